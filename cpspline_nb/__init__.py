@@ -1,0 +1,48 @@
+"""Smooth curves that obey bounds and shape constraints everywhere, with proof"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cpspline_nb.curve import Curve, load
+from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError
+from cpspline_nb.exact.certificate import Certificate
+from cpspline_nb.exact.constraints import Bound, Integral, Point
+from cpspline_nb.fitting import fit
+from cpspline_nb.many import fit_many
+from cpspline_nb.quantiles import Quantile
+from cpspline_nb.sampling.loop import CPSpline
+
+if TYPE_CHECKING:
+    from cpspline_nb.estimator import ConstrainedPSpline as ConstrainedPSpline
+    from cpspline_nb.exploring import explore
+
+# ConstrainedPSpline is left out, so that a star import works without scikit-learn.
+__all__ = [
+    "Bound",
+    "CPSpline",
+    "Certificate",
+    "ConvergenceWarning",
+    "Curve",
+    "InfeasibleError",
+    "InputError",
+    "Integral",
+    "Point",
+    "Quantile",
+    "explore",
+    "fit",
+    "fit_many",
+    "load",
+]
+
+# These load on first use, since scikit-learn and the widgets take seconds.
+_LAZY = {"ConstrainedPSpline": "estimator", "explore": "exploring"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
