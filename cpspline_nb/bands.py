@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Posterior", "Spread", "constrained_edf", "count_reach"]
 
-# %% ../nbs/4_library/11_bands.ipynb #ae45d0b7
+# %% ../nbs/4_library/11_bands.ipynb #bdd57ccb
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from .pspline.least_squares import Normal, Problem, bernstein_terms, product_mat
 from .pspline.penalty import penalty_times
 
 
-# %% ../nbs/4_library/11_bands.ipynb #fcb9f1de
+# %% ../nbs/4_library/11_bands.ipynb #ff271346
 def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H."""
     size, width = factor.shape
@@ -52,7 +52,7 @@ def variance_at(basis: Basis, covariance: Floats, u: Floats) -> Floats:
     return np.maximum(np.vecdot(polynomials[segment], bernstein_terms(t, 2 * basis.degree).T), 0)
 
 
-# %% ../nbs/4_library/11_bands.ipynb #838b84a5
+# %% ../nbs/4_library/11_bands.ipynb #f371b79a
 def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
     def exactly(draw: Floats) -> Floats:
         normal = replace(problem.normal, rhs=band_times(problem.hessian, draw))
@@ -75,7 +75,7 @@ def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
     )
 
 
-# %% ../nbs/4_library/11_bands.ipynb #fa130f67
+# %% ../nbs/4_library/11_bands.ipynb #4380e3fe
 def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:
     polynomials, gram = pieces.polynomials(coef), problem.normal.gram
     t = np.column_stack([minima(polynomials)[0], np.tile(np.linspace(0.1, 0.9, 6), (len(polynomials), 1))])
@@ -97,7 +97,7 @@ def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:
     return max(edf, 0.0)
 
 
-# %% ../nbs/4_library/11_bands.ipynb #595c7fbb
+# %% ../nbs/4_library/11_bands.ipynb #f2f7867d
 @dataclass(frozen=True)
 class Posterior:
     """What a band needs of the data, in the solver's units."""
@@ -139,7 +139,7 @@ class Spread:
         return np.sqrt(exact * after / (before + 1e-300))
 
 
-# %% ../nbs/4_library/11_bands.ipynb #bc4736ce
+# %% ../nbs/4_library/11_bands.ipynb #8aa80a54
 def count_reach(basis: Basis, events: Floats, exposure: Floats, u: Floats, level: float) -> Floats:
     """How far above the fit a rate can plausibly be. `events` and `exposure` are summed per coefficient."""
     nearby_events, nearby_exposure = basis.spline(events)(u), basis.spline(exposure)(u)

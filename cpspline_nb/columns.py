@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Column", "as_column", "as_numbers", "on_axis", "place"]
 
-# %% ../nbs/4_library/02_columns.ipynb #a32b64ed
+# %% ../nbs/4_library/02_columns.ipynb #f92dc03d
 import datetime as dt
 import math
 import numbers
@@ -21,7 +21,7 @@ from .errors import InputError
 from .pspline.basis import Floats
 
 
-# %% ../nbs/4_library/02_columns.ipynb #3c34b5de
+# %% ../nbs/4_library/02_columns.ipynb #d35ba1ba
 def refusal(name: str, value: Any) -> InputError:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | bytes):
@@ -60,7 +60,7 @@ def from_objects(objects: NDArray[Any], name: str) -> tuple[Floats, Axis]:
     return values.reshape(objects.shape), Axis(kind, zone_name(zone))
 
 
-# %% ../nbs/4_library/02_columns.ipynb #55972c04
+# %% ../nbs/4_library/02_columns.ipynb #61ae9a18
 def as_numbers(values: Any, name: str) -> tuple[Floats, Axis]:
     """Floats of the same shape, with NaN for whatever is missing."""
     dtype = getattr(values, "dtype", None)
@@ -104,7 +104,7 @@ def as_column(values: Any, role: str) -> Column:
     return Column(floats.reshape(-1), axis, name if isinstance(name, str) and name else role)
 
 
-# %% ../nbs/4_library/02_columns.ipynb #c16333c1
+# %% ../nbs/4_library/02_columns.ipynb #778a8d50
 def on_axis(values: Any, axis: Axis, name: str) -> Floats:
     if (
         axis.kind == "date"

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Curve", "load", "summary", "verdict"]
 
-# %% ../nbs/4_library/18_curve.ipynb #75d18a34
+# %% ../nbs/4_library/18_curve.ipynb #cf8106ab
 import copy
 import html
 import os
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../nbs/4_library/18_curve.ipynb #c0eb29d0
+# %% ../nbs/4_library/18_curve.ipynb #163c424e
 def verdict(state: CurveState) -> str:
     proof = state.certificate
     text = "holds" if proof.holds else "DOES NOT HOLD"
@@ -61,7 +61,7 @@ def summary(state: CurveState, edf: float) -> dict[str, str]:
     }
 
 
-# %% ../nbs/4_library/18_curve.ipynb #7986a25d
+# %% ../nbs/4_library/18_curve.ipynb #45a3f22e
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
     """The attributes of a Curve."""
@@ -119,7 +119,7 @@ class Fitted:
         return Spread(self.state.posterior, *self.state.in_solver_units())
 
 
-# %% ../nbs/4_library/18_curve.ipynb #a7539b15
+# %% ../nbs/4_library/18_curve.ipynb #c4d579d0
 class Evaluating(Fitted):
     """The numerical methods of a Curve."""
 
@@ -162,7 +162,7 @@ class Evaluating(Fitted):
         return area(self.state, *into_domain(self.state, ends, refuse=True)[0].tolist())
 
 
-# %% ../nbs/4_library/18_curve.ipynb #c98db51e
+# %% ../nbs/4_library/18_curve.ipynb #bf5ad9c4
 class Curve(Evaluating):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 

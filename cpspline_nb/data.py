@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Data", "gather", "missing_rows", "require_distinct", "same_length"]
 
-# %% ../nbs/4_library/03_data.ipynb #2882e916
+# %% ../nbs/4_library/03_data.ipynb #3ce0ce64
 import math
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from .errors import InputError, warn
 from .pspline.basis import Flags, Floats
 
 
-# %% ../nbs/4_library/03_data.ipynb #595c7fbb
+# %% ../nbs/4_library/03_data.ipynb #ea0fdd1a
 @dataclass(frozen=True)
 class Data:
     """The rows that count. The arrays may be the user's own, and are never written to."""
@@ -59,7 +59,7 @@ def same_length(columns: dict[str, Column]) -> None:
             )
 
 
-# %% ../nbs/4_library/03_data.ipynb #1c8b662c
+# %% ../nbs/4_library/03_data.ipynb #15a46b68
 def gather(x: Column, y: Column, weights: Column | None, nan_policy: str = "omit") -> Data:
     columns = {"x": x, "y": y} | ({} if weights is None else {"weights": weights})
     same_length(columns)
@@ -94,7 +94,7 @@ def gather(x: Column, y: Column, weights: Column | None, nan_policy: str = "omit
     )
 
 
-# %% ../nbs/4_library/03_data.ipynb #ef03841d
+# %% ../nbs/4_library/03_data.ipynb #4b192b44
 def require_distinct(x: Floats, order: int) -> None:
     needed = max(order, 2)
     if len(set(x[:: len(x) // 16 + 1].tolist())) < needed and len(distinct := np.unique(x)) < needed:

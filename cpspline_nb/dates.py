@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Axis", "as_numpy_time", "to_days", "zone_name"]
 
-# %% ../nbs/4_library/01_dates.ipynb #a32b64ed
+# %% ../nbs/4_library/01_dates.ipynb #77f249a6
 import datetime as dt
 import zoneinfo
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from .errors import InputError
 from .pspline.basis import Floats
 
 
-# %% ../nbs/4_library/01_dates.ipynb #86b4e286
+# %% ../nbs/4_library/01_dates.ipynb #0272031d
 def to_days(times: NDArray[Any]) -> Floats:
     """Days from datetime64 or timedelta64 of any unit. NaT becomes NaN."""
     if times.dtype.kind == "M":
@@ -47,7 +47,7 @@ def zone_name(zone: Any) -> str | None:
     return named or dt.datetime(2000, 1, 1, tzinfo=zone).strftime("%z")
 
 
-# %% ../nbs/4_library/01_dates.ipynb #595c7fbb
+# %% ../nbs/4_library/01_dates.ipynb #44987173
 @dataclass(frozen=True)
 class Axis:
     kind: Literal["number", "date", "duration"] = "number"

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["demo", "lowest", "main", "sunspots"]
 
-# %% ../nbs/4_library/25_demo.ipynb #64fc164a
+# %% ../nbs/4_library/25_demo.ipynb #2c3483ae
 import argparse
 from collections.abc import Sequence
 from importlib.resources import files
@@ -20,7 +20,7 @@ from .pspline.extrema import Extremum, minimum
 from .style import dots, level_line, panels, shared_legend
 
 
-# %% ../nbs/4_library/25_demo.ipynb #6b1aeb48
+# %% ../nbs/4_library/25_demo.ipynb #4ec60d35
 def sunspots() -> tuple[Floats, Floats]:
     """The years 1700 to 2008, and the sunspot number of each (NOAA, public domain)."""
     with files("cpspline_nb").joinpath("data/sunspots.csv").open() as file:
@@ -34,7 +34,7 @@ def lowest(curve: Curve) -> Extremum:
     return Extremum(value, curve.state.ruler.to_x(at))
 
 
-# %% ../nbs/4_library/25_demo.ipynb #d24c70ca
+# %% ../nbs/4_library/25_demo.ipynb #308d0347
 def demo() -> Figure:
     """Prints the summary of the CP-spline and both minima, and returns the figure."""
     years, numbers = sunspots()

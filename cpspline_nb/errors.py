@@ -15,7 +15,7 @@ __all__ = [
     "warn",
 ]
 
-# %% ../nbs/3_exact/01_errors.ipynb #307bfb18
+# %% ../nbs/3_exact/01_errors.ipynb #909db420
 import importlib
 import sys
 import warnings
@@ -25,7 +25,7 @@ from contextvars import ContextVar
 from typing import Any
 
 
-# %% ../nbs/3_exact/01_errors.ipynb #d7c471c8
+# %% ../nbs/3_exact/01_errors.ipynb #9321fd64
 class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and the mend.
 
@@ -64,7 +64,7 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-# %% ../nbs/3_exact/01_errors.ipynb #9461242a
+# %% ../nbs/3_exact/01_errors.ipynb #3c0f83e6
 Notice = tuple[str, type[Warning]]
 COLLECTOR: ContextVar[list[Notice] | None] = ContextVar("collector", default=None)
 
@@ -101,7 +101,7 @@ def require(module: str, extra: str) -> Any:
         ) from error
 
 
-# %% ../nbs/3_exact/01_errors.ipynb #e7b21e24
+# %% ../nbs/3_exact/01_errors.ipynb #7d5cea04
 @contextmanager
 def expect(kind: type[Exception], *phrases: str) -> Iterator[None]:
     messages = []

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Estimate", "Solver", "least_squares_estimate", "quadratic_model"]
 
-# %% ../nbs/4_library/08_estimate.ipynb #426c1480
+# %% ../nbs/4_library/08_estimate.ipynb #c8ac1f56
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from .pspline.banded import band_times
 from .pspline.basis import Floats
 from .pspline.least_squares import Design, Normal, Problem
 
-# %% ../nbs/4_library/08_estimate.ipynb #71be8dbb
+# %% ../nbs/4_library/08_estimate.ipynb #9f110502
 Solver = Callable[[Problem, float | None], Solution]  # the second argument is `solve`'s unit
 
 
@@ -38,7 +38,7 @@ def least_squares_estimate(problem: Problem, pieces: Pieces, solution: Solution)
     return Estimate(solution.coef, problem.lam, measure, problem)
 
 
-# %% ../nbs/4_library/08_estimate.ipynb #bb00d2c9
+# %% ../nbs/4_library/08_estimate.ipynb #7f963955
 def quadratic_model(design: Design, coef: Floats, curvature: Floats, pull: Floats, misfit: float) -> Normal:
     """Normal equations whose misfit at `coef` is `misfit`."""
     gram, push = design.gram(curvature), design.transposed_times(pull)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Job", "Workshop", "by_sampling", "evened", "run_job", "settle_lam"]
 
-# %% ../nbs/4_library/19_estimating.ipynb #ae45d0b7
+# %% ../nbs/4_library/19_estimating.ipynb #35182082
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ from .translate import Translation, domain_of, translate
 from .units import Scaling, scaling_of
 
 
-# %% ../nbs/4_library/19_estimating.ipynb #2c2fe26c
+# %% ../nbs/4_library/19_estimating.ipynb #33374c2b
 def evened(y: Floats, family: str) -> Floats:
     if family == "quantile":
         ordered = np.sort(y)
@@ -67,7 +67,7 @@ class Job:
         )
 
 
-# %% ../nbs/4_library/19_estimating.ipynb #7ee03af3
+# %% ../nbs/4_library/19_estimating.ipynb #85a47dc8
 class Workshop:
     """Makes jobs for any y on the points and weights of `data`."""
 
@@ -106,7 +106,7 @@ class Workshop:
         return Job(data, options, self.sites, grid, self.translations[grid.basis], scaling)
 
 
-# %% ../nbs/4_library/19_estimating.ipynb #d2f98f00
+# %% ../nbs/4_library/19_estimating.ipynb #1519bb43
 def settle_lam(job: Job, normal: Normal, choose: Callable[[str], float]) -> float:
     if isinstance(job.options.lam, str):
         return choose(job.options.lam)

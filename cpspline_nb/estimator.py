@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["ConstrainedPSpline"]
 
-# %% ../nbs/4_library/22_estimator.ipynb #a32b64ed
+# %% ../nbs/4_library/22_estimator.ipynb #b8569e73
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,7 @@ else:
     BaseEstimator, RegressorMixin = base.BaseEstimator, base.RegressorMixin
 
 
-# %% ../nbs/4_library/22_estimator.ipynb #da83aca1
+# %% ../nbs/4_library/22_estimator.ipynb #08a01aab
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.

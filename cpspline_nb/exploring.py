@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["explore"]
 
-# %% ../nbs/4_library/24_explore.ipynb #f7307053
+# %% ../nbs/4_library/24_explore.ipynb #63e87b5d
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +26,7 @@ from .sampling.loop import CPSpline
 from .widgets import Explorer, int_slider, log_slider, menu, tick_box
 
 
-# %% ../nbs/4_library/24_explore.ipynb #80f7277f
+# %% ../nbs/4_library/24_explore.ipynb #ff7ed502
 def argument_code(name: str, value: Any) -> str:
     if name == "weights":
         return "weights"
@@ -44,7 +44,7 @@ def fit_call(options: dict[str, Any]) -> str:
     return f"cps.fit({', '.join(['x', 'y', *(f'{name}={argument_code(name, value)}' for name, value in given.items())])})"
 
 
-# %% ../nbs/4_library/24_explore.ipynb #154fa435
+# %% ../nbs/4_library/24_explore.ipynb #2b8d4e39
 def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     controls, shapes, y = {}, as_list(options["shape"]), first.state.source.y
     for side, usual in (("lower", 0.0), ("upper", float(f"{y.max():.3g}"))):
@@ -79,14 +79,9 @@ class DataExplorer(Explorer):
             first = fit_data(self.data, Workshop(self.data, replace(checked, constraints={})))
         super().__init__(data_controls(self.options, first), self.refit, self.show, [("", "")])
         if self.result is None:  # the given constraints conflict, so start from the free fit
-            message, self.text = self.message.value, ""
-            self.options, given = self.options | {"constraints": None}, self.options
-            self.compute = lambda **_: (
-                first,
-                fit_call(self.options | dict.fromkeys(["lower", "upper", "shape"])),
+            self.draw(
+                (first, fit_call(self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])))
             )
-            self.refresh()
-            self.options, self.compute, self.message.value = given, self.refit, message
         self.controls["lam"].observe(
             lambda _: setattr(self.controls["criterion"], "value", "slider"), "value"
         )
@@ -120,7 +115,7 @@ class DataExplorer(Explorer):
         return self.result[1]
 
 
-# %% ../nbs/4_library/24_explore.ipynb #7653a0b9
+# %% ../nbs/4_library/24_explore.ipynb #c9f162d4
 def explore(x: Any, y: Any, **options: Any) -> DataExplorer:
     """A Jupyter widget for trying bounds, shapes, methods, lambda and segments on your data.
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["fit", "fit_data"]
 
-# %% ../nbs/4_library/20_fit.ipynb #a32b64ed
+# %% ../nbs/4_library/20_fit.ipynb #b67ce789
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ from .sampling.loop import CPSpline, Iteration
 from .state import SHOWN, CurveState, Source
 
 
-# %% ../nbs/4_library/20_fit.ipynb #f0a6bea6
+# %% ../nbs/4_library/20_fit.ipynb #1e733cba
 def certified(job: Job, estimate: Estimate, converged: bool) -> tuple[Floats, float, Certificate]:
     """The coefficients in the units of y, their objective in the solver's units, and the certificate."""
     centre, scale, pieces = job.scaling.centre, job.scaling.scale, job.translation.pieces
@@ -68,7 +68,7 @@ def warn_if_short(job: Job, proof: Certificate, gap: float | None) -> None:
         )
 
 
-# %% ../nbs/4_library/20_fit.ipynb #3076174a
+# %% ../nbs/4_library/20_fit.ipynb #f5c23e93
 def user_objective(job: Job, estimate: Estimate, coef: Floats, objective: float) -> float:
     normal, scale = estimate.problem.normal, job.scaling.scale
     if job.options.family == "gaussian" and objective < 1e-6 * normal.square:
@@ -141,7 +141,7 @@ def assemble(job: Job, estimate: Estimate, history: list[Iteration]) -> Curve:
     return Curve(state)
 
 
-# %% ../nbs/4_library/20_fit.ipynb #2c43cffd
+# %% ../nbs/4_library/20_fit.ipynb #7311cca5
 def fit_data(data: Data, workshop: Workshop) -> Curve:
     try:
         job = workshop.job(data)
@@ -153,7 +153,7 @@ def fit_data(data: Data, workshop: Workshop) -> Curve:
         ) from error
 
 
-# %% ../nbs/4_library/20_fit.ipynb #bf20ba28
+# %% ../nbs/4_library/20_fit.ipynb #e3f13d99
 def fit(
     x: Any,
     y: Any,

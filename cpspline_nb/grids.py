@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CHUNK", "Grid", "Sites"]
 
-# %% ../nbs/4_library/05_grids.ipynb #ae45d0b7
+# %% ../nbs/4_library/05_grids.ipynb #f5199f4e
 from collections.abc import Iterator
 from functools import cached_property, reduce
 
@@ -17,7 +17,7 @@ from .pspline.least_squares import Design, Normal
 from .pspline.smoothing import LambdaSearch
 from .units import Ruler, Scaling, ruler_for
 
-# %% ../nbs/4_library/05_grids.ipynb #b55f81b0
+# %% ../nbs/4_library/05_grids.ipynb #22e6712f
 CHUNK = 16_384
 
 
@@ -57,7 +57,7 @@ class Grid:
         return self.search
 
 
-# %% ../nbs/4_library/05_grids.ipynb #0d68ba1b
+# %% ../nbs/4_library/05_grids.ipynb #5666b59b
 class Sites:
     """Where the data are. With `normalise`, the weights are divided by their mean, `weight_unit`."""
 

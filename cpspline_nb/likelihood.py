@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Likelihood", "likelihood_estimate", "likelihood_gap", "tune_likelihood"]
 
-# %% ../nbs/4_library/09_likelihood.ipynb #a6126f4f
+# %% ../nbs/4_library/09_likelihood.ipynb #f2289365
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +24,7 @@ from .pspline.penalty import roughness
 from .pspline.smoothing import LambdaSearch
 
 
-# %% ../nbs/4_library/09_likelihood.ipynb #595c7fbb
+# %% ../nbs/4_library/09_likelihood.ipynb #668e602f
 @dataclass(frozen=True)
 class Likelihood:
     design: Design
@@ -65,7 +65,7 @@ class Likelihood:
         return coef
 
 
-# %% ../nbs/4_library/09_likelihood.ipynb #9601dbae
+# %% ../nbs/4_library/09_likelihood.ipynb #9717746b
 def tune_likelihood(likelihood: Likelihood, name: str) -> float:
     criterion = partial(reml, least_variance=1.0) if name == "reml" else CRITERIA[name]
     basis, order, normal = likelihood.design.basis, likelihood.order, likelihood.first_model()
@@ -89,7 +89,7 @@ def tune_likelihood(likelihood: Likelihood, name: str) -> float:
     return lam
 
 
-# %% ../nbs/4_library/09_likelihood.ipynb #d6cafb81
+# %% ../nbs/4_library/09_likelihood.ipynb #0491bfda
 def likelihood_gap(
     likelihood: Likelihood, problem: Problem, pieces: Pieces, dual: Dual, coef: Floats
 ) -> float:

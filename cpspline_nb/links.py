@@ -15,7 +15,7 @@ __all__ = [
     "poisson_deviance",
 ]
 
-# %% ../nbs/4_library/07_links.ipynb #307bfb18
+# %% ../nbs/4_library/07_links.ipynb #8ee7ed58
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ from .errors import InfeasibleError, InputError
 from .pspline.basis import Floats
 
 
-# %% ../nbs/4_library/07_links.ipynb #595c7fbb
+# %% ../nbs/4_library/07_links.ipynb #f59197ee
 @dataclass(frozen=True)
 class Link:
     ceiling: float  # the mean lies between 0 and this
@@ -79,7 +79,7 @@ def check_range(y: Floats, family: str) -> None:
         )
 
 
-# %% ../nbs/4_library/07_links.ipynb #98a3751c
+# %% ../nbs/4_library/07_links.ipynb #fc78bdd2
 def on_link_scale(level: float, sign: int, derivative: int, family: str, label: str) -> float | None:
     """The level for eta, or None if the link sees to it. `sign` is 1 for a floor, -1 for a ceiling, 0 for a point."""
     link = LINKS[family]
@@ -103,7 +103,7 @@ def not_linear(label: str, family: str) -> InputError:
     )
 
 
-# %% ../nbs/4_library/07_links.ipynb #ee14ca74
+# %% ../nbs/4_library/07_links.ipynb #96a7393f
 def mean_derivative(etas: Sequence[Floats], family: str) -> Floats:
     """The highest derivative of the mean, given eta and its derivatives up to that order."""
     means, variances = [LINKS[family].mean(etas[0])], [LINKS[family].variance(etas[0])]

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ["fit_many", "report", "run_batches"]
 
-# %% ../nbs/4_library/21_many.ipynb #307bfb18
+# %% ../nbs/4_library/21_many.ipynb #5a708458
 import itertools
 import math
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from .fitting import fit_data
 from .options import Options, check_options
 
 
-# %% ../nbs/4_library/21_many.ipynb #87821404
+# %% ../nbs/4_library/21_many.ipynb #a0b7537b
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
@@ -62,28 +62,24 @@ def fit_batch(
     return outcomes
 
 
-# %% ../nbs/4_library/21_many.ipynb #32099e17
+# %% ../nbs/4_library/21_many.ipynb #208ed05d
 def run_batches(
     work: Callable[[Any], list[Outcome]], series: list[Any], n_jobs: int | None, progress: bool
 ) -> list[Outcome]:
-    if n_jobs is None and "joblib" not in sys.modules:  # then no backend can have been chosen
-        run, workers = map, 1
-    else:
-        joblib = require("joblib", "parallel")
-        workers = joblib.effective_n_jobs(n_jobs)
-        parallel = joblib.Parallel(n_jobs, return_as="generator" if progress else "list")
-
-        def run(function: Any, batches: Any) -> Any:  # type: ignore[no-redef]
-            return parallel(map(joblib.delayed(function), batches))
-
+    # Until joblib is loaded, no backend can have been chosen.
+    joblib = require("joblib", "parallel") if n_jobs is not None or "joblib" in sys.modules else None
+    workers = joblib.effective_n_jobs(n_jobs) if joblib else 1
     length = min(math.ceil(len(series) / workers) or 1, 50 if progress else 250)
-    results = itertools.chain.from_iterable(
-        run(work, [series[i : i + length] for i in range(0, len(series), length)])
-    )
+    batches = [series[start : start + length] for start in range(0, len(series), length)]
+    results: Iterable[list[Outcome]] = map(work, batches)
+    if joblib:
+        parallel = joblib.Parallel(n_jobs, return_as="generator" if progress else "list")
+        results = parallel(map(joblib.delayed(work), batches))
+    outcomes = itertools.chain.from_iterable(results)
     return list(
-        require("tqdm.auto", "parallel").tqdm(results, total=len(series), unit="series")
+        require("tqdm.auto", "parallel").tqdm(outcomes, total=len(series), unit="series")
         if progress
-        else results
+        else outcomes
     )
 
 

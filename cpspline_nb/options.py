@@ -17,7 +17,7 @@ __all__ = [
     "one_of",
 ]
 
-# %% ../nbs/4_library/12_options.ipynb #a32b64ed
+# %% ../nbs/4_library/12_options.ipynb #d8777b1e
 import difflib
 import itertools
 from collections.abc import Iterable
@@ -42,7 +42,7 @@ from .pspline.criteria import CRITERIA
 from .quantiles import Quantile
 from .sampling.loop import CPSpline
 
-# %% ../nbs/4_library/12_options.ipynb #a3b7f403
+# %% ../nbs/4_library/12_options.ipynb #42eb18f1
 MAX_SEGMENTS, MAX_SAMPLED_SEGMENTS, MAX_CONSTRAINTS, MAX_PIECES = 50_000, 2_000, 1_000, 500_000
 METHODS = ("exact", "cpspline", "conic", "coefficients")
 
@@ -73,12 +73,10 @@ def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -
     labelled: dict[str, Constraint] = {}
     if lower is not None or upper is not None:
         both = Bound(lower, upper)
-        sides = {"lower": both.lower, "upper": both.upper}
-        labelled = {
-            f"{side}={as_code(level)}": Bound(**{side: level})
-            for side, level in sides.items()
-            if level is not None
-        }  # type: ignore[arg-type]
+        if both.lower is not None:
+            labelled[f"lower={as_code(both.lower)}"] = Bound(lower=both.lower)
+        if both.upper is not None:
+            labelled[f"upper={as_code(both.upper)}"] = Bound(upper=both.upper)
     labelled |= {f"shape={name!r}": SHAPES[one_of(name, "shape", SHAPES)] for name in as_list(shape)}
     if len(constraints := as_list(constraints)) > MAX_CONSTRAINTS:
         raise InputError(
@@ -93,7 +91,7 @@ def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -
     return labelled
 
 
-# %% ../nbs/4_library/12_options.ipynb #a58675fb
+# %% ../nbs/4_library/12_options.ipynb #8c42138f
 def checked_sampling(
     method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile
 ) -> CPSpline:
@@ -121,7 +119,7 @@ def checked_lam(lam: Any) -> float | str:
     return value
 
 
-# %% ../nbs/4_library/12_options.ipynb #595c7fbb
+# %% ../nbs/4_library/12_options.ipynb #cb66059b
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["along", "draw", "label_axes", "plot_points"]
 
-# %% ../nbs/4_library/17_plots.ipynb #f7307053
+# %% ../nbs/4_library/17_plots.ipynb #5c861ef4
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -17,7 +17,7 @@ from .state import CurveState, response
 from .style import RED, dots, panels
 
 
-# %% ../nbs/4_library/17_plots.ipynb #5a6ee9ff
+# %% ../nbs/4_library/17_plots.ipynb #cbccc880
 def plot_points(state: CurveState) -> Floats:
     return np.linspace(*state.domain, min(max(500, 6 * state.basis.segments), 30_000))
 

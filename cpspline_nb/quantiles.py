@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CheckLoss", "Quantile", "pseudo_model", "quantile_estimate", "sparsity", "tune_quantile"]
 
-# %% ../nbs/4_library/10_quantiles.ipynb #a6126f4f
+# %% ../nbs/4_library/10_quantiles.ipynb #76d27710
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +27,7 @@ from .pspline.penalty import penalty_times, roughness
 from .pspline.smoothing import LambdaSearch, lam_range
 
 
-# %% ../nbs/4_library/10_quantiles.ipynb #595c7fbb
+# %% ../nbs/4_library/10_quantiles.ipynb #28340159
 @dataclass(frozen=True)
 class Quantile:
     """The family for a quantile curve, which minimises sum(w * check_loss) + lam**2 * roughness.
@@ -69,7 +69,7 @@ class CheckLoss:
         )
 
 
-# %% ../nbs/4_library/10_quantiles.ipynb #fd8137bb
+# %% ../nbs/4_library/10_quantiles.ipynb #106abd24
 @dataclass(frozen=True)
 class Barrier:
     """An iterate. The pulls and the constraints' forces balance the penalty at `coef`."""
@@ -113,9 +113,9 @@ def barrier_step(
     return moved, solution.coef, share
 
 
-# %% ../nbs/4_library/10_quantiles.ipynb #cd6c0849
-def quantile_floor(loss: CheckLoss, lam: float, pieces: Pieces, now: Barrier) -> float:
-    """Rounding leaves the balance slightly off. We charge that for a move of every coefficient by its size."""
+# %% ../nbs/4_library/10_quantiles.ipynb #59ceb697
+def quantile_floor(loss: CheckLoss, lam: float, pieces: Pieces, now: Barrier) -> tuple[float, Floats]:
+    """The floor, and what rounding has left of the imbalance, which the caller charges against it."""
     imbalance = 2 * lam**2 * penalty_times(now.coef, loss.order) - loss.design.transposed_times(now.pulls)
     imbalance -= net_force(pieces, now.dual)
     level = now.pulls @ loss.residuals(now.coef) + lam**2 * roughness(now.coef, loss.order)
@@ -156,7 +156,7 @@ def quantile_gap(loss: CheckLoss, objective: float, floor: float) -> float:
     return max(objective - floor, 0.0) / max(floor, 1e-6 * float(loss.weights.sum()))
 
 
-# %% ../nbs/4_library/10_quantiles.ipynb #ef0efea1
+# %% ../nbs/4_library/10_quantiles.ipynb #2d75d3be
 def sparsity(residuals: Floats, tau: float) -> float:
     z = float(ndtri(tau))
     reach = (1.96**2 * 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1) / len(residuals)) ** (1 / 3)

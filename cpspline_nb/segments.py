@@ -14,7 +14,7 @@ __all__ = [
     "warn_if_coarse",
 ]
 
-# %% ../nbs/4_library/06_segments.ipynb #ae45d0b7
+# %% ../nbs/4_library/06_segments.ipynb #4ccc1789
 import math
 
 import numpy as np
@@ -27,7 +27,7 @@ from .pspline.least_squares import Problem
 from .pspline.smoothing import promising
 from .units import Ruler, scaling_of
 
-# %% ../nbs/4_library/06_segments.ipynb #ba8c67a5
+# %% ../nbs/4_library/06_segments.ipynb #97e5b6cf
 FEWEST, FIRST_PILOT, MOST_AUTO = 20, 1280, 20_480
 
 
@@ -52,7 +52,7 @@ def auto_segments(sites: Sites, y: Floats, extent: tuple[float, float]) -> int:
     return min(rung(max(needed, FEWEST) * stretch / 1.05), MOST_AUTO)
 
 
-# %% ../nbs/4_library/06_segments.ipynb #b7b0fe42
+# %% ../nbs/4_library/06_segments.ipynb #254996b1
 def missed_share(grid: Grid, y: Floats) -> float:
     """The share of the variance of y that is smooth, but beyond this basis."""
     if len(y) > CHUNK:

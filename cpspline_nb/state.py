@@ -15,7 +15,7 @@ __all__ = [
     "values_at",
 ]
 
-# %% ../nbs/4_library/14_state.ipynb #2882e916
+# %% ../nbs/4_library/14_state.ipynb #b3f48d7a
 import math
 from dataclasses import dataclass
 
@@ -36,7 +36,7 @@ from .sampling.loop import Iteration
 from .translate import Interval
 from .units import Ruler, Scaling
 
-# %% ../nbs/4_library/14_state.ipynb #cef00f94
+# %% ../nbs/4_library/14_state.ipynb #7443b478
 SHOWN = 5000
 
 
@@ -82,7 +82,7 @@ class CurveState:
         return to_pieces(self.basis, self.conditions).rescaled(centre, scale), (self.coef - centre) / scale
 
 
-# %% ../nbs/4_library/14_state.ipynb #761dbb4b
+# %% ../nbs/4_library/14_state.ipynb #27a08f37
 def clamp(state: CurveState, x: Floats, values: Floats) -> Floats:
     for bound in state.value_bounds if state.certificate.holds else ():
         start, stop = bound.on or state.domain
@@ -122,7 +122,7 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     return np.where(past, 0.0, values) if nu > (outside == "linear") else values
 
 
-# %% ../nbs/4_library/14_state.ipynb #e7868037
+# %% ../nbs/4_library/14_state.ipynb #2fdbc3aa
 def area(state: CurveState, start: float, stop: float) -> float:
     if state.family not in LINKS:
         return float(state.spline().integrate(start, stop))

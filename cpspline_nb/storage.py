@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["read_state", "write_state"]
 
-# %% ../nbs/4_library/15_storage.ipynb #a32b64ed
+# %% ../nbs/4_library/15_storage.ipynb #4d7f2eed
 import hashlib
 import json
 import os
@@ -28,7 +28,7 @@ from .sampling.loop import Iteration
 from .state import CurveState, Source
 from .units import Ruler, Scaling
 
-# %% ../nbs/4_library/15_storage.ipynb #94e97962
+# %% ../nbs/4_library/15_storage.ipynb #8f1e9df3
 FORMAT, VERSION = "cpspline_nb curve", 1
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
@@ -75,7 +75,7 @@ def checksum(encoded: Any) -> str:
     return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()
 
 
-# %% ../nbs/4_library/15_storage.ipynb #56233607
+# %% ../nbs/4_library/15_storage.ipynb #869d6d30
 def write_state(state: CurveState, path: str | os.PathLike[str]) -> None:
     encoded, target = encode(state), Path(path).resolve()
     if not target.parent.is_dir():

@@ -20,14 +20,14 @@ __all__ = [
     "shared_legend",
 ]
 
-# %% ../nbs/4_library/16_style.ipynb #f7307053
+# %% ../nbs/4_library/16_style.ipynb #cfcbb5ac
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 
-# %% ../nbs/4_library/16_style.ipynb #8b1729a5
+# %% ../nbs/4_library/16_style.ipynb #a1f95571
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
     "#0072B2",
     "#E69F00",
@@ -65,7 +65,7 @@ def level_line(ax: Axes, level: float = 0) -> None:
     ax.axhline(level, color="black", linewidth=0.6, zorder=0)
 
 
-# %% ../nbs/4_library/16_style.ipynb #62e92d92
+# %% ../nbs/4_library/16_style.ipynb #23240c78
 def shared_legend(axes: Sequence[Axes], where: Any) -> None:
     entries: dict[str, Any] = {}
     for ax in axes:

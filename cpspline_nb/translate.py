@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Interval", "Translation", "conditions_of", "domain_of", "extent_of", "interval_of", "translate"]
 
-# %% ../nbs/4_library/13_translate.ipynb #a32b64ed
+# %% ../nbs/4_library/13_translate.ipynb #c1de4fa7
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from .options import MAX_PIECES, Options
 from .pspline.basis import Basis
 from .units import Ruler
 
-# %% ../nbs/4_library/13_translate.ipynb #568b717a
+# %% ../nbs/4_library/13_translate.ipynb #8a363c82
 Interval = tuple[float, float]
 
 
@@ -62,7 +62,7 @@ def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) 
     return inside
 
 
-# %% ../nbs/4_library/13_translate.ipynb #546333b9
+# %% ../nbs/4_library/13_translate.ipynb #8e43ecc5
 def conditions_of(
     label: str, constraint: Constraint, on: Interval, ruler: Ruler, options: Options
 ) -> Iterator[Condition | Equality]:

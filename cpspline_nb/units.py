@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Ruler", "Scaling", "ruler_for", "scaling_of"]
 
-# %% ../nbs/4_library/04_units.ipynb #a32b64ed
+# %% ../nbs/4_library/04_units.ipynb #61b9b6e9
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from .errors import InputError
 from .pspline.basis import Basis, Floats
 
 
-# %% ../nbs/4_library/04_units.ipynb #595c7fbb
+# %% ../nbs/4_library/04_units.ipynb #8c171060
 @dataclass(frozen=True)
 class Ruler:
     """The knots, in the user's x."""
@@ -47,7 +47,7 @@ def scaling_of(y: Floats, robust: bool = False) -> Scaling:
     return Scaling(low, abs(low) or 1.0)
 
 
-# %% ../nbs/4_library/04_units.ipynb #de3dc825
+# %% ../nbs/4_library/04_units.ipynb #66c82d93
 def ruler_for(domain: tuple[float, float], basis: Basis) -> Ruler:
     start, stop = domain
     grain = 2 * math.ulp(max(abs(start), abs(stop)) + (stop - start) * basis.degree / basis.segments)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["LOOK", "Explorer", "int_slider", "log_slider", "menu", "tick_box"]
 
-# %% ../nbs/4_library/23_widgets.ipynb #f7307053
+# %% ../nbs/4_library/23_widgets.ipynb #17d798e8
 import html
 import io
 import math
@@ -22,7 +22,7 @@ from .errors import InputError, collected_warnings
 from .style import PALETTE, RED, dress, shared_legend
 
 
-# %% ../nbs/4_library/23_widgets.ipynb #1cc6ce09
+# %% ../nbs/4_library/23_widgets.ipynb #2960d9e4
 def wipe(ax: Axes) -> None:
     for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts):
         artist.remove()
@@ -58,7 +58,7 @@ class Still:
         print(self.caption)
 
 
-# %% ../nbs/4_library/23_widgets.ipynb #a1c88057
+# %% ../nbs/4_library/23_widgets.ipynb #3a465d83
 class Explorer(W.VBox):
     """`labels` holds the x label and the y label of each panel."""
 
@@ -88,24 +88,29 @@ class Explorer(W.VBox):
         super().__init__([self.bar, self.message, self.picture, self.caption])
         self.refresh()
         for control in controls.values():
-            control.observe(lambda _: self.paused or self.refresh(), "value")
+            control.observe(lambda _: None if self.paused else self.refresh(), "value")
 
     def refresh(self) -> None:
+        self.paused = True  # `compute` may move a control, such as a slider's end
         try:
             with collected_warnings() as notices:
-                self.result = self.compute(**{name: control.value for name, control in self.controls.items()})
+                result = self.compute(**{name: control.value for name, control in self.controls.items()})
         except InputError as error:
-            self.message.value = as_html(
-                f"{error}\nThe picture is still that of the last valid settings.", RED
-            )
-            return
+            self.message.value = as_html(f"{error}\nThe picture is that of the last valid settings.", RED)
+        else:
+            self.draw(result)
+            self.message.value = as_html("\n".join(message for message, _ in notices), RED)
+        finally:
+            self.paused = False
+
+    def draw(self, result: Any) -> None:
+        self.result = result
         for ax in self.axes:
             wipe(ax)
         self.figure.legends.clear()
         self.text = self.paint(self.result, *self.axes)
         shared_legend(self.axes, "lower center")
         self.picture.value, self.caption.value = as_png(self.figure), as_html(self.text)
-        self.message.value = as_html("\n".join(message for message, _ in notices), RED)
 
     def set(self, **values: Any) -> "Explorer":
         """Moves several controls, and redraws once."""
@@ -125,7 +130,7 @@ class Explorer(W.VBox):
         return f"Run this cell in Jupyter for live controls: {', '.join(self.controls)}."
 
 
-# %% ../nbs/4_library/23_widgets.ipynb #7cbb81bb
+# %% ../nbs/4_library/23_widgets.ipynb #7e83c400
 LOOK: dict[str, Any] = {"style": {"description_width": "initial"}}
 
 

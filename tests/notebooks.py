@@ -29,12 +29,16 @@ def execute(path):
         environment.setdefault("CPSPLINE_COVID", str(REFERENCE_DATA / "covid_valencia.csv"))
     notebook = read(path)
     options = {"timeout": 3000, "record_timing": False, "store_widget_state": False, "coalesce_streams": True}
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(env=environment)
+    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(
+        env=environment
+    )
     for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
         # Matplotlib announces a slow first import on a new machine.
         noise = output.get("name") == "stderr" and "building the font cache" not in output.text
         assert not noise, f"{path.name} wrote to stderr: {output.text}"
-        output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)  # dead without its kernel
+        output.get("data", {}).pop(
+            "application/vnd.jupyter.widget-view+json", None
+        )  # dead without its kernel
     notebook.metadata.language_info = {"name": "python"}
     return notebook
 
@@ -42,7 +46,9 @@ def execute(path):
 def main(arguments):
     paths = [Path(argument).resolve() for argument in arguments] or [ROOT / "nbs"]
     failures = 0
-    for notebook in (found for path in paths for found in (find_notebooks(path) if path.is_dir() else [path])):
+    for notebook in (
+        found for path in paths for found in (find_notebooks(path) if path.is_dir() else [path])
+    ):
         try:
             nbformat.write(execute(notebook), notebook)
             print(f"stored {notebook.name}", flush=True)

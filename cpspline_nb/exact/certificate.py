@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Certificate", "certify", "inner_curve", "move_inside"]
 
-# %% ../../nbs/3_exact/11_certificate.ipynb #a32b64ed
+# %% ../../nbs/3_exact/11_certificate.ipynb #509ab9de
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from .pieces import Pieces
 from .solve import solve
 
 
-# %% ../../nbs/3_exact/11_certificate.ipynb #27535000
+# %% ../../nbs/3_exact/11_certificate.ipynb #95598fea
 def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
     """For each piece, more than evaluation in floating point can be wrong by."""
     local = coef[pieces.window]
@@ -30,7 +30,7 @@ def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
     return 2.3e-16 * (32 * np.maximum(high, -low) + 4 * pieces.basis.segments * (high - low))
 
 
-# %% ../../nbs/3_exact/11_certificate.ipynb #77be11ad
+# %% ../../nbs/3_exact/11_certificate.ipynb #fa683917
 def inner_curve(pieces: Pieces, coef: Floats) -> Floats | None:
     """Coefficients well inside the bounds on values, if there are any."""
     floor = pieces.levels[pieces.sides > 0].max(initial=-math.inf)
@@ -65,7 +65,7 @@ def move_inside(pieces: Pieces, coef: Floats) -> Floats:
     return coef + ((needed - clearance[short]) / room).max() * (inner - coef)
 
 
-# %% ../../nbs/3_exact/11_certificate.ipynb #595c7fbb
+# %% ../../nbs/3_exact/11_certificate.ipynb #b32fa779
 @dataclass(frozen=True)
 class Certificate:
     """What is proven about a curve.

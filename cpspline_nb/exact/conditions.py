@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Condition", "Conditions", "Equality", "consequences", "pinned"]
 
-# %% ../../nbs/3_exact/03_conditions.ipynb #ae45d0b7
+# %% ../../nbs/3_exact/03_conditions.ipynb #746fb2d8
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from ..pspline.extrema import span
 from ..sampling.loop import Limit
 
 
-# %% ../../nbs/3_exact/03_conditions.ipynb #595c7fbb
+# %% ../../nbs/3_exact/03_conditions.ipynb #75ac1d3c
 @dataclass(frozen=True)
 class Condition(Limit):
     label: str = ""
@@ -47,7 +47,7 @@ class Equality:
 Conditions = Sequence[Condition | Equality]
 
 
-# %% ../../nbs/3_exact/03_conditions.ipynb #43107a94
+# %% ../../nbs/3_exact/03_conditions.ipynb #7107497d
 def pinned(basis: Basis, condition: Condition, at: float) -> Conditions:
     """What follows when a condition holds with equality at one point."""
     sign, slope = condition.sign, condition.derivative + 1

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["clarabel_settings", "cones"]
 
-# %% ../../nbs/3_exact/09_cones.ipynb #a32b64ed
+# %% ../../nbs/3_exact/09_cones.ipynb #96a96cc6
 import math
 from functools import cache
 from typing import Any
@@ -22,7 +22,7 @@ from .pieces import Pieces
 from .squares import as_forces, square_maps
 
 
-# %% ../../nbs/3_exact/09_cones.ipynb #de79be62
+# %% ../../nbs/3_exact/09_cones.ipynb #d3018ec4
 def cone_axes(size: int) -> Floats:
     """The symmetric matrices that Clarabel's coordinates stand for."""
     if size == 2:
@@ -45,7 +45,7 @@ def cones_of(degree: int) -> list[Any]:
     return [kinds[tensor.shape[1]] for tensor in square_maps(degree)]
 
 
-# %% ../../nbs/3_exact/09_cones.ipynb #b545c051
+# %% ../../nbs/3_exact/09_cones.ipynb #77f920ee
 @cache
 def lifting(degree: int) -> tuple[Floats, Floats]:
     """A+ and N."""
@@ -65,7 +65,7 @@ def cone_rows(pieces: Pieces, chosen: Ints, degree: int, gain: Floats) -> tuple[
     return on_coef, sparse.kron(sparse.eye_array(len(chosen)), sparse.csr_array(spare), format="csr")
 
 
-# %% ../../nbs/3_exact/09_cones.ipynb #0b202d8e
+# %% ../../nbs/3_exact/09_cones.ipynb #1ee57893
 def cones(
     problem: Problem, pieces: Pieces, centre: Floats, scale: float, unit: float, shift: float = 1e-8
 ) -> Solution | None:

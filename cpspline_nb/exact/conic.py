@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["conic", "polynomials_of"]
 
-# %% ../../nbs/3_exact/07_conic.ipynb #a32b64ed
+# %% ../../nbs/3_exact/07_conic.ipynb #ffdf9345
 import math
 from typing import Any
 
@@ -21,7 +21,7 @@ from .pieces import Pieces
 from .squares import as_forces, square_maps
 
 
-# %% ../../nbs/3_exact/07_conic.ipynb #5ee21763
+# %% ../../nbs/3_exact/07_conic.ipynb #e1fcac03
 def semidefinite(count: int, size: int) -> tuple[Any, list[Any]]:
     """`count` semidefinite matrices, one flattened in each row, and the constraints that make them so."""
     if size == 1:
@@ -43,7 +43,7 @@ def nonnegative_on_unit_interval(polynomials: Any) -> list[Any]:
     return [squares == polynomials, *cones]
 
 
-# %% ../../nbs/3_exact/07_conic.ipynb #1a6dd68e
+# %% ../../nbs/3_exact/07_conic.ipynb #056a3ce4
 def polynomials_of(a: Any, pieces: Pieces, chosen: Flags, degree: int) -> Any:
     local, maps = a[pieces.window[chosen]], pieces.maps[chosen]
     powers = [cp.sum(cp.multiply(maps[:, r], local), axis=1) for r in range(degree + 1)]

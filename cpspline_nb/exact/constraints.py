@@ -16,7 +16,7 @@ __all__ = [
     "whole_number",
 ]
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #d6a02e45
+# %% ../../nbs/3_exact/02_constraints.ipynb #0850d6f6
 import datetime as dt
 import math
 import numbers
@@ -29,7 +29,7 @@ import numpy as np
 from ..errors import InputError
 
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #06780bdc
+# %% ../../nbs/3_exact/02_constraints.ipynb #86cbeeb4
 def real_number(value: Any, name: str, infinite: bool = False) -> float:
     plain = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     is_number = isinstance(plain, numbers.Real | Decimal) and not isinstance(plain, bool)
@@ -52,7 +52,7 @@ def as_pair(value: Any, name: str) -> tuple[Any, Any] | None:
     return ends[0], ends[1]
 
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #385f4fa1
+# %% ../../nbs/3_exact/02_constraints.ipynb #488c5c51
 def as_code(value: Any) -> str:
     """Python for a number, a date (as ISO text), a duration, or a sequence of them."""
     if isinstance(value, tuple | list):
@@ -82,7 +82,7 @@ class Stated:
         return f"{type(self).__name__}({', '.join(given)})"
 
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #06202157
+# %% ../../nbs/3_exact/02_constraints.ipynb #b72ae1fb
 @dataclass(frozen=True, repr=False)
 class Bound(Stated):
     """Keeps the curve, or a derivative of it, within limits at every x of an interval.
@@ -123,7 +123,7 @@ class Bound(Stated):
         )
 
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #e4b8bcc8
+# %% ../../nbs/3_exact/02_constraints.ipynb #a6b7f84d
 @dataclass(frozen=True, repr=False)
 class Point(Stated):
     """Fixes the curve, or a derivative of it, at one x.
@@ -175,7 +175,7 @@ class Integral(Stated):
         self.settle(value=real_number(self.value, "value"), on=as_pair(self.on, "on"))
 
 
-# %% ../../nbs/3_exact/02_constraints.ipynb #2f7c7574
+# %% ../../nbs/3_exact/02_constraints.ipynb #edc8e430
 Constraint = Bound | Point | Integral
 SHAPES = {
     "increasing": Bound(lower=0, derivative=1),

@@ -15,7 +15,7 @@ __all__ = [
     "yardstick",
 ]
 
-# %% ../../nbs/3_exact/05_duality.ipynb #ae45d0b7
+# %% ../../nbs/3_exact/05_duality.ipynb #f9bd8fea
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ from ..pspline.least_squares import Problem
 from .pieces import Pieces
 
 
-# %% ../../nbs/3_exact/05_duality.ipynb #595c7fbb
+# %% ../../nbs/3_exact/05_duality.ipynb #167f7568
 @dataclass(frozen=True)
 class Dual:
     moments: Floats  # of the forces on each piece
@@ -52,9 +52,9 @@ def point_moments(pieces: Pieces, piece: Ints, t: Floats, forces: Floats) -> Flo
     return moments
 
 
-# %% ../../nbs/3_exact/05_duality.ipynb #ad8e72c9
+# %% ../../nbs/3_exact/05_duality.ipynb #4e5dd750
 def net_force(pieces: Pieces, dual: Dual) -> Floats:
-    local = np.vecdot(pieces.maps, dual.moments[..., None], axis=1)
+    local = dual.moments[:, None] @ pieces.maps
     return (
         np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size) + dual.multipliers @ pieces.rows
     )
@@ -70,7 +70,7 @@ def excess(problem: Problem, pieces: Pieces, dual: Dual, coef: Floats) -> float:
     return slackness(pieces, dual, coef) + float(imbalance @ imbalance)
 
 
-# %% ../../nbs/3_exact/05_duality.ipynb #9e64bf4e
+# %% ../../nbs/3_exact/05_duality.ipynb #94a6e222
 def yardstick(objective: float, weight: float) -> float:
     return max(objective, 1e-12 * weight)
 

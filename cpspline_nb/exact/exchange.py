@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["NEGLIGIBLE", "NearestSolver", "Relaxation", "exchange", "nearest_by_nnls"]
 
-# %% ../../nbs/3_exact/08_exchange.ipynb #426c1480
+# %% ../../nbs/3_exact/08_exchange.ipynb #9aa658cd
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..sampling.qp import Nearest, nearest_point
 from .duality import Dual, Solution, no_forces, point_moments
 from .pieces import Pieces
 
-# %% ../../nbs/3_exact/08_exchange.ipynb #2a67822a
+# %% ../../nbs/3_exact/08_exchange.ipynb #7046e832
 NearestSolver = Callable[[Floats, Floats, Flags, int], Nearest | None]
 
 
@@ -45,7 +45,7 @@ class Relaxation:
         return None if found is None else (free + self.inverse @ found.point, found.multipliers)
 
 
-# %% ../../nbs/3_exact/08_exchange.ipynb #2fd4fd98
+# %% ../../nbs/3_exact/08_exchange.ipynb #cd41c7f2
 WIDE_FAN = np.linspace(-1, 1, 7)
 NARROW_FAN = np.array([-0.1, -0.02, -0.003, 0.003, 0.02, 0.1])
 
@@ -64,7 +64,7 @@ def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, moments: Floats)
     return np.nonzero(wanted)[0], t[wanted]
 
 
-# %% ../../nbs/3_exact/08_exchange.ipynb #1c29be0c
+# %% ../../nbs/3_exact/08_exchange.ipynb #0228cf92
 NEGLIGIBLE = 2e-10
 
 
@@ -96,7 +96,7 @@ def exchange(
         yield Solution(coef, dual)
 
 
-# %% ../../nbs/3_exact/08_exchange.ipynb #dc30fc56
+# %% ../../nbs/3_exact/08_exchange.ipynb #c5e37050
 def nearest_by_nnls(rows: Floats, levels: Floats, warm: Flags, equalities: int = 0) -> Nearest | None:
     """As `nearest_point`, with each equality as two inequalities, and no warm start."""
     both = np.column_stack([rows, levels])

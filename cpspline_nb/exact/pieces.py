@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Pieces", "to_pieces"]
 
-# %% ../../nbs/3_exact/04_pieces.ipynb #ae45d0b7
+# %% ../../nbs/3_exact/04_pieces.ipynb #b2fc95d0
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,7 @@ from ..pspline.penalty import stencil
 from .conditions import Condition, Conditions, Equality, consequences
 
 
-# %% ../../nbs/3_exact/04_pieces.ipynb #5dd0e030
+# %% ../../nbs/3_exact/04_pieces.ipynb #f652ef5e
 def coefficient_span(basis: Basis, condition: Condition) -> Span:
     """Each coefficient of the derivative that acts on the interval, as a constant polynomial."""
     order = condition.derivative
@@ -38,7 +38,7 @@ def span_of(basis: Basis, condition: Condition) -> Span:
     return covered._replace(maps=covered.maps[:, :1]) if condition.start == condition.stop else covered
 
 
-# %% ../../nbs/3_exact/04_pieces.ipynb #595c7fbb
+# %% ../../nbs/3_exact/04_pieces.ipynb #93ed30c2
 @dataclass(frozen=True)
 class Pieces:
     """polynomials(coef) >= 0 on [0, 1], and rows @ coef == targets."""
@@ -70,7 +70,7 @@ class Pieces:
 
     def cuts(self, piece: Ints, t: Floats) -> Floats:
         """The rows, on each piece's window, that give its value at t (before its level is taken off)."""
-        return np.vecdot(self.maps[piece], (t[:, None] ** np.arange(self.maps.shape[1]))[..., None], axis=1)
+        return (t[:, None, None] ** np.arange(self.maps.shape[1]) @ self.maps[piece])[:, 0]
 
     @cached_property
     def sides(self) -> Floats:
@@ -84,7 +84,7 @@ class Pieces:
         return replace(self, levels=levels / scale, targets=targets / scale)
 
 
-# %% ../../nbs/3_exact/04_pieces.ipynb #d4b9b7f1
+# %% ../../nbs/3_exact/04_pieces.ipynb #b4318170
 def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
     """The internal form of the conditions and of what they imply."""
     everything = [*stated, *consequences(basis, stated)]

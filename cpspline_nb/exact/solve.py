@@ -12,6 +12,7 @@ __all__ = [
     "attempts",
     "cone_attempts",
     "conic_attempts",
+    "exchange_attempts",
     "in_conflict",
     "is_feasible",
     "last",
@@ -22,7 +23,7 @@ __all__ = [
     "tolerance",
 ]
 
-# %% ../../nbs/3_exact/10_solve.ipynb #426c1480
+# %% ../../nbs/3_exact/10_solve.ipynb #df5b2e5c
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -33,13 +34,14 @@ import numpy as np
 from ..errors import InfeasibleError
 from ..pspline.basis import Floats
 from ..pspline.least_squares import Normal, Problem
+from ..sampling.qp import nearest_point
 from .conditions import Condition, Equality
 from .cones import cones
 from .duality import Solution, excess, net_force, no_forces, yardstick
 from .exchange import NEGLIGIBLE, exchange, nearest_by_nnls
 from .pieces import Pieces, to_pieces
 
-# %% ../../nbs/3_exact/10_solve.ipynb #b2dab18c
+# %% ../../nbs/3_exact/10_solve.ipynb #3465d293
 TOLERANCE, GAP = 1e-9, 1e-6
 
 
@@ -58,7 +60,7 @@ def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float 
     return max(violation / tolerance(coef), doubt / (GAP * (unit or objective_unit(problem, coef))))
 
 
-# %% ../../nbs/3_exact/10_solve.ipynb #1b13ad03
+# %% ../../nbs/3_exact/10_solve.ipynb #0476c7cd
 SMALL, DENSE = 160, 400
 
 
@@ -83,15 +85,17 @@ def cone_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Sol
                 best = min(best, found, key=lambda solution: shortfall(problem, pieces, solution, unit))
 
 
+def exchange_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
+    for nearest in (nearest_point, nearest_by_nnls):
+        yield last(exchange(problem, pieces, unit, nearest))
+
+
 def attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
-    size = problem.basis.size
-    if size <= SMALL:
-        yield last(exchange(problem, pieces, unit))
-        yield last(exchange(problem, pieces, unit, nearest_by_nnls))
+    if problem.basis.size <= SMALL:
+        yield from exchange_attempts(problem, pieces, unit)
     yield from cone_attempts(problem, pieces, unit)
-    if SMALL < size <= DENSE:
-        yield last(exchange(problem, pieces, unit))
-        yield last(exchange(problem, pieces, unit, nearest_by_nnls))
+    if SMALL < problem.basis.size <= DENSE:
+        yield from exchange_attempts(problem, pieces, unit)
 
 
 def conic_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
@@ -101,7 +105,7 @@ def conic_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[So
     yield conic(problem, pieces, objective_unit(problem, found.coef) if found else unit)
 
 
-# %% ../../nbs/3_exact/10_solve.ipynb #22fb8151
+# %% ../../nbs/3_exact/10_solve.ipynb #e0237c3d
 def is_feasible(pieces: Pieces) -> bool:
     size = pieces.basis.size
     plain = Problem(pieces.basis, Normal(np.ones((size, 1)), np.zeros(size), 0.0, size, size), lam=0, order=1)
@@ -146,7 +150,7 @@ def refuse_conflict(pieces: Pieces) -> None:
     )
 
 
-# %% ../../nbs/3_exact/10_solve.ipynb #6f2c2e90
+# %% ../../nbs/3_exact/10_solve.ipynb #9c6cbcec
 Routes = Callable[[Problem, Pieces, float], Iterator[Solution | None]]
 
 

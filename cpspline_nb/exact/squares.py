@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["as_forces", "square_maps"]
 
-# %% ../../nbs/3_exact/06_squares.ipynb #ae45d0b7
+# %% ../../nbs/3_exact/06_squares.ipynb #eca4c405
 import itertools
 from functools import cache
 
@@ -15,7 +15,7 @@ from numpy.polynomial import Polynomial
 from ..pspline.basis import Floats
 
 
-# %% ../../nbs/3_exact/06_squares.ipynb #364fb1dc
+# %% ../../nbs/3_exact/06_squares.ipynb #efc45dee
 @cache
 def square_maps(degree: int) -> list[Floats]:
     """For each Gram matrix, the tensor [r, i, j] that takes G[i, j] to the coefficient of t^r."""
@@ -30,7 +30,7 @@ def square_maps(degree: int) -> list[Floats]:
     return [tensor for tensor in maps if tensor.size]
 
 
-# %% ../../nbs/3_exact/06_squares.ipynb #e260b45d
+# %% ../../nbs/3_exact/06_squares.ipynb #3d3518ee
 def as_forces(moments: Floats) -> Floats:
     """Each row of moments, plus the least uniform force that makes it valid."""
     degree = moments.shape[1] - 1

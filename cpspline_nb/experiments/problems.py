@@ -4,9 +4,11 @@
 
 # %% auto #0
 __all__ = [
+    "Case",
     "best_nonnegative",
     "gauss",
     "in_solver_units",
+    "simulate",
     "synthetic_cases",
     "tp1",
     "tp2",
@@ -15,7 +17,7 @@ __all__ = [
     "tp5",
 ]
 
-# %% ../../nbs/5_experiments/01_problems.ipynb #ae45d0b7
+# %% ../../nbs/5_experiments/01_problems.ipynb #606ebd86
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +33,7 @@ from ..pspline.least_squares import Design, Problem
 from ..pspline.smoothing import choose_lam
 
 
-# %% ../../nbs/5_experiments/01_problems.ipynb #fd8137bb
+# %% ../../nbs/5_experiments/01_problems.ipynb #36ba0d10
 @dataclass(frozen=True)
 class Case:
     """A test problem: the data, the number of segments, and the true curve if it is known."""
@@ -49,7 +51,7 @@ def simulate(
     return Case(name, x, truth(x) + np.random.default_rng(seed).normal(0, noise, len(x)), segments, truth)
 
 
-# %% ../../nbs/5_experiments/01_problems.ipynb #a8774c52
+# %% ../../nbs/5_experiments/01_problems.ipynb #dcb998ac
 def tp1(seed: int = 0) -> Case:
     """A narrow Gaussian peak at 50 random points."""
     x = np.concatenate([[-20], np.sort(np.random.default_rng([1, seed]).uniform(-20, 20, 48)), [20]])
@@ -68,7 +70,7 @@ def gauss(seed: int = 0) -> Case:
     return simulate("GAUSS", np.arange(201.0), 40, lambda x: np.exp(4 - x / 25) + 4 * np.cos(x / 8), 3, seed)
 
 
-# %% ../../nbs/5_experiments/01_problems.ipynb #94b3d870
+# %% ../../nbs/5_experiments/01_problems.ipynb #6e10e1f1
 def tp3() -> Case:
     """Our stand-in for the paper's unpublished data."""
     interpolant = CubicSpline(np.linspace(0, 10, 9), [1, 2.5, 0.1, 0, 2, 3, 0, 0.1, 1.5], bc_type="natural")
@@ -89,7 +91,7 @@ def synthetic_cases() -> list[Case]:
     return [tp1(), tp2(), tp3(), tp4(), tp5(), gauss()]
 
 
-# %% ../../nbs/5_experiments/01_problems.ipynb #0a6a82fe
+# %% ../../nbs/5_experiments/01_problems.ipynb #9db48b9d
 def in_solver_units(case: Case) -> tuple[Problem, Floats, Floats]:
     """The problem, and its data u and y. Zero stays zero."""
     basis, y = Basis(case.segments), case.y / np.ptp(case.y)

@@ -14,7 +14,7 @@ __all__ = [
     "trace_of_solve",
 ]
 
-# %% ../../nbs/1_pspline/03_banded.ipynb #a32b64ed
+# %% ../../nbs/1_pspline/03_banded.ipynb #6348c348
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from scipy.linalg import lapack
 from .basis import Floats
 
 
-# %% ../../nbs/1_pspline/03_banded.ipynb #24c88cab
+# %% ../../nbs/1_pspline/03_banded.ipynb #f158685c
 def to_sparse(band: Floats) -> sparse.csc_array:
     """The lower triangle that a band stores."""
     size, width = band.shape
@@ -44,7 +44,7 @@ def to_dense(band: Floats) -> Floats:
     return band_times(band, np.eye(len(band)))
 
 
-# %% ../../nbs/1_pspline/03_banded.ipynb #26e4c4dc
+# %% ../../nbs/1_pspline/03_banded.ipynb #6b1c3ff0
 class NotDefinite(np.linalg.LinAlgError):
     """Rounding left the matrix at index `args[0]` of a stack without a Cholesky factor."""
 
@@ -68,7 +68,7 @@ def solve_triangle(factor: Floats, columns: Floats, transposed: bool = False) ->
     return lapack.dtbtrs(factor.T, columns, uplo="L", trans="T" if transposed else "N")[0]
 
 
-# %% ../../nbs/1_pspline/03_banded.ipynb #d477eda4
+# %% ../../nbs/1_pspline/03_banded.ipynb #4ec5d606
 def trace_of_solve(hessian: Floats, gram: Floats) -> Any:
     """tr(H^-1 Q), for one H or a stack of them. Q's band is at most as wide."""
     step, reach = 1e-40, hessian.shape[-1] - 1

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Basis", "Flags", "Floats", "Ints", "power_matrix"]
 
-# %% ../../nbs/1_pspline/01_basis.ipynb #764ff2e6
+# %% ../../nbs/1_pspline/01_basis.ipynb #4ea9e5a2
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-# %% ../../nbs/1_pspline/01_basis.ipynb #47d8d4da
+# %% ../../nbs/1_pspline/01_basis.ipynb #6747c024
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -52,7 +52,7 @@ class Basis:
         return segment[:, None] + np.arange(self.degree + 1)
 
 
-# %% ../../nbs/1_pspline/01_basis.ipynb #c8ded8ac
+# %% ../../nbs/1_pspline/01_basis.ipynb #2cfb865d
 @cache
 def power_matrix(degree: int) -> Floats:
     """Maps a segment's coefficients to those of 1, t, t^2, ..."""

@@ -17,7 +17,7 @@ __all__ = [
     "substitution",
 ]
 
-# %% ../../nbs/1_pspline/07_extrema.ipynb #ae45d0b7
+# %% ../../nbs/1_pspline/07_extrema.ipynb #378afd7e
 import math
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ import numpy as np
 from .basis import Basis, Floats, Ints, power_matrix
 
 
-# %% ../../nbs/1_pspline/07_extrema.ipynb #59d6c736
+# %% ../../nbs/1_pspline/07_extrema.ipynb #7e09a30c
 def horner(polynomials: Floats, t: Floats) -> Floats:
     """Each polynomial at its own row of points."""
     values = np.zeros_like(t) + polynomials[:, -1:]
@@ -40,7 +40,7 @@ def differentiate(polynomials: Floats) -> Floats:
     return polynomials[:, 1:] * np.arange(1.0, polynomials.shape[1])
 
 
-# %% ../../nbs/1_pspline/07_extrema.ipynb #174811b3
+# %% ../../nbs/1_pspline/07_extrema.ipynb #dd021c08
 def root_candidates(polynomials: Floats) -> Floats:
     """Points of [0, 1] that include both ends and every place where a polynomial changes sign."""
     count, terms = polynomials.shape
@@ -74,7 +74,7 @@ def minima(polynomials: Floats) -> tuple[Floats, Floats]:
     return t[best], values[best]
 
 
-# %% ../../nbs/1_pspline/07_extrema.ipynb #6e31c306
+# %% ../../nbs/1_pspline/07_extrema.ipynb #f1d15124
 class Span(NamedTuple):
     """A derivative of the spline on an interval, as one polynomial on [0, 1] a segment."""
 
@@ -107,7 +107,7 @@ def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
     return Span(segment, maps, left, width)
 
 
-# %% ../../nbs/1_pspline/07_extrema.ipynb #7e060c01
+# %% ../../nbs/1_pspline/07_extrema.ipynb #287859f8
 class Extremum(NamedTuple):
     value: float
     at: float

@@ -13,7 +13,7 @@ __all__ = [
     "product_matrix",
 ]
 
-# %% ../../nbs/1_pspline/04_least_squares.ipynb #a32b64ed
+# %% ../../nbs/1_pspline/04_least_squares.ipynb #c2c0aaef
 import itertools
 import math
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ from .basis import Basis, Floats, power_matrix
 from .penalty import penalty_band, penalty_times, roughness
 
 
-# %% ../../nbs/1_pspline/04_least_squares.ipynb #595c7fbb
+# %% ../../nbs/1_pspline/04_least_squares.ipynb #94bc157f
 @dataclass(frozen=True)
 class Normal:
     """All that least squares needs to know of the data."""
@@ -47,7 +47,7 @@ class Normal:
         return np.maximum(self.square + np.vecdot(coef, band_times(self.gram, coef) - 2 * self.rhs), 0)
 
 
-# %% ../../nbs/1_pspline/04_least_squares.ipynb #3a9436ad
+# %% ../../nbs/1_pspline/04_least_squares.ipynb #92069bd2
 @cache
 def bernstein_matrix(degree: int) -> Floats:
     """Maps a segment's coefficients to those of t^r (1 - t)^(degree - r)."""
@@ -74,7 +74,7 @@ def bernstein_terms(t: Floats, degree: int) -> Floats:
     return terms
 
 
-# %% ../../nbs/1_pspline/04_least_squares.ipynb #1f6ff805
+# %% ../../nbs/1_pspline/04_least_squares.ipynb #ae152980
 class Design:
     """The basis at a set of points: B, without the matrix."""
 
@@ -115,7 +115,7 @@ class Design:
         )
 
 
-# %% ../../nbs/1_pspline/04_least_squares.ipynb #68990854
+# %% ../../nbs/1_pspline/04_least_squares.ipynb #5cb9db26
 def hessian_band(gram: Floats, order: int, penalty: float | Floats) -> Floats:
     """Q + penalty * T, stacked when there are several penalties."""
     size, width = gram.shape

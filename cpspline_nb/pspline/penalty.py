@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["penalty_band", "penalty_times", "roughness", "stencil"]
 
-# %% ../../nbs/1_pspline/02_penalty.ipynb #a32b64ed
+# %% ../../nbs/1_pspline/02_penalty.ipynb #a799948e
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from .basis import Floats
 
 
-# %% ../../nbs/1_pspline/02_penalty.ipynb #136ecded
+# %% ../../nbs/1_pspline/02_penalty.ipynb #7f910261
 @cache
 def stencil(order: int) -> Floats:
     """One row of D, without its zeros."""
@@ -30,7 +30,7 @@ def penalty_band(size: int, order: int, width: int) -> Floats:
     return band
 
 
-# %% ../../nbs/1_pspline/02_penalty.ipynb #9016cfdf
+# %% ../../nbs/1_pspline/02_penalty.ipynb #ef4e1857
 def roughness(coef: Floats, order: int) -> Any:
     """|Da|^2, for one vector or a stack of them."""
     differences = np.diff(coef, order)

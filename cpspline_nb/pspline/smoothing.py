@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CLOSER", "SCAN", "LambdaSearch", "choose_lam", "corner", "lam_range", "promising", "vertex"]
 
-# %% ../../nbs/1_pspline/06_smoothing.ipynb #a6126f4f
+# %% ../../nbs/1_pspline/06_smoothing.ipynb #ad3c9eab
 import math
 
 import numpy as np
@@ -15,14 +15,14 @@ from .criteria import CRITERIA, Criterion, Sweep, lcurve
 from .least_squares import Normal
 
 
-# %% ../../nbs/1_pspline/06_smoothing.ipynb #7fca991a
+# %% ../../nbs/1_pspline/06_smoothing.ipynb #a2a93779
 def lam_range(normal: Normal, order: int) -> tuple[float, float]:
     """From hardly any smoothing to the most that double precision can carry."""
     balanced = normal.weight / len(normal.rhs) / 4**order
     return math.sqrt(1e-7 * balanced), math.sqrt(1e12 * balanced)
 
 
-# %% ../../nbs/1_pspline/06_smoothing.ipynb #7d04ea78
+# %% ../../nbs/1_pspline/06_smoothing.ipynb #f444848d
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
     padded = np.concatenate([scores[:1], scores, scores[-1:]])
@@ -50,7 +50,7 @@ def vertex(penalties: Floats, scores: Floats) -> tuple[float, float]:
     return float(scores[best]), float(penalties[best])
 
 
-# %% ../../nbs/1_pspline/06_smoothing.ipynb #8f9cee9b
+# %% ../../nbs/1_pspline/06_smoothing.ipynb #f4d08bfd
 SCAN, CLOSER = np.linspace(0, 1, 33), np.linspace(0, 1, 9)
 
 

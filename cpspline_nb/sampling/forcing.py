@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Ramp", "forcing"]
 
-# %% ../../nbs/2_cpspline/04_forcing.ipynb #ae45d0b7
+# %% ../../nbs/2_cpspline/04_forcing.ipynb #5135d995
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ..pspline.basis import Flags, Floats
 from .prune import runs
 
-# %% ../../nbs/2_cpspline/04_forcing.ipynb #fdd24c07
+# %% ../../nbs/2_cpspline/04_forcing.ipynb #fb70567a
 Ramp = Literal["text", "print", "flat"]
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CPSpline", "Iteration", "Limit", "Sampling", "cp_spline", "record"]
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #ae45d0b7
+# %% ../../nbs/2_cpspline/05_loop.ipynb #153576fb
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ from .qp import qp_by_clarabel, qp_by_daqp
 from .update import activity, update
 
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #595c7fbb
+# %% ../../nbs/2_cpspline/05_loop.ipynb #55ae30af
 @dataclass(frozen=True)
 class CPSpline:
     """The paper's method with its settings, for `fit(..., method=...)`.
@@ -48,7 +48,7 @@ class CPSpline:
     solver: str = "daqp"
 
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #3bd4652f
+# %% ../../nbs/2_cpspline/05_loop.ipynb #e326b11f
 @dataclass(frozen=True)
 class Limit:
     """sign * (a derivative of s - level) >= 0 on [start, stop]. The loop takes derivative 0 only."""
@@ -87,7 +87,7 @@ class Iteration:
     violation: float
 
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #947c7dd4
+# %% ../../nbs/2_cpspline/05_loop.ipynb #04557510
 def size_cap(basis: Basis) -> int:
     return max(1000, 12 * basis.segments)
 
@@ -111,7 +111,7 @@ def solve_on(
     return qp_by_clarabel(problem, rows, levels)
 
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #c44b06f6
+# %% ../../nbs/2_cpspline/05_loop.ipynb #582aa609
 def next_points(
     basis: Basis,
     coef: Floats,
@@ -146,7 +146,7 @@ def touch_tolerance(method: CPSpline) -> float:
     return 1e-12 + method.epsilon * (0.01 if method.solver == "daqp" else 0.5)
 
 
-# %% ../../nbs/2_cpspline/05_loop.ipynb #a4cc0ee6
+# %% ../../nbs/2_cpspline/05_loop.ipynb #0414fa6d
 def cp_spline(
     problem: Problem,
     limits: Sequence[Limit],

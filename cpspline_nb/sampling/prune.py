@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ["prune", "runs"]
 
-# %% ../../nbs/2_cpspline/03_prune.ipynb #ae45d0b7
+# %% ../../nbs/2_cpspline/03_prune.ipynb #efb41612
 import numpy as np
 
 from ..pspline.basis import Flags, Floats
 
 
-# %% ../../nbs/2_cpspline/03_prune.ipynb #a6ed4553
+# %% ../../nbs/2_cpspline/03_prune.ipynb #acb99c33
 def runs(active: Flags) -> list[slice]:
     """The longest stretches of consecutive true flags."""
     edges = np.flatnonzero(np.diff(active, prepend=False, append=False)).tolist()
@@ -20,7 +20,8 @@ def runs(active: Flags) -> list[slice]:
 
 def prune(z: Floats, values: Floats, active: Flags, mu: int, ceiling: float) -> tuple[Floats, Flags]:
     """Algorithm 3: the points that remain, and their activity."""
-    kept, fresh = values <= ceiling, []
+    kept = values <= ceiling
+    fresh: list[float] = []
     for run in runs(active & kept):
         if run.stop - run.start > mu:
             kept[run] = False

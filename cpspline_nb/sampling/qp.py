@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CLARABEL_SETTINGS", "Nearest", "nearest_point", "qp_by_clarabel", "qp_by_daqp", "solve_model"]
 
-# %% ../../nbs/2_cpspline/01_qp.ipynb #a32b64ed
+# %% ../../nbs/2_cpspline/01_qp.ipynb #98d8169d
 import warnings
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from ..pspline.banded import solve_triangle, to_dense
 from ..pspline.basis import Flags, Floats
 from ..pspline.least_squares import Problem
 
-# %% ../../nbs/2_cpspline/01_qp.ipynb #7e6c1cee
+# %% ../../nbs/2_cpspline/01_qp.ipynb #12039b09
 CLARABEL_SETTINGS: dict[str, Any] = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-11, "tol_feas": 1e-12}
 
 
@@ -44,7 +44,7 @@ def qp_by_clarabel(problem: Problem, rows: Floats, levels: Floats) -> Floats | N
     return a.value
 
 
-# %% ../../nbs/2_cpspline/01_qp.ipynb #428604a3
+# %% ../../nbs/2_cpspline/01_qp.ipynb #74755afe
 class Nearest(NamedTuple):
     point: Floats
     multipliers: Floats  # of each row, for the objective |v|^2

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ["activity", "update"]
 
-# %% ../../nbs/2_cpspline/02_update.ipynb #ae45d0b7
+# %% ../../nbs/2_cpspline/02_update.ipynb #1fd1eb3b
 import numpy as np
 
 from ..pspline.basis import Flags, Floats
 
 
-# %% ../../nbs/2_cpspline/02_update.ipynb #a94ec66c
+# %% ../../nbs/2_cpspline/02_update.ipynb #c44b4856
 def activity(values: Floats, margins: Floats, tolerance: float) -> Flags:
     return values <= margins + tolerance
 
