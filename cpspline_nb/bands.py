@@ -62,14 +62,14 @@ def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
 
     if problem.basis.size > SMALL:
         return np.array([exactly(draw) for draw in draws])
-    piece, t = (
-        np.repeat(np.arange(len(pieces.owner)), 4),
-        np.tile([0.01, 0.34, 0.66, 0.99], len(pieces.owner)),
+    t = np.tile([0.01, 0.34, 0.66, 0.99], (len(pieces.owner), 1))
+    needed = ((pieces.degrees[:, None] > 0) | (t < 0.1)).ravel()  # one cut covers a constant
+    relaxation = Relaxation(problem, pieces)
+    rows, cold = relaxation.rows(np.arange(len(t)), t)[needed], np.zeros(needed.sum(), bool)
+    found = (
+        relaxation.solve(draw, rows, horner(pieces.polynomials(draw), t).ravel()[needed], cold)
+        for draw in draws
     )
-    needed = (pieces.degrees[piece] > 0) | (t < 0.1)  # one cut covers a constant
-    relaxation, piece, t = Relaxation(problem, pieces), piece[needed], t[needed]
-    rows, cold = relaxation.rows(piece, t), np.zeros(len(t), bool)
-    found = (relaxation.solve(draw, piece, t, rows, cold) for draw in draws)
     return np.array(
         [exactly(draw) if result is None else result[0] for draw, result in zip(draws, found, strict=True)]
     )

@@ -91,13 +91,14 @@ class Column(NamedTuple):
 
 def as_column(values: Any, role: str) -> Column:
     """One column, with its own name if it has one."""
-    if len(labels := getattr(values, "columns", ())) == 1:
+    labels: Any = getattr(values, "columns", ())
+    if len(labels) == 1:
         values = values[labels[0]]
     if len(labels) < 2:
         floats, axis = as_numbers(
             list(values) if isinstance(values, Iterator | ValuesView | KeysView) else values, role
         )
-    if len(labels) > 1 or floats.ndim == 0 or max(floats.shape) < floats.size:
+    if len(labels) > 1 or floats.ndim == 0 or max(floats.shape, default=0) < floats.size:
         mend = "For several series on one x, use fit_many." if role == "y" else "Pick one."
         raise InputError(f"{role} has the shape {np.shape(values)}, and must be one column of values. {mend}")
     name = getattr(values, "name", None)

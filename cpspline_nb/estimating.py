@@ -30,7 +30,7 @@ from .pspline.least_squares import Normal, Problem
 from .pspline.smoothing import lam_range
 from .quantiles import CheckLoss, quantile_estimate, tune_quantile
 from .sampling.loop import CPSpline, Iteration, Limit, cp_spline
-from .segments import auto_segments, warn_if_coarse
+from .segments import auto_segments, explains_little, warn_if_coarse
 from .translate import Translation, domain_of, translate
 from .units import Scaling, scaling_of
 
@@ -81,17 +81,13 @@ class Workshop:
 
     def grid(self, data: Data) -> Grid:
         options = self.options
-        even = evened(data.y, options.family)
-        segments = options.segments or auto_segments(self.sites, even, data.extent)
+        segments = options.segments or auto_segments(self.sites, evened(data.y, options.family), data.extent)
         basis = Basis(min(segments, MAX_SAMPLED_SEGMENTS) if options.sampling else segments, options.degree)
         if basis.size <= options.order:
             raise InputError(
                 f"{basis.size} coefficients have no differences of order {options.order}. Raise segments, or lower penalty_order."
             )
-        grid = self.sites.grid(basis, options.order)
-        if options.segments:
-            warn_if_coarse(grid, even)
-        return grid
+        return self.sites.grid(basis, options.order)
 
     def job(self, data: Data) -> Job:
         options = self.options
@@ -135,6 +131,8 @@ def by_sampling(job: Job, problem: Problem, method: CPSpline) -> tuple[Estimate,
 def run_job(job: Job) -> tuple[Estimate, list[Iteration]]:
     """The fit in the solver's units, and the history of the paper's loop."""
     options, grid = job.options, job.grid
+    if options.family != "gaussian":
+        warn_if_coarse(grid, evened(job.data.y, options.family))
     if options.family in LINKS:
         likelihood = Likelihood(grid.design, job.data.y, grid.weights, LINKS[options.family], options.order)
         lam = settle_lam(job, likelihood.first_model(), partial(tune_likelihood, likelihood))
@@ -148,6 +146,8 @@ def run_job(job: Job) -> tuple[Estimate, list[Iteration]]:
         ), []
     lam = settle_lam(job, normal, lambda name: grid.lambda_search(normal).choose(normal, CRITERIA[name]))
     problem = Problem(grid.basis, normal, lam, options.order)
+    if explains_little(normal, problem.free):
+        warn_if_coarse(grid, job.data.y)
     if options.sampling:
         return by_sampling(job, problem, options.sampling)
     return least_squares_estimate(problem, job.pieces, job.solver(problem, None)), []

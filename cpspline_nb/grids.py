@@ -43,7 +43,7 @@ class Grid:
     def normal(self, y: Floats, scaling: Scaling) -> Normal:
         known = self.gram if len(y) <= CHUNK else None
         normal = reduce(
-            Normal.__add__, (design.normal(*rest, known) for design, *rest in self.chunks(y, scaling))
+            Normal.__add__, (design.normal(part, w, known) for design, part, w in self.chunks(y, scaling))
         )
         self.gram = normal.gram
         return normal
@@ -68,6 +68,15 @@ class Sites:
             np.broadcast_to(1.0, len(data.x)) if data.weights is None else data.weights / self.weight_unit
         )
         self.grids: dict[tuple[Basis, int, Ruler], Grid] = {}
+
+    @cached_property
+    def crowding(self) -> float:
+        """How many times closer than their mean spacing the distinct x typically are; 1 if they are about even."""
+        x = np.unique(self.x[:: len(self.x) // 4096 + 1])
+        reach = min(len(x) // 4, 6)  # spans of several points even out chance
+        if not reach:
+            return 1.0
+        return max(float(np.ptp(x) / (len(x) - 1) * reach / np.median(x[reach:] - x[:-reach])) / 1.2, 1.0)
 
     def grid(self, basis: Basis, order: int, ruler: Ruler | None = None) -> Grid:
         key = basis, order, ruler or ruler_for(self.domain, basis)

@@ -8,9 +8,11 @@ __all__ = [
     "FIRST_PILOT",
     "MOST_AUTO",
     "auto_segments",
+    "explains_little",
     "missed_share",
     "pilot_edf",
     "rung",
+    "total_variance",
     "warn_if_coarse",
 ]
 
@@ -23,7 +25,7 @@ from .errors import warn
 from .grids import CHUNK, Grid, Sites
 from .pspline.basis import Basis, Floats
 from .pspline.criteria import reml
-from .pspline.least_squares import Problem
+from .pspline.least_squares import Normal, Problem
 from .pspline.smoothing import promising
 from .units import Ruler, scaling_of
 
@@ -44,15 +46,26 @@ def pilot_edf(sites: Sites, y: Floats, extent: tuple[float, float], segments: in
 
 
 def auto_segments(sites: Sites, y: Floats, extent: tuple[float, float]) -> int:
-    richest = min(rung(len(y)), MOST_AUTO)
+    def allowing_for_crowds(segments: float) -> float:
+        return max(segments, min(segments * sites.crowding, FIRST_PILOT))
+
+    richest = min(rung(allowing_for_crowds(len(y))), MOST_AUTO)
     pilot = min(richest, FIRST_PILOT)
-    while (needed := 2.5 * pilot_edf(sites, y, extent, pilot)) > pilot and pilot < richest:
+    while (needed := 2 * pilot_edf(sites, y, extent, pilot)) > pilot and pilot < richest:
         pilot = min(4 * pilot, richest)
     stretch = (sites.domain[1] - sites.domain[0]) / (extent[1] - extent[0])
-    return min(rung(max(needed, FEWEST) * stretch / 1.05), MOST_AUTO)
+    return min(rung(max(allowing_for_crowds(needed), FEWEST) * stretch / 1.05), MOST_AUTO)
 
 
 # %% ../nbs/4_library/06_segments.ipynb #254996b1
+def total_variance(normal: Normal) -> float:
+    return normal.square - normal.rhs.sum() ** 2 / normal.weight
+
+
+def explains_little(normal: Normal, coef: Floats) -> bool:
+    return normal.misfit(coef) > 0.25 * total_variance(normal) + 1e-12 * normal.weight
+
+
 def missed_share(grid: Grid, y: Floats) -> float:
     """The share of the variance of y that is smooth, but beyond this basis."""
     if len(y) > CHUNK:
@@ -61,20 +74,18 @@ def missed_share(grid: Grid, y: Floats) -> float:
     scaling = scaling_of(y)
     normal = grid.normal(y, scaling)
     supple = Problem(grid.basis, normal, 1e-3 * math.sqrt(normal.weight / grid.basis.size), order=1).free
-    variance = normal.square - normal.rhs.sum() ** 2 / normal.weight
-    if normal.misfit(supple) <= 0.25 * variance + 1e-12 * normal.weight:
+    if not explains_little(normal, supple):
         return 0.0
     residuals = np.sqrt(grid.weights) * ((y - scaling.centre) / scaling.scale - grid.design.times(supple))
     order = np.argsort(grid.x)
-    products = (residuals[order][1:] * residuals[order][:-1])[
-        np.diff(grid.x[order]) > 0
-    ]  # ties may be sorted by y
-    return float((products.sum() - 2 * np.linalg.norm(products)) / variance)
+    apart = np.diff(grid.x[order]) > 0  # ties may be sorted by y
+    products = (residuals[order][1:] * residuals[order][:-1])[apart]
+    return float((products.sum() - 2 * np.linalg.norm(products)) / total_variance(normal))
 
 
 def warn_if_coarse(grid: Grid, y: Floats) -> None:
     if (share := missed_share(grid, y)) > 0.25:
         warn(
             f"segments={grid.basis.segments} is too coarse: a pattern with at least {share:.0%} of the variance "
-            'of y is left in the residuals. Raise segments, or use segments="auto".'
+            "of y is left in the residuals. Raise segments, or if x spans decades, fit against log x."
         )

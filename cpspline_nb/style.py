@@ -52,7 +52,7 @@ def panels(columns: int = 1, rows: int = 1, *, x: str, y: str, titles: Sequence[
 
     size = (6.5 if columns == 1 else min(4.5 * columns, 10.5), 0.7 + 2.6 * rows)
     _, grid = plt.subplots(rows, columns, figsize=size, dpi=80, layout="constrained", squeeze=False)
-    for ax, title in itertools.zip_longest(grid.flat, titles, fillvalue=""):
+    for ax, title in zip(grid.flat, itertools.chain(titles, itertools.repeat("")), strict=False):
         dress(ax, x, y, title)
     return grid.item() if grid.size == 1 else list(grid.flat)
 

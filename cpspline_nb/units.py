@@ -41,7 +41,8 @@ class Scaling:
 
 def scaling_of(y: Floats, robust: bool = False) -> Scaling:
     """By the range, or by the quartiles when outliers are expected."""
-    for low, high in (np.quantile(y, [0.25, 0.75]).tolist(),) * robust + ((float(y.min()), float(y.max())),):
+    ends = [(float(y.min()), float(y.max()))]
+    for low, high in [np.quantile(y, [0.25, 0.75]).tolist(), *ends] if robust else ends:
         if high - low > 1e-13 * abs(high):
             return Scaling(low / 2 + high / 2, high - low)
     return Scaling(low, abs(low) or 1.0)

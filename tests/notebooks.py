@@ -2,11 +2,13 @@
 
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
+from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
@@ -29,9 +31,12 @@ def execute(path):
         environment.setdefault("CPSPLINE_COVID", str(REFERENCE_DATA / "covid_valencia.csv"))
     notebook = read(path)
     options = {"timeout": 3000, "record_timing": False, "store_widget_state": False, "coalesce_streams": True}
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(
-        env=environment
-    )
+    with tempfile.TemporaryDirectory() as sockets:
+        if os.name == "posix":  # then parallel kernels cannot race for a port
+            options["config"] = Config(KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"})
+        NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(
+            env=environment
+        )
     for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
         # Matplotlib announces a slow first import on a new machine.
         noise = output.get("name") == "stderr" and "building the font cache" not in output.text

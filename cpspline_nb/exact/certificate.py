@@ -54,7 +54,7 @@ def move_inside(pieces: Pieces, coef: Floats) -> Floats:
     """The least step after which the spline evaluates inside its bounds on values."""
     if pieces.equalities or not pieces.sides.any():
         return coef
-    clearance, needed = minima(pieces.polynomials(coef))[1], rounding_margins(pieces, coef)
+    clearance, needed = pieces.lowest(coef)[1], rounding_margins(pieces, coef)
     short = (clearance < needed) & (pieces.sides != 0)
     if not short.any() or (inner := inner_curve(pieces, coef)) is None:
         return coef
@@ -97,7 +97,7 @@ class Certificate:
 
 def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> Certificate:
     """Checks the stated constraints, not those that they imply. `where` is in knot units."""
-    t, clearance = minima(pieces.polynomials(coef))
+    t, clearance = pieces.lowest(coef)
     everything: Conditions = [*pieces.conditions, *pieces.equalities]
     owner = np.concatenate([pieces.owner, np.arange(len(pieces.conditions), len(everything))])
     stated = np.array([bool(condition.label) for condition in everything])[owner]

@@ -36,7 +36,7 @@ def semidefinite(count: int, size: int) -> tuple[Any, list[Any]]:
 def nonnegative_on_unit_interval(polynomials: Any) -> list[Any]:
     """Constraints on a matrix with one polynomial a row. The first is the identity of Markov and Lukács."""
     count, terms = polynomials.shape
-    squares, cones = 0, []
+    squares, cones = 0, list[Any]()
     for tensor in square_maps(terms - 1):
         grams, needed = semidefinite(count, tensor.shape[1])
         squares, cones = squares + grams @ tensor.reshape(terms, -1).T, cones + needed
@@ -50,7 +50,7 @@ def polynomials_of(a: Any, pieces: Pieces, chosen: Flags, degree: int) -> Any:
     return cp.vstack([powers[0] - pieces.levels[chosen], *powers[1:]]).T
 
 
-def conic(problem: Problem, pieces: Pieces, unit: float = 1.0) -> Solution | None:
+def conic(problem: Problem, pieces: Pieces, unit: float = 1.0, accuracy: float = 1e-11) -> Solution | None:
     """The best feasible coefficients, or None if Clarabel finds none. `unit` is the size of the objective."""
     a = cp.Variable(problem.basis.size)
     objective = cp.sum_squares(to_sparse(problem.factor / math.sqrt(unit)).T @ (a - problem.free))
@@ -59,7 +59,7 @@ def conic(problem: Problem, pieces: Pieces, unit: float = 1.0) -> Solution | Non
         d: nonnegative_on_unit_interval(polynomials_of(a, pieces, chosen, d)) for d, chosen in groups.items()
     }
     equalities = [pieces.targets == pieces.rows @ a] if pieces.equalities else []
-    solve_model(cp.Problem(cp.Minimize(objective), sum(cones.values(), equalities)))
+    solve_model(cp.Problem(cp.Minimize(objective), sum(cones.values(), equalities)), accuracy)
     if a.value is None:
         return None
     dual = no_forces(pieces)

@@ -9,6 +9,7 @@ __all__ = [
     "excess",
     "net_force",
     "no_forces",
+    "objective_unit",
     "point_moments",
     "relative_gap",
     "slackness",
@@ -48,7 +49,7 @@ def no_forces(pieces: Pieces) -> Dual:
 
 def point_moments(pieces: Pieces, piece: Ints, t: Floats, forces: Floats) -> Floats:
     moments = np.zeros(pieces.maps.shape[:2])
-    np.add.at(moments, piece, np.maximum(forces, 0)[:, None] * t[:, None] ** np.arange(moments.shape[1]))
+    np.add.at(moments, piece, np.maximum(forces, 0)[:, None] * t[:, None] ** np.arange(pieces.maps.shape[1]))
     return moments
 
 
@@ -73,6 +74,10 @@ def excess(problem: Problem, pieces: Pieces, dual: Dual, coef: Floats) -> float:
 # %% ../../nbs/3_exact/05_duality.ipynb #94a6e222
 def yardstick(objective: float, weight: float) -> float:
     return max(objective, 1e-12 * weight)
+
+
+def objective_unit(problem: Problem, coef: Floats) -> float:
+    return yardstick(problem.objective(coef), problem.normal.weight)
 
 
 def relative_gap(above: float, objective: float, weight: float) -> float:

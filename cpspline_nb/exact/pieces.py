@@ -7,7 +7,7 @@ __all__ = ["Pieces", "to_pieces"]
 
 # %% ../../nbs/3_exact/04_pieces.ipynb #b2fc95d0
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,17 +55,25 @@ class Pieces:
     width: Floats
     rows: Floats
     targets: Floats
+    recent: dict[bytes, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
 
     def polynomials(self, coef: Floats) -> Floats:
         polynomials = np.vecdot(self.maps, coef[self.window][:, None])
         polynomials[:, 0] -= self.levels
         return polynomials
 
+    def lowest(self, coef: Floats) -> tuple[Floats, Floats]:
+        """Where each piece is least, and its value there. The last answer is kept, since checks ask again."""
+        if (answer := self.recent.get(key := coef.tobytes())) is None:
+            self.recent.clear()
+            answer = self.recent[key] = minima(self.polynomials(coef))
+        return answer
+
     def misses(self, coef: Floats) -> Floats:
         return self.rows @ coef - self.targets
 
     def violation(self, coef: Floats) -> float:
-        dip = -minima(self.polynomials(coef))[1].min(initial=0)
+        dip = -self.lowest(coef)[1].min(initial=0)
         return float(np.abs(self.misses(coef)).max(initial=dip))
 
     def cuts(self, piece: Ints, t: Floats) -> Floats:

@@ -16,7 +16,6 @@ __all__ = [
     "in_conflict",
     "is_feasible",
     "last",
-    "objective_unit",
     "refuse_conflict",
     "shortfall",
     "solve",
@@ -37,7 +36,7 @@ from ..pspline.least_squares import Normal, Problem
 from ..sampling.qp import nearest_point
 from .conditions import Condition, Equality
 from .cones import cones
-from .duality import Solution, excess, net_force, no_forces, yardstick
+from .duality import Solution, excess, net_force, no_forces, objective_unit
 from .exchange import NEGLIGIBLE, exchange, nearest_by_nnls
 from .pieces import Pieces, to_pieces
 
@@ -47,10 +46,6 @@ TOLERANCE, GAP = 1e-9, 1e-6
 
 def tolerance(coef: Floats, scale: float = 1.0) -> float:
     return TOLERANCE * scale + 2e-14 * float(np.abs(coef).max())
-
-
-def objective_unit(problem: Problem, coef: Floats) -> float:
-    return yardstick(problem.objective(coef), problem.normal.weight)
 
 
 def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float | None = None) -> float:
@@ -68,12 +63,12 @@ def last(solutions: Iterable[Solution]) -> Solution | None:
     return [None, *solutions][-1]
 
 
-def cone_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
+def cone_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     """From the free fit, then from the middle of the data, each with closer looks at its result."""
-    crowd = problem.normal.weight / problem.basis.size
+    crowd, least = problem.normal.weight / problem.basis.size, unit or objective_unit(problem, problem.free)
     for centre, shift in ((problem.free, 1e-8), (np.zeros_like(problem.free), 1e-11)):
         scale = pieces.violation(centre) or 1.0
-        best = cones(problem, pieces, centre, scale, max(unit, crowd * scale**2), shift)
+        best = cones(problem, pieces, centre, scale, max(least, crowd * scale**2), shift)
         yield best
         for zoom, shift in ((1e-2, 1e-10), (1e-4, 1e-8), (1e-6, 1e-12)):
             if best is None:
@@ -85,12 +80,12 @@ def cone_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Sol
                 best = min(best, found, key=lambda solution: shortfall(problem, pieces, solution, unit))
 
 
-def exchange_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
+def exchange_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     for nearest in (nearest_point, nearest_by_nnls):
         yield last(exchange(problem, pieces, unit, nearest))
 
 
-def attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
+def attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     if problem.basis.size <= SMALL:
         yield from exchange_attempts(problem, pieces, unit)
     yield from cone_attempts(problem, pieces, unit)
@@ -98,11 +93,13 @@ def attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution
         yield from exchange_attempts(problem, pieces, unit)
 
 
-def conic_attempts(problem: Problem, pieces: Pieces, unit: float) -> Iterator[Solution | None]:
+def conic_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     from cpspline_nb.exact.conic import conic  # CVXPY takes a second to load
 
-    yield (found := conic(problem, pieces))
-    yield conic(problem, pieces, objective_unit(problem, found.coef) if found else unit)
+    found = None
+    for accuracy in (1e-11, 1e-9, 1e-12, 1e-7):  # each try is scaled by the objective of the one before
+        size = unit or (objective_unit(problem, found.coef) if found else 1.0)
+        yield (found := conic(problem, pieces, size, accuracy) or found)
 
 
 # %% ../../nbs/3_exact/10_solve.ipynb #e0237c3d
@@ -151,7 +148,7 @@ def refuse_conflict(pieces: Pieces) -> None:
 
 
 # %% ../../nbs/3_exact/10_solve.ipynb #9c6cbcec
-Routes = Callable[[Problem, Pieces, float], Iterator[Solution | None]]
+Routes = Callable[[Problem, Pieces, float | None], Iterator[Solution | None]]
 
 
 def solve(problem: Problem, pieces: Pieces, routes: Routes = attempts, unit: float | None = None) -> Solution:
@@ -160,7 +157,7 @@ def solve(problem: Problem, pieces: Pieces, routes: Routes = attempts, unit: flo
     if pieces.violation(problem.free) <= NEGLIGIBLE:
         return best
     known_feasible = False
-    for found in routes(problem, pieces, unit or objective_unit(problem, problem.free)):
+    for found in routes(problem, pieces, unit):
         if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= 0.5:
             return found
         broken = found is None or pieces.violation(found.coef) > tolerance(found.coef)

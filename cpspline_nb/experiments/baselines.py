@@ -42,7 +42,8 @@ def lean_cone_fit(x: Floats, y: Floats, segments: int, lam: float) -> BSpline:
 def paper_fit(case: Case, **options: Any) -> Curve:
     """A fit with the paper's settings: the problem's segments, and lambda by the L-curve."""
     with collected_warnings() as notices:
-        curve = fit(case.x, case.y, **({"segments": case.segments, "lam": "lcurve"} | options))
+        settings: dict[str, Any] = {"segments": case.segments, "lam": "lcurve"} | options
+        curve = fit(case.x, case.y, **settings)
     for message, category in notices:
         if "too coarse" not in message:  # the paper chose the basis
             warn(message, category)

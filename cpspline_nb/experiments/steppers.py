@@ -5,9 +5,13 @@
 # %% auto #0
 __all__ = [
     "MARKERS",
+    "STAGES",
+    "Frame",
     "Refinement",
     "algorithm_explorer",
     "lipschitz_explorer",
+    "loop_run",
+    "marks",
     "paint_cones",
     "paint_frame",
     "refine",

@@ -29,8 +29,10 @@ from .basis import Basis, Floats, Ints, power_matrix
 # %% ../../nbs/1_pspline/07_extrema.ipynb #7e09a30c
 def horner(polynomials: Floats, t: Floats) -> Floats:
     """Each polynomial at its own row of points."""
-    values = np.zeros_like(t) + polynomials[:, -1:]
-    for power in range(polynomials.shape[1] - 2, -1, -1):
+    if polynomials.shape[1] == 1:
+        return polynomials.repeat(t.shape[1], axis=1)
+    values = polynomials[:, -1:] * t + polynomials[:, -2:-1]
+    for power in range(polynomials.shape[1] - 3, -1, -1):
         values *= t
         values += polynomials[:, power, None]
     return values

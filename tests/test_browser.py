@@ -1,0 +1,121 @@
+"""In JupyterLab, each explorer appears and answers its controls. CPSPLINE_SCREENSHOTS names a folder for pictures."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from notebooks import ROOT
+from playwright.sync_api import expect, sync_playwright
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+pytestmark = [
+    pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="chromium is not on PATH"),
+    pytest.mark.xdist_group("browser"),
+]
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    """The address of a JupyterLab on loopback, with a copy of the notebooks and settings of its own."""
+    home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
+    shutil.copytree(ROOT / "nbs", home / "nbs")
+    (settings := home / "settings/@jupyterlab/notebook-extension").mkdir(parents=True)
+    (settings / "tracker.jupyterlab-settings").write_text('{"windowingMode": "none"}')
+    folders = {
+        "JUPYTER_RUNTIME_DIR": "run",
+        "JUPYTER_CONFIG_DIR": "config",
+        "JUPYTERLAB_SETTINGS_DIR": "settings",
+        "JUPYTERLAB_WORKSPACES_DIR": "workspaces",
+    }
+    options = [
+        "--no-browser",
+        "--allow-root",
+        "--ip=127.0.0.1",
+        "--port=0",
+        "--expose-app-in-browser",
+        "--LabApp.news_url=None",
+    ]
+    options += [
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LabApp.extension_manager=readonly",
+    ]
+    environment = (
+        os.environ | {name: str(home / folder) for name, folder in folders.items()} | {"JUPYTER_TOKEN": token}
+    )
+    with (home / "log").open("w") as log:
+        server = subprocess.Popen(
+            [sys.executable, "-m", "jupyterlab", *options], cwd=home / "nbs", env=environment, stderr=log
+        )
+    try:
+        deadline = time.monotonic() + 120
+        while "is running at" not in (home / "log").read_text():
+            assert server.poll() is None and time.monotonic() < deadline, (home / "log").read_text()
+            time.sleep(0.2)
+        port = json.loads(next((home / "run").glob("jpserver-*.json")).read_text())["port"]
+        yield f"http://127.0.0.1:{port}/lab/tree/{{}}?reset&token={token}"
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        expect.set_options(timeout=120_000)
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+
+
+def screenshot(page, name):
+    if folder := os.environ.get("CPSPLINE_SCREENSHOTS"):
+        page.screenshot(path=Path(folder) / f"{name}.png")
+
+
+def command(page, name):
+    page.evaluate("name => { window.jupyterapp.commands.execute(name) }", name)
+
+
+@pytest.mark.parametrize(
+    "notebook, slider",
+    [
+        ("index", "segments"),
+        ("1_pspline/01_basis", "degree"),
+        ("1_pspline/06_smoothing", "λ"),
+        ("2_cpspline/05_loop", "step"),
+        ("2_cpspline/06_lipschitz", "halvings"),
+        ("4_library/24_explore", "segments"),
+        ("5_experiments/12_explorers", "segments"),
+    ],
+)
+def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
+    with browser.new_page(viewport={"width": 1300, "height": 1200}) as page:
+        page.goto(lab.format(f"{notebook}.ipynb"))
+        expect(page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]")).to_be_visible()
+        if "pspline/" in notebook:
+            expect(page.locator("mjx-container").first).to_be_attached()
+        expect(page.locator("mjx-merror")).to_have_count(0)
+        screenshot(page, f"{Path(notebook).name}_top")
+
+        command(page, "notebook:run-all-cells")
+        picture = page.locator("img.widget-image")
+        expect(picture).to_be_attached()
+        expect(page.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
+        before, source = picture.screenshot(), picture.get_attribute("src")
+        page.locator(".widget-slider", has_text=slider).locator(".noUi-handle").press("ArrowRight")
+        expect(picture).not_to_have_attribute("src", source)
+        picture.evaluate("image => image.decode()")
+        assert picture.screenshot() != before
+        expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
+        screenshot(page, Path(notebook).name)

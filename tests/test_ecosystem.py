@@ -1,0 +1,113 @@
+"""scikit-learn, joblib and Dask, and what importing costs."""
+
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import validation
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import cpspline_nb as cps
+
+X = np.linspace(0, 10, 90)
+Y = np.sin(X[:, None] + np.arange(6)) + np.random.default_rng(0).normal(0, 0.1, (90, 6))
+
+
+class OnFirstFeature(cps.ConstrainedPSpline):
+    """Lets the checks that need several features run too."""
+
+    def _feature(self, X, reset):
+        return validation.validate_data(self, X, reset=reset)[:, 0]
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # the signal is in another feature
+        return tags
+
+
+# REML counts a row of weight 2 once, so weights equal repeats only for a given lambda and basis.
+@parametrize_with_checks([OnFirstFeature(lam=1.0, segments=8)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_pipelines_and_cross_validation():
+    y = np.minimum(X, 7) + Y[:, 0] / 10
+    pipeline = make_pipeline(StandardScaler(), cps.ConstrainedPSpline(lower=0))
+    search = GridSearchCV(
+        pipeline,
+        {"constrainedpspline__shape": ["decreasing", "increasing"]},
+        scoring="neg_mean_squared_error",
+    )
+    assert search.fit(X[:, None], y).best_params_ == {"constrainedpspline__shape": "increasing"}
+    assert_allclose(search.predict([[10], [50]]), search.predict([[10]])[0])
+    dates = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=90)})
+    assert cross_val_score(cps.ConstrainedPSpline(), dates, y, scoring="neg_mean_absolute_error").min() > -1.2
+
+
+def assert_same_as_a_loop(curves, **options):
+    for curve, y in zip(curves, Y.T, strict=True):
+        assert_allclose(curve.coef, cps.fit(X, y, **options).coef, atol=1e-9)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_gives_a_dict(frame):
+    curves = cps.fit_many(X, frame(dict(zip("abcdef", Y.T, strict=True))), lower=0, weights=1 + X)
+    assert list(curves) == list("abcdef") and "c against x" in repr(curves["c"])
+    assert_same_as_a_loop(curves.values(), lower=0, weights=1 + X)
+
+
+def test_processes_with_a_progress_bar(capsys):
+    assert_same_as_a_loop(cps.fit_many(X, Y, lower=0, n_jobs=2, progress=True), lower=0)
+    assert "6/6" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_dask_cluster(progress):
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        with get_task_stream() as stream:
+            curves = cps.fit_many(X, Y, lower=0, progress=progress)
+        with pytest.raises(cps.InputError, match="Column 4"):
+            cps.fit_many(X, np.where(np.arange(6) == 4, np.inf, Y))
+    assert stream.data, "Nothing ran on the cluster"
+    assert_same_as_a_loop(curves, lower=0)
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_importing_and_fitting_load_nothing_heavy():
+    loaded = python(
+        "import sys, cpspline_nb as cps; print(cps.fit([0, 1, 2, 3], [3, -1, 0, 2], lower=0), *sys.modules)"
+    )
+    heavy = {"cvxpy", "matplotlib", "pandas", "polars", "sklearn", "fastcore", "ipywidgets", "joblib"}
+    assert "daqp" in loaded.stdout.split() and not heavy & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize(
+    "module, use, command",
+    [
+        ("sklearn", "cps.ConstrainedPSpline", "pip install scikit-learn"),
+        ("joblib", "cps.fit_many([0, 1], [[0], [1]], n_jobs=2)", "pip install joblib"),
+        ("tqdm", "cps.fit_many([0, 1], [[0], [1]], progress=True)", "pip install tqdm"),
+    ],
+)
+def test_a_missing_extra_names_its_command(module, use, command):
+    assert (
+        command
+        in python(f"import sys; sys.modules['{module}'] = None; import cpspline_nb as cps; {use}").stderr
+    )

@@ -1,0 +1,161 @@
+"""The same data give the same curve however they are held, and bad input is refused with its cause."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cpspline_nb as cps
+
+HOLDERS = {
+    "list": lambda values: values.astype(int).tolist(),
+    "tuple": tuple,
+    "uint8": lambda values: values.astype(np.uint8),
+    "uint64": lambda values: values.astype(np.uint64),
+    "float32": lambda values: values.astype(np.float32),
+    "objects": lambda values: values.astype(object),
+    "column": lambda values: values[:, None],
+    "masked": np.ma.array,
+    "pandas": lambda values: pd.Series(values, index=np.arange(len(values))[::-1]),
+    "pandas index": pd.Index,
+    "pandas frame": pd.DataFrame,
+    "pandas nullable": lambda values: pd.Series(values).astype("UInt16"),
+    "pandas arrow": lambda values: pd.Series(values, dtype="double[pyarrow]"),
+    "polars": lambda values: pl.Series(values).cast(pl.UInt8),
+    "polars frame": lambda values: pl.DataFrame({"a": values}),
+}
+DAYS = pd.date_range("2024-03-10", periods=40)
+TIMES = {
+    "dates": list(DAYS.date),
+    "datetimes": list(DAYS.to_pydatetime()),
+    "numpy days": DAYS.to_numpy().astype("datetime64[D]"),
+    "numpy nanoseconds": DAYS.to_numpy().astype("datetime64[ns]"),
+    "pandas": pd.Series(DAYS),
+    "pandas zoned": pd.Series(DAYS.tz_localize("UTC").tz_convert("Europe/Madrid")),
+    "pandas periods": pd.Series(DAYS.to_period("D")),
+    "fixed offset": list(DAYS.tz_localize(dt.timezone(dt.timedelta(hours=-3))).to_pydatetime()),
+    "polars dates": pl.Series(list(DAYS.date)),
+    "polars zoned": pl.Series(DAYS.to_numpy()).dt.replace_time_zone("Asia/Tokyo"),
+    "durations": [dt.timedelta(days=day) for day in range(40)],
+    "pandas durations": pd.Series(DAYS - DAYS[0]),
+    "polars durations": pl.Series((DAYS - DAYS[0]).to_numpy()),
+    "unix seconds": 1_710_000_000 + 86_400 * np.arange(40),
+    "unix nanoseconds": (1_710_000_000 + 86_400 * np.arange(40)) * 10**9,
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_holders(holder, hump):
+    (x, y), hold = hump, HOLDERS[holder]
+    curve = cps.fit(hold(x), hold(y), weights=hold(1 + x % 2), lower=0)
+    assert_array_equal(curve.coef, cps.fit(x, y, weights=1 + x % 2, lower=0).coef)
+
+
+@pytest.mark.parametrize("kind", TIMES)
+def test_times(kind, hump, tmp_path):
+    (x, y), times = hump, TIMES[kind]
+    curve, plain = cps.fit(times, y, lower=0), cps.fit(x, y, lower=0)
+    curve.save(tmp_path / "curve.json")
+    assert_allclose(cps.load(tmp_path / "curve.json")(times), plain(x), atol=1e-3)
+    if not kind.startswith("unix"):
+        assert_allclose(curve(times, nu=1), plain(x, nu=1), atol=1e-3)
+    ax = curve.plot(band=True)
+    ax.figure.canvas.draw()
+    shows_dates = any("Apr" in label.get_text() for label in ax.get_xticklabels())
+    assert shows_dates == ("unix" not in kind and "durations" not in kind)
+
+
+def test_constraints_take_dates(hump):
+    pinned = [cps.Point(dt.date(2024, 3, 12), 7), cps.Integral(30, on=(DAYS[30], "2024-04-14"))]
+    curve = cps.fit(DAYS, hump[1], constraints=pinned, domain=("2024-03-01", np.datetime64("2024-05-01")))
+    assert_allclose([curve("2024-03-12"), curve.integrate(DAYS[30], "2024-04-14")], [7, 30])
+    assert_allclose(curve.spline((dt.date(2024, 3, 12) - dt.date(1970, 1, 1)).days), 7)
+    assert curve.domain[1] == np.datetime64("2024-05-01")
+
+
+@pytest.mark.parametrize("lam", ["reml", "gcv", "lcurve"])
+@pytest.mark.parametrize("x_unit, y_unit, offset", [(1e-12, 1e12, 0), (1e12, 1e-12, 0), (-3, 7, 1e4)])
+def test_order_ties_and_units(x_unit, y_unit, offset, lam, hump):
+    x, y = np.tile(hump[0], 2), np.r_[hump[1], hump[1] + np.cos(hump[0])]
+    rows = np.random.default_rng(0).permutation(80)
+    curve = cps.fit(x[rows] * x_unit, y[rows] * y_unit + offset, lower=offset, lam=lam)
+    assert_allclose((curve(x * x_unit) - offset) / y_unit, cps.fit(x, y, lower=0, lam=lam)(x), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        np.asarray,
+        np.ma.masked_invalid,
+        lambda v: pd.Series(v).astype("Int64"),
+        lambda v: pl.Series(v, nan_to_null=True),
+    ],
+)
+def test_missing_values_give_one_warning_and_are_counted(hold, hump):
+    x, y = hump[0].copy(), hump[1].copy()
+    x[3], y[[3, 20]] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="2 of 40 rows") as caught:
+        curve = cps.fit(hold(x), hold(y), lower=0)
+    assert len(caught) == 1 and caught[0].filename == __file__ and "2 with a missing value" in repr(curve)
+    assert_array_equal(curve.coef, cps.fit(np.delete(x, [3, 20]), np.delete(y, [3, 20]), lower=0).coef)
+
+
+def test_a_zero_weight_removes_its_row(hump):
+    (x, y), kept = hump, hump[0] != 9
+    curve = cps.fit(x, np.where(kept, y, 1e30), weights=kept, lower=0)
+    assert_array_equal(curve.coef, cps.fit(x[kept], y[kept], lower=0).coef)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", cps.Quantile(0.5)])
+def test_inputs_are_neither_modified_nor_kept(family, hump):
+    x, y, weights = (np.array(column[::-1]) for column in (*hump, 1 + hump[0]))
+    curve = cps.fit(x, y, weights=weights, lower=0, family=family)
+    assert_array_equal([x[::-1], y[::-1], weights[::-1]], [*hump, 1 + hump[0]])
+    x[:], y[:] = 0, 0
+    assert_array_equal(curve.plot().lines[0].get_ydata(), hump[1][::-1])
+
+
+@pytest.mark.parametrize(
+    "changes, words",
+    [
+        ({"y": [1, 2, 3]}, "x has 4 values and y has 3"),
+        ({"x": [1, 1, 1, 1]}, "Only 1 distinct x"),
+        ({"x": [], "y": []}, "at least 2 distinct x"),
+        ({"weights": [0, 0, 0, 0]}, "Only 0 distinct x"),
+        ({"y": ["1", "2", "3", "4"]}, "'1'.*Convert text"),
+        ({"x": pd.Series(["2024-01-01"] * 4)}, "'2024-01-01'.*to_datetime"),
+        ({"y": [1, 2j, 3, 4]}, "2j.*real part"),
+        ({"y": [1, -np.inf, 3, 4]}, "-inf in row 1"),
+        ({"y": [1, None, 3, 4], "nan_policy": "raise"}, "missing in row 1"),
+        ({"x": np.ones((4, 2))}, r"\(4, 2\).*one column"),
+        ({"y": pd.DataFrame(np.ones((4, 2)))}, "fit_many"),
+        ({"weights": [1, -1, 1, 1]}, "negative in row 1"),
+        ({"lower": 2, "upper": 1}, "lower=2 .* upper=1"),
+        ({"lower": np.nan}, "lower is nan"),
+        ({"shape": "monotone"}, "Unknown shape"),
+        ({"method": "fast"}, "Unknown method"),
+        ({"method": cps.CPSpline(solver="mosek")}, "Unknown solver"),
+        ({"method": "cpspline", "constraints": [cps.Point(1, 1)]}, 'use method="exact"'),
+        ({"family": "gamma"}, "Unknown family"),
+        ({"lam": "aic"}, "Unknown lam"),
+        ({"lam": -1}, "lam is negative"),
+        ({"lam": 0, "segments": 50}, "Raise lam"),
+        ({"degree": 6}, "from 1 to 5"),
+        ({"degree": 1, "shape": "convex"}, "Raise degree"),
+        ({"segments": 10**9}, "50,000"),
+        ({"segments": 2.5}, "whole number"),
+        ({"constraints": [cps.Point(1, 1)] * 1001}, "1,000 constraints"),
+        ({"constraints": [cps.Point(9, 1)]}, "widen domain="),
+        ({"domain": (1, 2)}, "cover the data"),
+        ({"family": "poisson", "y": [1, -2, 3, 4]}, "-2.*cannot be negative"),
+        ({"family": "binomial"}, "cannot pass 1"),
+        ({"family": "poisson", "shape": "convex"}, "not linear on the link scale"),
+        ({"family": "poisson", "constraints": [cps.Integral(3)]}, "not linear on the link scale"),
+    ],
+)
+def test_refusals(changes, words):
+    with pytest.raises(cps.InputError, match=words):
+        cps.fit(**{"x": [0, 1, 2, 3], "y": [1, 3, 2, 4]} | changes)
