@@ -72,10 +72,8 @@ def as_numbers(values: Any, name: str) -> tuple[Floats, Axis]:
     if array.dtype.kind in "fiub":
         floats, axis = array.astype(float, copy=False), Axis()
     elif array.dtype.kind in "Mm":
-        floats, axis = (
-            to_days(array),
-            Axis("date" if array.dtype.kind == "M" else "duration", zone_name(zone)),
-        )
+        floats = to_days(array)
+        axis = Axis("date" if array.dtype.kind == "M" else "duration", zone_name(zone))
     elif array.dtype.kind == "c" and array.size:
         raise refusal(name, array.flat[np.abs(array.imag).argmax()])
     else:  # NumPy makes text of [1, "a"], so go back to the objects

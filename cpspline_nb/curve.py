@@ -132,10 +132,8 @@ class Evaluating(Fitted):
         >>> cps.fit([0, 1, 2], [0, 2, 4])([0.5, 9], outside="hold").round(3)
         array([1., 4.])
         """
-        nu, outside = (
-            whole_number(nu, "nu", 0, 20),
-            one_of(outside, "outside", ("raise", "hold", "linear", "nan")),
-        )
+        nu = whole_number(nu, "nu", 0, 20)
+        outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
         return values_at(self.state, on_axis(x, self.state.axis, "x"), nu, outside)[()]
 
     def band(self, x: Any, level: float = 0.95) -> tuple[Any, Any]:

@@ -82,16 +82,11 @@ def gather(x: Column, y: Column, weights: Column | None, nan_policy: str = "omit
         raise InputError("There are no complete rows. A curve needs at least 2 distinct x.")
     extent = float(arrays[0].min()), float(arrays[0].max())
     if weights is not None and not arrays[2].all():
+        if not arrays[2].any():
+            raise InputError("Every weight is zero. Give at least 2 distinct x a positive weight.")
         arrays = [array[arrays[2] > 0] for array in arrays]
-    return Data(
-        arrays[0],
-        arrays[1],
-        None if weights is None else arrays[2],
-        x.axis,
-        (x.name, y.name),
-        extent,
-        omitted,
-    )
+    kept_weights = None if weights is None else arrays[2]
+    return Data(arrays[0], arrays[1], kept_weights, x.axis, (x.name, y.name), extent, omitted)
 
 
 # %% ../nbs/4_library/03_data.ipynb #4b192b44

@@ -68,9 +68,8 @@ class Axis:
         if self.kind == "number":
             return days
         whole = np.floor(days)
-        microseconds = whole.astype(np.int64) * 86_400_000_000 + np.round((days - whole) * 864e8).astype(
-            np.int64
-        )
+        within_day = np.round((days - whole) * 864e8).astype(np.int64)
+        microseconds = whole.astype(np.int64) * 86_400_000_000 + within_day
         return microseconds.astype("datetime64[us]" if self.kind == "date" else "timedelta64[us]")
 
     def text(self, value: float) -> str:

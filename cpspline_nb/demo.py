@@ -43,10 +43,8 @@ def demo() -> Figure:
     print(constrained)
     for name, curve in {"unconstrained": free, "constrained": constrained}.items():
         print("Minimum of the {} curve: {:.3g} in {:.1f}".format(name, *lowest(curve)))
-    axes, grid = (
-        panels(2, x="year", y="sunspot number", titles=["1700 to 2008", "the deepest dip"]),
-        np.linspace(1700, 2008, 5000),
-    )
+    axes = panels(2, x="year", y="sunspot number", titles=["1700 to 2008", "the deepest dip"])
+    grid = np.linspace(1700, 2008, 5000)
     for ax in axes:
         dots(ax, years, numbers)
         ax.plot(grid, constrained(grid), label="CP-spline, lower=0", zorder=3, linewidth=1.2)
@@ -54,6 +52,7 @@ def demo() -> Figure:
         level_line(ax)
     depth, year = lowest(free)
     axes[1].set(xlim=(year - 9, year + 9), ylim=(1.5 * depth, 40))
+    axes[1].locator_params(axis="x", nbins=4, integer=True)
     shared_legend(axes, "outside lower center")
     return axes[0].figure
 

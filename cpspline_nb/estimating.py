@@ -73,10 +73,8 @@ class Workshop:
 
     def __init__(self, data: Data, options: Options) -> None:
         require_distinct(data.x, options.order)
-        self.options, self.sites = (
-            options,
-            Sites(data, domain_of(data, options.domain), options.family not in LINKS),
-        )
+        self.options = options
+        self.sites = Sites(data, domain_of(data, options.domain), options.family not in LINKS)
         self.translations: dict[Basis, Translation] = {}
 
     def grid(self, data: Data) -> Grid:
@@ -131,8 +129,9 @@ def by_sampling(job: Job, problem: Problem, method: CPSpline) -> tuple[Estimate,
 def run_job(job: Job) -> tuple[Estimate, list[Iteration]]:
     """The fit in the solver's units, and the history of the paper's loop."""
     options, grid = job.options, job.grid
+    check_basis = partial(warn_if_coarse, job.sites, grid, lam_is_chosen=isinstance(options.lam, str))
     if options.family != "gaussian":
-        warn_if_coarse(grid, evened(job.data.y, options.family))
+        check_basis(evened(job.data.y, options.family))
     if options.family in LINKS:
         likelihood = Likelihood(grid.design, job.data.y, grid.weights, LINKS[options.family], options.order)
         lam = settle_lam(job, likelihood.first_model(), partial(tune_likelihood, likelihood))
@@ -141,13 +140,12 @@ def run_job(job: Job) -> tuple[Estimate, list[Iteration]]:
     if options.tau:
         y = (job.data.y - job.scaling.centre) / job.scaling.scale
         loss = CheckLoss(grid.design, y, grid.weights, options.tau, options.order)
-        return quantile_estimate(
-            loss, settle_lam(job, normal, partial(tune_quantile, loss)), job.pieces, job.solver
-        ), []
+        lam = settle_lam(job, normal, partial(tune_quantile, loss))
+        return quantile_estimate(loss, lam, job.pieces, job.solver), []
     lam = settle_lam(job, normal, lambda name: grid.lambda_search(normal).choose(normal, CRITERIA[name]))
     problem = Problem(grid.basis, normal, lam, options.order)
     if explains_little(normal, problem.free):
-        warn_if_coarse(grid, job.data.y)
+        check_basis(job.data.y)
     if options.sampling:
         return by_sampling(job, problem, options.sampling)
     return least_squares_estimate(problem, job.pieces, job.solver(problem, None)), []

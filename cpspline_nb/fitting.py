@@ -44,9 +44,8 @@ def certified(job: Job, estimate: Estimate, converged: bool) -> tuple[Floats, fl
     proof = certify(pieces, coef, None if job.options.method == "coefficients" else gap, allowed)
     proof = proof if proof.where is None else replace(proof, where=job.grid.ruler.to_x(proof.where))
     if gap is not None and gap > GAP and np.abs(coef - converted).max() <= allowed:
-        gap = estimate.measure(estimate.coef)[
-            1
-        ]  # y far from zero loses digits, which is no fault of the solver
+        # A y far from zero loses digits in the conversion, which is no fault of the solver.
+        _, gap = estimate.measure(estimate.coef)
     warn_if_short(job, proof, gap)
     return coef, objective, proof
 
@@ -73,9 +72,8 @@ def user_objective(job: Job, estimate: Estimate, coef: Floats, objective: float)
     normal, scale = estimate.problem.normal, job.scaling.scale
     if job.options.family == "gaussian" and objective < 1e-6 * normal.square:
         ours = (coef - job.scaling.centre) / scale
-        objective = job.grid.misfit(job.data.y, job.scaling, ours) + estimate.lam**2 * roughness(
-            ours, job.options.order
-        )
+        penalty = estimate.lam**2 * roughness(ours, job.options.order)
+        objective = job.grid.misfit(job.data.y, job.scaling, ours) + penalty
     return float(objective) * job.sites.weight_unit * scale * (1 if job.options.tau else scale)
 
 

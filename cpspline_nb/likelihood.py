@@ -47,10 +47,8 @@ class Likelihood:
 
     def model(self, coef: Floats) -> Normal:
         eta = self.design.times(coef)
-        curvature, pull = (
-            self.weights * self.link.variance(eta),
-            self.weights * self.link.residual(self.y, eta),
-        )
+        curvature = self.weights * self.link.variance(eta)
+        pull = self.weights * self.link.residual(self.y, eta)
         # Each measure of misfit overstates the noise somewhere: Pearson's on rare events, the deviance on coin flips.
         with np.errstate(over="ignore"):
             pearson = float(np.sum(pull**2 / (curvature + 1e-300)))
@@ -82,9 +80,8 @@ def tune_likelihood(likelihood: Likelihood, name: str) -> float:
             coef = likelihood.step(coef, Problem(basis, normal, lam, order).free, lam)
         except NotDefinite:
             return previous
-        if abs(math.log(lam / previous)) < 1e-3 and likelihood.objective(coef, previous) > before * (
-            1 - 1e-3
-        ):
+        settled = likelihood.objective(coef, previous) > before * (1 - 1e-3)
+        if settled and abs(math.log(lam / previous)) < 1e-3:
             break
     return lam
 

@@ -46,29 +46,14 @@ def draw(state: CurveState, ax: Axes | None, band: tuple[Floats, Floats] | None,
         along(state, x), response(state, x, 0), label=name, linewidth=1.8 if state.basis.segments < 200 else 1
     )
     if band:
-        ax.fill_between(
-            along(state, x),
-            *band,
-            color=line.get_color(),
-            alpha=0.25,
-            linewidth=0,
-            label=f"{100 * level:g}% band",
-        )
-    limits = ax.get_ylim()
+        label = f"{100 * level:g}% band"
+        ax.fill_between(along(state, x), *band, color=line.get_color(), alpha=0.25, lw=0, label=label)
+    bottom, top = ax.get_ylim()
     for bound in state.value_bounds:
         for height in (bound.lower, bound.upper):
-            if height is not None and abs(height - sum(limits) / 2) < 1.5 * abs(
-                limits[1] - limits[0]
-            ):  # a far one would flatten the plot
-                ax.plot(
-                    along(state, bound.on),
-                    [height] * 2,
-                    "--",
-                    color=RED,
-                    linewidth=1,
-                    zorder=1,
-                    label="bound",
-                )
+            # A bound far from the data would flatten the plot.
+            if height is not None and abs(height - (bottom + top) / 2) < 1.5 * abs(top - bottom):
+                ax.plot(along(state, bound.on), [height] * 2, "--", color=RED, lw=1, zorder=1, label="bound")
     label_axes(ax, state)
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))

@@ -24,7 +24,7 @@ from .pspline.basis import Floats
 from .pspline.criteria import CRITERIA, reml
 from .pspline.least_squares import Design, Normal, Problem
 from .pspline.penalty import penalty_times, roughness
-from .pspline.smoothing import LambdaSearch, lam_range
+from .pspline.smoothing import LambdaSearch, lam_range, lam_scale
 
 
 # %% ../nbs/4_library/10_quantiles.ipynb #28340159
@@ -95,10 +95,8 @@ def barrier_step(
     solution = solver(problem, yardstick(loss.objective(now.coef, lam), 1e6 * len(up)) / 100)
     balanced = problem.free + solve_factored(problem.factor, net_force(pieces, solution.dual) / 2)
     change = stiffness * (loss.residuals(balanced) + offset)
-    rise, fall = (
-        (kappa + now.above * change) / up - now.above,
-        (kappa - now.below * change) / down - now.below,
-    )
+    rise = (kappa + now.above * change) / up - now.above
+    fall = (kappa - now.below * change) / down - now.below
     fastest = max(
         (-rise / now.above).max(), (-fall / now.below).max(), (change / up).max(), (-change / down).max()
     )
@@ -160,9 +158,8 @@ def quantile_gap(loss: CheckLoss, objective: float, floor: float) -> float:
 def sparsity(residuals: Floats, tau: float) -> float:
     z = float(ndtri(tau))
     reach = (1.96**2 * 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1) / len(residuals)) ** (1 / 3)
-    off_curve = residuals[
-        np.abs(residuals) > 1e-3 * np.median(np.abs(residuals))
-    ]  # the fit passes through some
+    sizes = np.abs(residuals)
+    off_curve = residuals[sizes > 1e-3 * np.median(sizes)]  # the fit passes through some
     if len(off_curve) < 3:
         return 1e-4
     low, high = max(tau - reach, 0), min(tau + reach, 1)
@@ -174,9 +171,8 @@ def pseudo_model(loss: CheckLoss, coef: Floats, pulls: Floats) -> tuple[Normal, 
     """The least-squares problem that the quantile fit resembles, and the variance of its noise."""
     spread = sparsity(loss.residuals(coef), loss.tau)
     variance = loss.tau * (1 - loss.tau) * spread / 2
-    return quadratic_model(
-        loss.design, coef, loss.weights / (2 * spread), pulls / 2, variance * len(pulls)
-    ), variance
+    model = quadratic_model(loss.design, coef, loss.weights / (2 * spread), pulls / 2, variance * len(pulls))
+    return model, variance
 
 
 def tune_quantile(loss: CheckLoss, name: str) -> float:
@@ -187,6 +183,8 @@ def tune_quantile(loss: CheckLoss, name: str) -> float:
         normal, variance = pseudo_model(loss, coef, pulls)
         criterion = partial(reml, least_variance=variance) if name == "reml" else CRITERIA[name]
         chosen, previous = LambdaSearch(normal, loss.order).choose(normal, criterion), lam
+        stiffest = 10 * lam_scale(normal, loss.order) * free.basis.size**loss.order
+        chosen = min(chosen, stiffest)
         lam = chosen if iteration < 6 else math.sqrt(chosen * lam)  # damps a cycle
         if abs(lam / previous - 1) < 0.05:
             break

@@ -26,7 +26,7 @@ from .grids import CHUNK, Grid, Sites
 from .pspline.basis import Basis, Floats
 from .pspline.criteria import reml
 from .pspline.least_squares import Normal, Problem
-from .pspline.smoothing import promising
+from .pspline.smoothing import choose_lam, promising
 from .units import Ruler, scaling_of
 
 # %% ../nbs/4_library/06_segments.ipynb #97e5b6cf
@@ -66,26 +66,31 @@ def explains_little(normal: Normal, coef: Floats) -> bool:
     return normal.misfit(coef) > 0.25 * total_variance(normal) + 1e-12 * normal.weight
 
 
-def missed_share(grid: Grid, y: Floats) -> float:
-    """The share of the variance of y that is smooth, but beyond this basis."""
+def missed_share(grid: Grid, y: Floats, by_reml: bool) -> float:
+    """The share of the variance of y that is smooth, but missed by a REML fit or a barely penalised one."""
     if len(y) > CHUNK:
         rows = slice(None, None, len(y) // CHUNK + 1)
         grid, y = Grid(grid.basis, grid.ruler, grid.order, grid.x[rows], grid.weights[rows]), y[rows]
     scaling = scaling_of(y)
     normal = grid.normal(y, scaling)
-    supple = Problem(grid.basis, normal, 1e-3 * math.sqrt(normal.weight / grid.basis.size), order=1).free
-    if not explains_little(normal, supple):
+    if by_reml:
+        coef = Problem(grid.basis, normal, choose_lam(normal)).free
+    else:
+        coef = Problem(grid.basis, normal, 1e-3 * math.sqrt(normal.weight / grid.basis.size), order=1).free
+    if not explains_little(normal, coef):
         return 0.0
-    residuals = np.sqrt(grid.weights) * ((y - scaling.centre) / scaling.scale - grid.design.times(supple))
+    residuals = np.sqrt(grid.weights) * ((y - scaling.centre) / scaling.scale - grid.design.times(coef))
     order = np.argsort(grid.x)
     apart = np.diff(grid.x[order]) > 0  # ties may be sorted by y
     products = (residuals[order][1:] * residuals[order][:-1])[apart]
     return float((products.sum() - 2 * np.linalg.norm(products)) / total_variance(normal))
 
 
-def warn_if_coarse(grid: Grid, y: Floats) -> None:
-    if (share := missed_share(grid, y)) > 0.25:
+def warn_if_coarse(sites: Sites, grid: Grid, y: Floats, lam_is_chosen: bool) -> None:
+    missed = "a pattern with at least {:.0%} of the variance of y is left in the residuals"
+    if lam_is_chosen and sites.crowding > 5 and (share := missed_share(grid, y, by_reml=True)) > 0.1:
         warn(
-            f"segments={grid.basis.segments} is too coarse: a pattern with at least {share:.0%} of the variance "
-            "of y is left in the residuals. Raise segments, or if x spans decades, fit against log x."
+            f"x is too uneven for equal segments: {missed.format(share)}. If x spans decades, fit against log x."
         )
+    elif (share := missed_share(grid, y, by_reml=False)) > 0.25:
+        warn(f"segments={grid.basis.segments} is too coarse: {missed.format(share)}. Raise segments.")

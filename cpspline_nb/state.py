@@ -9,6 +9,7 @@ __all__ = [
     "Source",
     "area",
     "band_at",
+    "band_edges",
     "clamp",
     "into_domain",
     "response",
@@ -133,18 +134,35 @@ def area(state: CurveState, start: float, stop: float) -> float:
     return math.copysign(halves @ values @ weights, stop - start)
 
 
-def band_at(state: CurveState, spread: Spread, x: Floats, level: float) -> tuple[Floats, Floats]:
-    inside = into_domain(state, x, refuse=True)[0].ravel()
-    u = np.nan_to_num(state.ruler.to_knots(inside))
-    centre, reach = state.spline()(inside), ndtri((1 + level) / 2) * state.scaling.scale * spread(u)
+def band_edges(state: CurveState, spread: Spread, x: Floats, level: float) -> tuple[Floats, Floats]:
+    u = np.nan_to_num(state.ruler.to_knots(x))
+    centre, reach = state.spline()(x), ndtri((1 + level) / 2) * state.scaling.scale * spread(u)
     low, high = centre - reach, centre + reach
     if state.tallies:
         link, (events, exposure) = LINKS[state.family], np.divide(state.tallies, spread.noise)
         mean = link.mean(centre)
-        low, high = (
-            link.mean(low),
-            np.minimum(link.mean(high), mean + count_reach(state.basis, events, exposure, u, level)),
-        )
+        low = link.mean(low)
+        high = np.minimum(link.mean(high), mean + count_reach(state.basis, events, exposure, u, level))
         if state.family == "binomial":
             low = np.maximum(low, mean - count_reach(state.basis, exposure - events, exposure, u, level))
-    return clamp(state, inside, low).reshape(x.shape), clamp(state, inside, high).reshape(x.shape)
+    return low, high
+
+
+# %% ../nbs/4_library/14_state.ipynb #d9fbb4de
+def band_at(state: CurveState, spread: Spread, x: Floats, level: float) -> tuple[Floats, Floats]:
+    inside = into_domain(state, x, refuse=True)[0].ravel()
+    low, high = band_edges(state, spread, inside, level)
+    for trend in state.conditions:
+        if isinstance(trend, Condition) and trend.derivative == 1 and trend.sign * trend.level >= 0:
+            count = math.ceil(16 * (trend.stop - trend.start)) + 1
+            grid = state.ruler.to_x(np.linspace(trend.start, trend.stop, count))
+            lows, highs = (edge[:: trend.sign] for edge in band_edges(state, spread, grid, level))
+            # With the sign folded into x, the curve is increasing.
+            places, at = trend.sign * grid[:: trend.sign], trend.sign * inside
+            on = (places[0] <= at) & (at <= places[-1])
+            before, after = np.searchsorted(places, at[on], "right") - 1, np.searchsorted(places, at[on])
+            low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
+            high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
+    values = response(state, inside, 0)  # rounding must not put the curve outside a band of no width
+    low, high = clamp(state, inside, np.minimum(low, values)), clamp(state, inside, np.maximum(high, values))
+    return low.reshape(x.shape), high.reshape(x.shape)

@@ -34,18 +34,15 @@ class Relaxation:
 
     def rows(self, piece: Ints, t: Floats) -> Floats:
         """The cuts as rows on v. `t` has a row of places for each piece."""
-        powers = np.vander(t.ravel(), self.maps.shape[1], increasing=True).reshape(
-            *t.shape, self.maps.shape[1]
-        )
+        terms = self.maps.shape[1]
+        powers = np.vander(t.ravel(), terms, increasing=True).reshape(*t.shape, terms)
         return (powers @ self.maps[piece]).reshape(-1, len(self.inverse))
 
     def solve(self, free: Floats, rows: Floats, values: Floats, warm: Flags) -> tuple[Floats, Nearest] | None:
         """`values` are those of the free fit at the cuts, and `warm` marks the cuts that were active."""
         if equalities := len(self.equalities):
-            rows, values = (
-                np.concatenate([self.equalities, rows]),
-                np.concatenate([self.pieces.misses(free), values]),
-            )
+            rows = np.concatenate([self.equalities, rows])
+            values = np.concatenate([self.pieces.misses(free), values])
         warm = np.concatenate([np.ones(equalities, bool), warm])
         found = self.nearest(rows, -values, warm, equalities)
         return None if found is None else (free + self.inverse @ found.point, found)
@@ -95,7 +92,7 @@ def exchange(
         t = fans(pieces.polynomials(coef)[dips], lowest_at[dips], -lowest[dips], allowed)
         values, cold = horner(unconstrained[dips], t).ravel(), np.zeros(t.size, bool)
         fresh = Cuts(dips.repeat(t.shape[1]), t.ravel(), relaxation.rows(dips, t), values, cold)
-        cuts = Cuts(*map(np.concatenate, zip(cuts, fresh, strict=True)))
+        cuts = Cuts._make(map(np.concatenate, zip(cuts, fresh, strict=True)))
         solved = relaxation.solve(problem.free, cuts.rows, cuts.values, cuts.active)
         if solved is None or (solved[0] == coef).all():
             return
@@ -110,7 +107,7 @@ def exchange(
         allowed = max(min(NEGLIGIBLE, affordable), 1e-15 * np.abs(coef).max())
         kept = active.copy()
         kept[::5] = True
-        cuts = Cuts(*(column[kept] for column in cuts._replace(active=active)))
+        cuts = Cuts._make(column[kept] for column in cuts._replace(active=active))
 
 
 # %% ../../nbs/3_exact/08_exchange.ipynb #c5e37050

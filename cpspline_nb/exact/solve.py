@@ -142,7 +142,7 @@ def refuse_conflict(pieces: Pieces) -> None:
     strict = any(condition.on_coefficients and condition.label for condition in pieces.conditions)
     raise InfeasibleError(
         f"No spline with {pieces.basis.segments} segments obeys all of these: {'; '.join(culprits)}. "
-        "Drop or loosen one. If a sharper turn would satisfy them, raise segments="
+        "Drop or loosen one. If a sharper turn would satisfy them, raise segments"
         + (', or use method="exact", which asks less than "coefficients".' if strict else ".")
     )
 

@@ -160,17 +160,13 @@ def refine(floor: float, rounds: int, check: str) -> Refinement:
 
 def paint_cones(result: Refinement, ax: Axes) -> str:
     basis, coef, z, proven = result
-    spline, slopes, grid = (
-        basis.spline(coef),
-        lipschitz_constants(basis, coef, z),
-        np.linspace(0, basis.segments, 600),
-    )
+    spline = basis.spline(coef)
+    slopes = lipschitz_constants(basis, coef, z)
+    grid = np.linspace(0, basis.segments, 600)
     left, right, gaps = spline(z[:-1]), spline(z[1:]), np.full(len(slopes), np.nan)
     run = np.diff(z) / 2 + (left - right) / (2 * slopes + 1e-300)  # to where the two lines meet
-    x, y = (
-        np.column_stack([z[:-1], z[:-1] + run, z[1:], gaps]),
-        np.column_stack([left, left - slopes * run, right, gaps]),
-    )
+    x = np.column_stack([z[:-1], z[:-1] + run, z[1:], gaps])
+    y = np.column_stack([left, left - slopes * run, right, gaps])
     ax.plot(grid, spline(grid), color=BLUE, label="curve")
     ax.plot(x[proven].ravel(), y[proven].ravel(), color=GREEN, label="certified")
     ax.plot(x[~proven].ravel(), y[~proven].ravel(), "--", color=RED, label="not yet certified")
