@@ -347,6 +347,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'cpspline_nb/exploring.py'),
                                        'cpspline_nb.exploring.DataExplorer.show': ( '4_library/explore.html#dataexplorer.show',
                                                                                     'cpspline_nb/exploring.py'),
+                                       'cpspline_nb.exploring.DataExplorer.take_over': ( '4_library/explore.html#dataexplorer.take_over',
+                                                                                         'cpspline_nb/exploring.py'),
                                        'cpspline_nb.exploring.argument_code': ( '4_library/explore.html#argument_code',
                                                                                 'cpspline_nb/exploring.py'),
                                        'cpspline_nb.exploring.data_controls': ( '4_library/explore.html#data_controls',

@@ -77,14 +77,20 @@ class DataExplorer(Explorer):
         self.data = gather(as_column(x, "x"), as_column(y, "y"), weights, checked.nan_policy)
         with collected_warnings():  # the widget shows them
             first = fit_data(self.data, Workshop(self.data, replace(checked, constraints={})))
-        super().__init__(data_controls(self.options, first), self.refit, self.show, [("", "")])
+        controls, self.following = data_controls(self.options, first), False
+        controls["lam"].observe(self.take_over, "value")  # first, so that one redraw serves both changes
+        super().__init__(controls, self.refit, self.show, [("", "")])
         if self.result is None:  # the given constraints conflict, so start from the free fit
             self.draw(
                 (first, fit_call(self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])))
             )
-        self.controls["lam"].observe(
-            lambda _: setattr(self.controls["criterion"], "value", "slider"), "value"
-        )
+
+    def take_over(self, _: Any) -> None:
+        """Moving the lambda slider by hand turns the criterion off."""
+        if not self.following:
+            paused, self.paused = self.paused, True
+            self.controls["criterion"].value = "slider"
+            self.paused = paused
 
     def refit(self, **value: Any) -> tuple[Curve, str]:
         method, shapes = self.options["method"], value["trend"] + value["bend"]
@@ -99,7 +105,11 @@ class DataExplorer(Explorer):
             "lam": value["lam"] if value["criterion"] == "slider" else value["criterion"],
             "segments": value["segments"],
         }
-        return fit_data(self.data, Workshop(self.data, check_options(**options))), fit_call(options)
+        curve = fit_data(self.data, Workshop(self.data, check_options(**options)))
+        self.following = True
+        self.controls["lam"].value = curve.lam or self.controls["lam"].value
+        self.following = False
+        return curve, fit_call(options)
 
     def show(self, result: tuple[Curve, str], ax: Axes) -> str:
         curve, call = result

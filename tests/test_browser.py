@@ -34,6 +34,8 @@ def lab(tmp_path_factory):
     shutil.copytree(ROOT / "nbs", home / "nbs")
     (settings := home / "settings/@jupyterlab/notebook-extension").mkdir(parents=True)
     (settings / "tracker.jupyterlab-settings").write_text('{"windowingMode": "none"}')
+    (notices := home / "settings/@jupyterlab/apputils-extension").mkdir()
+    (notices / "notification.jupyterlab-settings").write_text('{"fetchNews": "false"}')
     folders = {
         "JUPYTER_RUNTIME_DIR": "run",
         "JUPYTER_CONFIG_DIR": "config",
@@ -74,7 +76,7 @@ def lab(tmp_path_factory):
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        expect.set_options(timeout=120_000)
+        expect.set_options(timeout=60_000)
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
 
 
@@ -83,8 +85,16 @@ def screenshot(page, name):
         page.screenshot(path=Path(folder) / f"{name}.png")
 
 
-def command(page, name):
-    page.evaluate("name => { window.jupyterapp.commands.execute(name) }", name)
+def run_all_cells(page):
+    """JupyterLab ignores the command while it is starting, so ask until a cell is running."""
+    page.wait_for_function(
+        """() => {
+            if (document.querySelector(".jp-Notebook").textContent.includes("[*]")) return true;
+            window.jupyterapp.commands.execute("notebook:run-all-cells");
+        }""",
+        polling=700,
+        timeout=120_000,
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,12 +118,13 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         expect(page.locator("mjx-merror")).to_have_count(0)
         screenshot(page, f"{Path(notebook).name}_top")
 
-        command(page, "notebook:run-all-cells")
+        run_all_cells(page)
         picture = page.locator("img.widget-image")
         expect(picture).to_be_attached()
         expect(page.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
         before, source = picture.screenshot(), picture.get_attribute("src")
-        page.locator(".widget-slider", has_text=slider).locator(".noUi-handle").press("ArrowRight")
+        track = page.locator(".widget-slider", has_text=slider).locator(".noUi-base")
+        track.click(position={"x": 0.8 * track.bounding_box()["width"], "y": 1})
         expect(picture).not_to_have_attribute("src", source)
         picture.evaluate("image => image.decode()")
         assert picture.screenshot() != before

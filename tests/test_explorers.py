@@ -83,6 +83,11 @@ def test_the_call_reproduces_the_curve(options, hump):
     )
 
 
+def test_the_lambda_slider_follows_the_criterion(hump):
+    widget = cps.explore(*hump, lower=0).set(segments=150)
+    assert widget.controls["criterion"].value == "reml" and widget.controls["lam"].value == widget.curve.lam
+
+
 def test_a_conflict_at_the_start_recovers(hump):
     widget = cps.explore(*hump, lower=5, constraints=[cps.Point(3, 1)])
     assert "lower=5; Point(3, 1)" in widget.message.value

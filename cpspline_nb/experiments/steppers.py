@@ -129,7 +129,7 @@ def algorithm_explorer() -> Explorer:
         index, stage = divmod(min(step, play.max), len(STAGES))
         return Frame(basis, u, y, history, index, STAGES[stage])
 
-    labels = [("u", "s(u)"), ("distance from the worst dip", "s(u)"), ("sampling point", "margin")]
+    labels = [("u", "s(u)"), ("u − the worst dip", "s(u)"), ("sampling point", "margin")]
     explorer = Explorer(controls, compute, paint_frame, labels)
     W.link((controls["step"], "value"), (play, "value"))
     explorer.bar.children += (play,)
