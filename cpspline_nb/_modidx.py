@@ -427,6 +427,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'cpspline_nb/pspline/banded.py'),
                                             'cpspline_nb.pspline.banded.cholesky': ( '1_pspline/banded.html#cholesky',
                                                                                      'cpspline_nb/pspline/banded.py'),
+                                            'cpspline_nb.pspline.banded.quadratic_form': ( '1_pspline/banded.html#quadratic_form',
+                                                                                           'cpspline_nb/pspline/banded.py'),
                                             'cpspline_nb.pspline.banded.solve_factored': ( '1_pspline/banded.html#solve_factored',
                                                                                            'cpspline_nb/pspline/banded.py'),
                                             'cpspline_nb.pspline.banded.solve_triangle': ( '1_pspline/banded.html#solve_triangle',

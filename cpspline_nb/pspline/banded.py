@@ -7,6 +7,7 @@ __all__ = [
     "NotDefinite",
     "band_times",
     "cholesky",
+    "quadratic_form",
     "solve_factored",
     "solve_triangle",
     "to_dense",
@@ -38,6 +39,14 @@ def band_times(band: Floats, vectors: Floats) -> Floats:
         product[..., r:] += band[:-r, r] * vectors[..., :-r]
         product[..., :-r] += band[:-r, r] * vectors[..., r:]
     return product
+
+
+def quadratic_form(band: Floats, vectors: Floats) -> Any:
+    """v'Hv, for one vector or a stack of them, in half the work of a product."""
+    total = (vectors * vectors) @ band[:, 0]
+    for r in range(1, band.shape[1]):
+        total += 2 * ((vectors[..., r:] * vectors[..., :-r]) @ band[:-r, r])
+    return total
 
 
 def to_dense(band: Floats) -> Floats:

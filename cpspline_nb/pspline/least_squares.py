@@ -23,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from .banded import band_times, cholesky, solve_factored
+from .banded import band_times, cholesky, quadratic_form, solve_factored
 from .basis import Basis, Floats, power_matrix
 from .penalty import penalty_band, penalty_times, roughness
 
@@ -44,7 +44,7 @@ class Normal:
 
     def misfit(self, coef: Floats) -> Any:
         """The weighted sum of squared residuals, for one vector or a stack of them."""
-        return np.maximum(self.square + np.vecdot(coef, band_times(self.gram, coef) - 2 * self.rhs), 0)
+        return np.maximum(self.square - 2 * (coef @ self.rhs) + quadratic_form(self.gram, coef), 0)
 
 
 # %% ../../nbs/1_pspline/04_least_squares.ipynb #92069bd2
