@@ -67,6 +67,7 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     }
 
 
+# %% ../nbs/4_library/24_explore.ipynb #f664a601
 class DataExplorer(Explorer):
     """The widget that `explore` returns. `curve` is the fit shown, and `call` is the code for it."""
 

@@ -100,6 +100,7 @@ def source_of(data: Data) -> Source:
     return Source(data.x[rows], data.y[rows], data.names, count, data.omitted)
 
 
+# %% ../nbs/4_library/20_fit.ipynb #83508555
 def assemble(job: Job, estimate: Estimate, history: list[Iteration]) -> Curve:
     options, grid, problem = job.options, job.grid, estimate.problem
     converged = not options.sampling or bool(history and not history[-1].violation)

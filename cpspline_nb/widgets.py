@@ -23,6 +23,15 @@ from .style import PALETTE, RED, dress, shared_legend
 
 
 # %% ../nbs/4_library/23_widgets.ipynb #2960d9e4
+def blank_figure(labels: Sequence[tuple[str, str]]) -> Figure:
+    """Its margins are fixed, so the panels never jump."""
+    figure = Figure(figsize=(10, 3.6), dpi=80)
+    figure.subplots_adjust(left=0.08, right=0.98, bottom=0.25, top=0.91, wspace=0.1 + 0.08 * len(labels))
+    for index, (x, y) in enumerate(labels, 1):
+        dress(figure.add_subplot(1, len(labels), index), x, y)
+    return figure
+
+
 def wipe(ax: Axes) -> None:
     for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts):
         artist.remove()
@@ -70,17 +79,8 @@ class Explorer(W.VBox):
         labels: Sequence[tuple[str, str]],
     ) -> None:
         self.controls, self.compute, self.paint, self.paused = controls, compute, paint, False
-        self.figure = Figure(figsize=(10, 3.6), dpi=80)
-        margins = {
-            "left": 0.08,
-            "right": 0.98,
-            "bottom": 0.25,
-            "top": 0.91,
-            "wspace": 0.1 + 0.08 * len(labels),
-        }
-        self.axes = list(self.figure.subplots(1, len(labels), squeeze=False, gridspec_kw=margins)[0])
-        for ax, (x, y) in zip(self.axes, labels, strict=True):
-            dress(ax, x, y)
+        self.figure = blank_figure(labels)
+        self.axes = self.figure.axes
         self.picture = W.Image(format="png", layout={"max_width": "800px", "width": "100%"})
         self.message, self.caption = W.HTML(), W.HTML()
         self.result: Any = None

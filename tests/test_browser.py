@@ -34,6 +34,8 @@ def lab(tmp_path_factory):
     shutil.copytree(ROOT / "nbs", home / "nbs")
     (settings := home / "settings/@jupyterlab/notebook-extension").mkdir(parents=True)
     (settings / "tracker.jupyterlab-settings").write_text('{"windowingMode": "none"}')
+    (documents := home / "settings/@jupyterlab/docmanager-extension").mkdir()
+    (documents / "plugin.jupyterlab-settings").write_text('{"autosave": false}')
     (notices := home / "settings/@jupyterlab/apputils-extension").mkdir()
     (notices / "notification.jupyterlab-settings").write_text('{"fetchNews": "false"}')
     folders = {
@@ -85,16 +87,13 @@ def screenshot(page, name):
         page.screenshot(path=Path(folder) / f"{name}.png")
 
 
-def run_all_cells(page):
-    """JupyterLab ignores the command while it is starting, so ask until a cell is running."""
-    page.wait_for_function(
-        """() => {
-            if (document.querySelector(".jp-Notebook").textContent.includes("[*]")) return true;
-            window.jupyterapp.commands.execute("notebook:run-all-cells");
-        }""",
-        polling=700,
-        timeout=120_000,
-    )
+SESSION = "window.jupyterapp?.shell.currentWidget?.sessionContext"
+
+
+def wait_for_kernel(page):
+    """A command that comes sooner is ignored, or opens a dialog."""
+    kernel = f"{SESSION}?.session?.kernel"
+    page.wait_for_function(f"{SESSION}?.isReady && {kernel}?.status == 'idle'", timeout=120_000)
 
 
 @pytest.mark.parametrize(
@@ -112,13 +111,13 @@ def run_all_cells(page):
 def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
     with browser.new_page(viewport={"width": 1300, "height": 1200}) as page:
         page.goto(lab.format(f"{notebook}.ipynb"))
-        expect(page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]")).to_be_visible()
+        wait_for_kernel(page)
         if "pspline/" in notebook:
             expect(page.locator("mjx-container").first).to_be_attached()
         expect(page.locator("mjx-merror")).to_have_count(0)
         screenshot(page, f"{Path(notebook).name}_top")
 
-        run_all_cells(page)
+        page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
         picture = page.locator("img.widget-image")
         expect(picture).to_be_attached()
         expect(page.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
@@ -130,3 +129,4 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         assert picture.screenshot() != before
         expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
         screenshot(page, Path(notebook).name)
+        page.evaluate(f"{SESSION}.shutdown()")

@@ -124,7 +124,7 @@ def test_inputs_are_neither_modified_nor_kept(family, hump):
         ({"y": [1, 2, 3]}, "x has 4 values and y has 3"),
         ({"x": [1, 1, 1, 1]}, "Only 1 distinct x"),
         ({"x": [], "y": []}, "at least 2 distinct x"),
-        ({"weights": [0, 0, 0, 0]}, "Only 0 distinct x"),
+        ({"weights": [0, 0, 0, 0]}, "Every weight is zero"),
         ({"y": ["1", "2", "3", "4"]}, "'1'.*Convert text"),
         ({"x": pd.Series(["2024-01-01"] * 4)}, "'2024-01-01'.*to_datetime"),
         ({"y": [1, 2j, 3, 4]}, "2j.*real part"),

@@ -33,7 +33,9 @@ def day_and_count(cells: list[str], where: str) -> tuple[dt.date, float]:
         day, count = cells
         if re.fullmatch(r"\d+(\.00?)?", count):  # 1.234 may be a thousand
             return dt.datetime.fromisoformat(day).date(), float(count)
-    raise InputError(f"{where} holds {cells}. Write a date like 2020-03-01, and a whole count like 1234.")
+    raise InputError(
+        f"{where} holds {cells}. Below one header, each row needs just a date like 2020-03-01, then a count like 1234."
+    )
 
 
 def daily_counts(path: Path) -> dict[dt.date, float]:
