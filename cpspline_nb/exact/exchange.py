@@ -56,11 +56,12 @@ def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: float) 
     """A row of places for each piece that dips."""
     if polynomials.shape[1] < 3:  # a line is least at an end
         return lowest_at[:, None]
-    centre, twice_depth = lowest_at[:, None], 2 * np.maximum(depth, allowed * len(FAN) ** 2 / 4)[:, None]
+    fan = FAN if len(depth) <= 12 else FAN[::5]
+    centre, twice_depth = lowest_at[:, None], 2 * np.maximum(depth, allowed * len(fan) ** 2 / 4)[:, None]
     bend = horner(differentiate(differentiate(polynomials)), centre)
     reach = np.sqrt(twice_depth / np.maximum(bend, twice_depth))
     start = np.maximum(centre - reach, 0)
-    t = start + (np.minimum(centre + reach, 1) - start) * FAN
+    t = start + (np.minimum(centre + reach, 1) - start) * fan
     return np.concatenate([centre, t], axis=1)
 
 
