@@ -30,7 +30,7 @@ outputs: $(READY)
 	CPSPLINE_BENCH=1 $(BIN)/python tests/notebooks.py $(NB)
 
 bench:
-	$(MAKE) outputs NB=nbs/5_experiments
+	$(MAKE) outputs NB=nbs/chapters/9_experiments
 
 EXTRAS_tutorial = [tutorial]
 EXTRAS_dev = [tutorial,bench,dev]

@@ -20,7 +20,7 @@ setup(
     license_expression=settings["license"],
     python_requires=f">={settings['min_python']}",
     packages=find_packages(include=[f"{settings['lib_name']}*"]),
-    package_data={settings["lib_name"]: ["py.typed", "data/*"]},
+    package_data={settings["lib_name"]: ["py.typed", "datasets/*"]},
     install_requires=settings["requirements"].split(),
     extras_require={
         name.removesuffix("_requirements"): value.split()

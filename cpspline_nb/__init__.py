@@ -3,18 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cpspline_nb.curve import Curve, load
+from cpspline_nb import _moved
+from cpspline_nb.api.fit import fit
+from cpspline_nb.api.many import fit_many
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, Integral, Point
-from cpspline_nb.fitting import fit
-from cpspline_nb.many import fit_many
-from cpspline_nb.quantiles import Quantile
+from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.results.curve import Curve, load
 from cpspline_nb.sampling.loop import CPSpline
 
 if TYPE_CHECKING:
-    from cpspline_nb.estimator import ConstrainedPSpline as ConstrainedPSpline
-    from cpspline_nb.exploring import explore
+    from cpspline_nb.api.estimator import ConstrainedPSpline as ConstrainedPSpline
+    from cpspline_nb.api.explore import explore
 
 # ConstrainedPSpline is left out, so that a star import works without scikit-learn.
 __all__ = [
@@ -35,10 +36,14 @@ __all__ = [
 ]
 
 # These load on first use, since scikit-learn and the widgets take seconds.
-_LAZY = {"ConstrainedPSpline": "estimator", "explore": "exploring"}
+_LAZY = {"ConstrainedPSpline": "api.estimator", "explore": "api.explore"}
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
+    if name in _moved.MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)

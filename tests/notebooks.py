@@ -11,13 +11,14 @@ from nbclient.exceptions import CellExecutionError
 from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
+KINDS = ["index.ipynb", "guide", "chapters", "internals"]
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 
 
 def find_notebooks(folder=ROOT / "nbs"):
     """In reading order, after the index."""
     found = (path for path in folder.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
-    return sorted(found, key=lambda path: (path.name != "index.ipynb", path))
+    return sorted(found, key=lambda path: (KINDS.index(path.relative_to(ROOT / "nbs").parts[0]), path))
 
 
 def read(path):

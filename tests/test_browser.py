@@ -100,12 +100,12 @@ def wait_for_kernel(page):
     "notebook, slider",
     [
         ("index", "segments"),
-        ("1_pspline/01_basis", "degree"),
-        ("1_pspline/06_smoothing", "λ"),
-        ("2_cpspline/05_loop", "step"),
-        ("2_cpspline/06_lipschitz", "halvings"),
-        ("4_library/24_explore", "segments"),
-        ("5_experiments/12_explorers", "segments"),
+        ("chapters/1_pspline/01_basis", "degree"),
+        ("chapters/1_pspline/06_smoothing", "λ"),
+        ("chapters/2_cpspline/05_loop", "step"),
+        ("chapters/2_cpspline/06_lipschitz", "halvings"),
+        ("internals/4_api/06_explore", "segments"),
+        ("internals/5_experiments/02_explorers", "segments"),
     ],
 )
 def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):

@@ -1,5 +1,6 @@
 """The package is exactly what the notebooks export."""
 
+import ast
 import os
 import re
 import shutil
@@ -30,10 +31,43 @@ def test_a_fresh_export_gives_the_same_modules_and_no_others(tmp_path):
     assert not stale, "Edit the notebook, not the module, and run `make export`"
 
 
-def test_exported_code_imports_only_from_earlier_chapters():
-    earlier = set()
+# A package imports only from itself and from the rows above it.
+LAYERS = [
+    {"errors"},
+    {"display"},
+    {"pspline"},
+    {"sampling", "exact"},
+    {"families"},
+    {"inputs"},
+    {"selection"},
+    {"results"},
+    {"surfaces", "additive"},
+    {"api"},
+    {"demo"},
+    {"experiments", "_moved", "_retired"},
+]
+
+
+def exported_code():
+    """Each module's name, with the code that its notebook exports."""
     for path in find_notebooks():
-        exported = "\n".join(cell.source for cell in read(path).cells if cell.source.startswith("#|"))
-        assert set(re.findall(r"from cpspline_nb\.(\S+) import", exported)) <= earlier, path.name
-        earlier |= set(re.findall(r"default_exp (\S+)", exported))
-    assert "fitting" in earlier
+        code = "\n".join(cell.source for cell in read(path).cells if cell.source.startswith("#|"))
+        if code:
+            yield re.search(r"default_exp (\S+)", code)[1], code
+
+
+def test_imports_follow_the_layers():
+    row = {package: index for index, layer in enumerate(LAYERS) for package in layer}
+    for module, code in exported_code():
+        package = module.partition(".")[0]
+        for imported in set(re.findall(r"from cpspline_nb\.(\w+)", code)) - {package}:
+            assert row[imported] < row[package], f"{module} imports from {imported}"
+
+
+def test_every_function_class_and_public_method_has_a_docstring():
+    definitions = ast.FunctionDef | ast.ClassDef
+    for module, code in exported_code():
+        outer = [node for node in ast.parse(code).body if isinstance(node, definitions)]
+        inner = [node for kind in outer if isinstance(kind, ast.ClassDef) for node in kind.body]
+        methods = [node for node in inner if isinstance(node, definitions) and node.name[0] != "_"]
+        assert not [node.name for node in outer + methods if not ast.get_docstring(node)], module

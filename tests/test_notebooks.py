@@ -3,10 +3,16 @@
 import re
 
 import pytest
-from notebooks import ROOT, execute, find_notebooks, read
+from notebooks import KINDS, ROOT, execute, find_notebooks, read
 
 NOTEBOOKS = find_notebooks()
-every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+every_notebook = pytest.mark.parametrize(
+    "path", NOTEBOOKS, ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+
+
+def kind_of(path):
+    return path.relative_to(ROOT / "nbs").parts[0]
 
 
 def sources(path, kind):
@@ -15,7 +21,7 @@ def sources(path, kind):
 
 def test_the_notebooks_are_found():
     assert NOTEBOOKS[0].name == "index.ipynb"
-    assert {path.parent.name[0] for path in NOTEBOOKS[1:]} == set("123456")
+    assert {kind_of(path) for path in NOTEBOOKS} == set(KINDS)
 
 
 @every_notebook
@@ -26,7 +32,7 @@ def test_runs(path, monkeypatch):
 
 def test_an_experiment_runs_without_the_covid_file(monkeypatch):
     monkeypatch.setenv("CPSPLINE_COVID", "")
-    notebook = execute(ROOT / "nbs/5_experiments/07_table3.ipynb")
+    notebook = execute(ROOT / "nbs/chapters/9_experiments/06_table3.ipynb")
     assert "COVID is left out" in str([cell.get("outputs") for cell in notebook.cells])
 
 
@@ -49,12 +55,27 @@ def test_cannot_hide_an_error(path):
 @every_notebook
 def test_links(path):
     prose = sources(path, "markdown")
-    for target in re.findall(r"\]\(([^)]+)\)", "\n".join(prose)):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", "\n".join(prose)):
         assert (path.parent / target).exists(), target
-    index = NOTEBOOKS.index(path)
-    for neighbour in NOTEBOOKS[max(index - 1, 0) : index] + NOTEBOOKS[index + 1 : index + 2]:
+    if path.name == "index.ipynb":
+        return
+    assert str(path.relative_to(ROOT / "nbs")) in "".join(sources(NOTEBOOKS[0], "markdown")), (
+        "Not in the index"
+    )
+    alike = [other for other in NOTEBOOKS if kind_of(other) == kind_of(path) != "internals"] or [path]
+    index = alike.index(path)
+    for neighbour in [NOTEBOOKS[0], *alike[max(index - 1, 0) : index], *alike[index + 1 : index + 2]]:
         assert neighbour.name in prose[-1]
-    if index:
-        assert path.name in "".join(sources(NOTEBOOKS[0], "markdown")), "The index does not list it"
-        solutions = [cell for cell in read(path).cells if cell.source.startswith("# Solution")]
-        assert solutions and all(cell.metadata.jupyter.source_hidden for cell in solutions)
+
+
+@every_notebook
+def test_is_true_to_its_kind(path):
+    """Chapters set exercises, internals set none, and the guide exports nothing."""
+    solutions = [cell for cell in read(path).cells if cell.source.startswith("# Solution")]
+    assert all(cell.metadata.jupyter.source_hidden for cell in solutions)
+    if kind_of(path) == "chapters":
+        assert solutions
+    elif kind_of(path) == "internals":
+        assert not solutions and "The lesson" not in "".join(sources(path, "markdown"))
+    else:
+        assert "#| export" not in "".join(sources(path, "code"))

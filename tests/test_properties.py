@@ -101,7 +101,7 @@ def test_a_failed_route_falls_back(monkeypatch):
     assert cps.fit(X, WAVE, lower=0).objective == pytest.approx(best, rel=1e-6)
 
     monkeypatch.setattr(solve, "exchange", exchange.exchange)
-    monkeypatch.setattr(solve, "cones", lambda *_: None)
+    monkeypatch.setattr(solve, "solve_by_clarabel", lambda *_: None)
     assert cps.fit(X, WAVE, lower=0, segments=200).certificate.gap < 1e-6
 
 

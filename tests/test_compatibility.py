@@ -1,0 +1,86 @@
+"""Programs, files and pickles from each release still work. The fixtures are never written again."""
+
+import inspect
+import json
+import pickle
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cpspline_nb as cps
+
+FIXTURES = Path(__file__).parent / "fixtures"
+# Each module's names, with their arguments: "*" marks a keyword-only one, and "=" one with a default.
+RELEASED = json.loads((FIXTURES / "names_dc769b6.json").read_text())
+RESULTS = json.loads((FIXTURES / "results_dc769b6.json").read_text())
+X, DAYS = np.linspace(0, 10, 30)[::6], pd.date_range("2024-01-01", periods=30, tz="Europe/Madrid")[::6]
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_every_name_takes_its_old_arguments(path):
+    module, starred = import_module(path), {}
+    exec(f"from {path} import *", starred)
+    for name, arguments in RELEASED[path].items():
+        assert starred[name] is getattr(module, name)
+        if arguments is None:
+            continue
+        signature, old = inspect.signature(starred[name]), arguments.split()
+        positional = [word.strip("=") for word in old if word[0] != "*"]
+        assert list(signature.parameters)[: len(positional)] == positional, name
+        assert {word.strip("*=") for word in old} <= set(signature.parameters), name
+        required = {name for name, item in signature.parameters.items() if item.default is item.empty}
+        assert required <= {word.strip("*") for word in old}, name
+
+
+def test_a_program_that_uses_the_old_plumbing():
+    from cpspline_nb.columns import as_column
+    from cpspline_nb.data import gather
+    from cpspline_nb.estimating import Job, Workshop, run_job
+    from cpspline_nb.fitting import fit_data
+    from cpspline_nb.options import check_options
+
+    data = gather(as_column(range(7), "x"), as_column([9, 3, 0, 0, 0, 2, 8], "y"), None)
+    workshop = Workshop(data, check_options(lower=0, lam="reml"))
+    job, curve = workshop.job(data), fit_data(data, workshop=workshop)
+    assert isinstance(job, Job) and job.sites is workshop.sites and isinstance(curve, cps.curve.Curve)
+    assert_allclose(job.scaling.centre + job.scaling.scale * run_job(job=job)[0].coef, curve.coef, atol=1e-7)
+    assert curve.state.ruler.to_x(curve.segments) == pytest.approx(6)
+
+
+def assert_whole(curve, name):
+    at, expected = DAYS if name == "counts" else X, RESULTS[name]
+    assert isinstance(curve, cps.Curve) and curve.certificate.holds and curve.plot().lines
+    assert_allclose(curve(at), expected["values"], rtol=1e-12, atol=1e-12)
+    assert_allclose(curve.band(at), expected["band"], atol=0.02 * np.diff(expected["band"], axis=0).max())
+    assert set(expected.get("repr", "").splitlines()) <= set(repr(curve).splitlines())
+
+
+@pytest.mark.parametrize("name", [name for name in RESULTS if "repr" in RESULTS[name]])
+@pytest.mark.parametrize("source", ["file", "fresh", "used"])
+def test_curves_open_whole(source, name, tmp_path):
+    """A used curve was pickled with its band and its edf cached."""
+    pickles = pickle.loads((FIXTURES / "pickles_dc769b6.pkl").read_bytes())
+    curve = (
+        cps.load(FIXTURES / f"format_1_{name}_dc769b6.json") if source == "file" else pickles[source][name]
+    )
+    assert_whole(curve, name)
+    curve.save(tmp_path / "again.json")
+    assert_whole(cps.load(tmp_path / "again.json"), name)
+    assert_whole(pickle.loads(pickle.dumps(curve)), name)
+
+
+@pytest.mark.parametrize("name", ["median", "paper"])
+def test_pickled_estimators_predict_and_fit_again(name, hump):
+    model = pickle.loads((FIXTURES / "pickles_dc769b6.pkl").read_bytes())["models"][name]
+    assert_whole(model.curve_, name)
+    assert_allclose(model.predict(X[:, None]), RESULTS[name]["values"], atol=1e-12)
+    assert eval(RESULTS[name]["params"], vars(cps)).items() <= model.get_params().items()
+    assert "lower=0" in repr(model) and model.fit(hump[0][:, None], hump[1] / 100).predict([[0]]) >= 0
+
+
+def test_a_pickle_names_no_internal_class(hump):
+    assert pickle.dumps(cps.fit(*hump, lower=0)).count(b"cpspline_nb.") == 1
