@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from cpspline_nb import _moved
 from cpspline_nb.api.fit import fit
+from cpspline_nb.api.load import load
 from cpspline_nb.api.many import fit_many
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, Integral, Point
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.results.curve import Curve, load
+from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 if TYPE_CHECKING:

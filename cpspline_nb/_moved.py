@@ -17,13 +17,15 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/internals/6_compatibility/01_moved.ipynb #56eaf890
+# %% ../nbs/internals/6_compatibility/01_moved.ipynb #e75104f1
 # A module that is gone, and the modules that now hold its names.
 MODULES = {
     **{name: [f"display.{name}"] for name in ("style", "widgets")},
     **{name: [f"families.{name}"] for name in ("links", "likelihood", "quantiles")},
     **{name: [f"inputs.{name}"] for name in ("dates", "columns", "data", "options", "translate")},
-    **{name: [f"results.{name}"] for name in ("state", "storage", "plots", "curve")},
+    **{name: [f"results.{name}"] for name in ("storage", "plots")},
+    "state": ["results.state", "results.band_edges"],
+    "curve": ["results.curve", "results.summary", "api.load"],
     **{name: [f"api.{name}"] for name in ("many", "estimator")},
     "units": ["pspline.units"],
     "grids": ["pspline.grid", "selection.segments"],

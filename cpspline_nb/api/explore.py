@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["explore"]
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #fe48fe78
+# %% ../../nbs/internals/4_api/06_explore.ipynb #502291b0
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,8 @@ from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
 from cpspline_nb.inputs.options import DEFAULTS, MAX_SEGMENTS, METHODS, as_list, check_options
 from cpspline_nb.pspline.criteria import CRITERIA
-from cpspline_nb.results.curve import Curve, verdict
+from cpspline_nb.results.curve import Curve
+from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
 

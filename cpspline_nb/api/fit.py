@@ -23,6 +23,7 @@ from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import Data, gather
 from cpspline_nb.inputs.options import check_options
+from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.bands import Posterior
@@ -96,7 +97,7 @@ def sample_of(data: Data) -> DataSample:
     return DataSample(x=data.x[rows], y=data.y[rows], names=data.names, count=count, omitted=data.omitted)
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #f851ca4f
+# %% ../../nbs/internals/4_api/03_fit.ipynb #a43d1705
 def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]) -> Curve:
     """The certified Curve, in the user's units."""
     options, grid, problem = prepared.options, prepared.grid, estimate.problem
@@ -106,7 +107,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         gram=problem.normal.gram,
         free=problem.free,
         lam=problem.lam,
-        order=options.order,
+        order=grid.order,
         misfit=float(problem.normal.misfit(problem.free)) if estimate.noise_from_misfit else 0.0,
         count=problem.normal.count,
         least_variance=estimate.least_variance,
@@ -128,6 +129,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         constraints=tuple(options.constraints),
         conditions=prepared.translation.conditions,
         value_bounds=prepared.translation.value_bounds,
+        derivative_bounds=prepared.translation.derivative_bounds,
         posterior=posterior,
         tallies=estimate.tallies,
         source=sample_of(prepared.data),
@@ -149,7 +151,7 @@ def fit_data(data: Data, setup: SharedSetup) -> Curve:
         ) from error
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #cd963129
+# %% ../../nbs/internals/4_api/03_fit.ipynb #481b1150
 def fit(
     x: Any,
     y: Any,
@@ -159,7 +161,8 @@ def fit(
     shape: str | Sequence[str] | None = None,
     constraints: Iterable[Constraint] = (),
     weights: Any = None,
-    lam: float | str = "reml",
+    lam: float | str | Smoothing = "reml",
+    knots: Any = "auto",
     segments: int | str = "auto",
     degree: int = 3,
     penalty_order: int = 2,
@@ -203,7 +206,7 @@ def fit(
     options = check_options(
         **{"lower": lower, "upper": upper, "shape": shape, "constraints": constraints, "domain": domain},
         **{"lam": lam, "segments": segments, "degree": degree, "penalty_order": penalty_order},
-        **{"method": method, "family": family, "nan_policy": nan_policy},
+        **{"knots": knots, "method": method, "family": family, "nan_policy": nan_policy},
     )
     weights = None if weights is None else as_column(weights, "weights")
     data = gather(as_column(x, "x"), as_column(y, "y"), weights, options.nan_policy)

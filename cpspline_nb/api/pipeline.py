@@ -16,12 +16,14 @@ from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.families.family import Estimate, Loss
 from cpspline_nb.inputs.data import Data, require_distinct
-from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, Options
-from cpspline_nb.inputs.translate import Translation, domain_of, translate
+from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, MAX_SEGMENTS, Options
+from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.translate import Translation, breakpoints_of, domain_of, translate
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.smoothing import lam_range
+from cpspline_nb.pspline.unequal import divided_differences, on_breakpoints
 from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.segments import Abscissae, auto_segments, warn_if_coarse
@@ -60,34 +62,75 @@ class PreparedFit:
         return math.sqrt(self.abscissae.weight_unit * self.options.model.loss_unit(self.scaling.scale))
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #dec2f499
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #6c9306b6
+def given_layout(data: Data, options: Options) -> Smoothing | None:
+    """The knots and the penalty, if the user has fixed them. They set the domain too."""
+    if (layout := options.smoothing) is not None:
+        name = "The smoothing in lam="
+        if layout.axis.kind != data.axis.kind:
+            raise InputError(
+                f"{name} is for {layout.axis.kind}s, and x is in {data.axis.kind}s. Choose lambda afresh."
+            )
+    elif not isinstance(options.knots, str):
+        name, most = "knots", MAX_SAMPLED_SEGMENTS if options.sampling else MAX_SEGMENTS
+        breakpoints = breakpoints_of(options.knots, data.axis, most)
+        basis, knot_map = on_breakpoints(breakpoints, options.degree)
+        require_differences(basis, options.order)
+        layout = Smoothing(
+            basis=basis,
+            knot_map=knot_map,
+            penalty=divided_differences(basis, options.order),
+            lam=1.0,
+            domain=(float(breakpoints[0]), float(breakpoints[-1])),
+            axis=data.axis,
+        )
+    else:
+        return None
+    (start, stop), text = layout.domain, data.axis.text
+    if data.x.min() < start or data.x.max() > stop:
+        raise InputError(
+            f"{name} covers {text(start)} to {text(stop)}, and the data run from {text(data.x.min())} to {text(data.x.max())}. Widen the knots, or leave those rows out."
+        )
+    if options.domain is not None and domain_of(data, options.domain) != layout.domain:
+        raise InputError(f"{name} sets the domain, to {text(start)} to {text(stop)}. Leave domain= out.")
+    return layout
+
+
+def require_differences(basis: Basis, order: int) -> None:
+    """Raises InputError if the basis is too small for the penalty."""
+    if basis.size <= order:
+        raise InputError(
+            f"{basis.size} coefficients have no differences of order {order}. Raise segments, or lower penalty_order."
+        )
+
+
 class SharedSetup:
     """Prepares fits for any y on the points and weights of `data`."""
 
     def __init__(self, data: Data, options: Options) -> None:
-        require_distinct(data.x, options.order)
-        self.options = options
-        self.abscissae = Abscissae(data, domain_of(data, options.domain), options.model.relative_weights)
+        require_distinct(data.x, options.smoothing.penalty.order if options.smoothing else options.order)
+        self.options, self.layout = options, given_layout(data, options)
+        domain = self.layout.domain if self.layout else domain_of(data, options.domain)
+        self.abscissae = Abscissae(data, domain, options.model.relative_weights)
         self.translations: dict[Basis, Translation] = {}
 
     def grid(self, data: Data) -> Grid:
         """The basis that was asked for, or that this y needs, laid over the data."""
         options = self.options
+        if self.layout:
+            return self.abscissae.grid(self.layout.basis, self.layout.penalty, self.layout.knot_map)
         segments = options.segments or auto_segments(
             self.abscissae, options.model.stabilised(data.y), data.extent
         )
         basis = Basis(min(segments, MAX_SAMPLED_SEGMENTS) if options.sampling else segments, options.degree)
-        if basis.size <= options.order:
-            raise InputError(
-                f"{basis.size} coefficients have no differences of order {options.order}. Raise segments, or lower penalty_order."
-            )
+        require_differences(basis, options.order)
         return self.abscissae.grid(basis, options.order)
 
-    def prepare(self, data: Data) -> PreparedFit:
-        """Checks y, chooses its basis, and carries the constraints into that basis."""
+    def prepare(self, data: Data, grid: Grid | None = None) -> PreparedFit:
+        """Checks y, and carries the constraints into the basis of `grid`, which is chosen if it is None."""
         options = self.options
         options.model.check_range(data.y)
-        grid = self.grid(data)
+        grid = grid or self.grid(data)
         if grid.basis not in self.translations:
             self.translations[grid.basis] = translate(
                 options, grid.basis, grid.knot_map, data.axis, self.abscissae.domain
@@ -102,12 +145,12 @@ class SharedSetup:
         )
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #3a20771c
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #a27f0846
 def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], float]) -> float:
     """Lambda in the solver's units: the given one, or what `choose` makes of the criterion's name."""
     if isinstance(prepared.options.lam, str):
         return choose(prepared.options.lam)
-    lam, most = prepared.options.lam / prepared.lam_unit, lam_range(normal, prepared.options.order)[1]
+    lam, most = prepared.options.lam / prepared.lam_unit, lam_range(normal, prepared.grid.order)[1]
     if lam > 10 * most:
         warn(
             f"lam={prepared.options.lam:g} would drown the data in rounding error, so {10 * most * prepared.lam_unit:.3g} was used."

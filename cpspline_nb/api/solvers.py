@@ -17,7 +17,6 @@ from cpspline_nb.inputs.options import Options
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Problem
-from cpspline_nb.pspline.qp import Limit
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
@@ -50,7 +49,7 @@ class ConstrainedSolver:
         return promised
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #9dd5a0de
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #ecdd7a1d
 @dataclass(kw_only=True)
 class SamplingSolver(ConstrainedSolver):
     """The paper's loop, whose first sampling points are `u`. It gives no multipliers, and so no gap."""
@@ -68,12 +67,7 @@ class SamplingSolver(ConstrainedSolver):
 
     def __call__(self, problem: Problem, unit: float | None) -> Solution:
         """The last iterate. The whole run is left in `history`."""
-        levels = dict(zip(self.pieces.owner.tolist(), self.pieces.levels.tolist(), strict=True))
-        limits = [
-            Limit(c.start, c.stop, c.sign, c.sign * levels[index])
-            for index, c in enumerate(self.pieces.conditions)
-            if c.label
-        ]
+        limits = [condition for condition in self.pieces.conditions if condition.label]
         self.history = cp_spline(problem, limits, self.u, self.method) if limits else []
         if limits and not self.converged:
             refuse_conflict(self.pieces)

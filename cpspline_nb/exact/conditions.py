@@ -17,7 +17,7 @@ from ..pspline.extrema import span
 from ..pspline.qp import Limit
 
 
-# %% ../../nbs/chapters/3_exact/02_conditions.ipynb #d1cdbb40
+# %% ../../nbs/chapters/3_exact/02_conditions.ipynb #25a05058
 @dataclass(frozen=True)
 class Condition(Limit):
     """A Limit with the user's words for it. An implied one has no label.
@@ -42,7 +42,9 @@ class Equality:
     def row(self, basis: Basis) -> Floats:
         """The mean is row @ coef."""
         segment, maps, _, width = span(basis, self.start, self.stop, self.derivative)
-        shares = width / width.sum() if width.any() else np.ones(1)
+        lengths = basis.widths[segment]
+        shares = width * lengths / (width @ lengths) if width.any() else np.ones(1)
+        shares = shares / lengths**self.derivative
         means = 1 / np.arange(1, maps.shape[1] + 1) @ maps  # t^r has the mean 1 / (r + 1)
         return np.bincount(
             basis.window(segment).ravel(), (shares[:, None] * means).ravel(), basis.size

@@ -9,24 +9,26 @@ __all__ = ["Pieces", "to_pieces"]
 import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..pspline.basis import Basis, Floats, Ints
 from ..pspline.extrema import Span, minima, span
-from ..pspline.penalty import stencil
+from ..pspline.penalty import Penalty
 from .conditions import Condition, Conditions, Equality, consequences
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #e9d8f393
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #43011054
 def coefficient_span(basis: Basis, condition: Condition) -> Span:
     """Each coefficient of the derivative that acts on the interval, as a constant polynomial."""
     order = condition.derivative
     covered = span(basis, condition.start + 1e-9, condition.stop - 1e-9, order).segment
     index = np.arange(covered[0], covered[-1] + basis.degree - order + 1)
     segment, maps = np.minimum(index, basis.segments - 1), np.zeros((len(index), 1, basis.degree + 1))
-    for j, entry in enumerate(stencil(order)):
-        maps[np.arange(len(index)), 0, index - segment + j] = entry
+    stencils = Penalty(order, spacings=tuple(basis.spacings(order))).stencils(basis.size)[index]
+    for j, entry in enumerate(stencils.T):
+        maps[np.arange(len(index)), 0, index - segment + j] = entry * basis.widths[segment] ** order
     left = np.clip(index - (basis.degree - order - 1) / 2, condition.start, condition.stop)
     return Span(segment, maps, left, np.zeros(len(index)))
 
@@ -39,7 +41,7 @@ def span_of(basis: Basis, condition: Condition) -> Span:
     return covered._replace(maps=covered.maps[:, :1]) if condition.start == condition.stop else covered
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #73250193
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #a0c12003
 @dataclass(frozen=True)
 class Pieces:
     """polynomials(coef) >= 0 on [0, 1], and rows @ coef == targets."""
@@ -93,10 +95,20 @@ class Pieces:
         """The same constraints on (s - centre) / scale."""
         on_value = np.array([equality.derivative == 0 for equality in self.equalities])
         levels, targets = self.levels - centre * self.sides, self.targets - centre * on_value
-        return replace(self, levels=levels / scale, targets=targets / scale)
+
+        def moved(item: Any) -> Any:
+            return replace(item, level=(item.level - centre * (item.derivative == 0)) / scale)
+
+        return replace(
+            self,
+            conditions=list(map(moved, self.conditions)),
+            equalities=list(map(moved, self.equalities)),
+            levels=levels / scale,
+            targets=targets / scale,
+        )
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #2ed0bd71
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b6ea9023
 def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
     """The internal form of the conditions and of what they imply."""
     everything = [*stated, *consequences(basis, stated)]
@@ -111,6 +123,9 @@ def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
         mine = slice(end - len(part.segment), end)
         maps[mine, : part.maps.shape[1]] = condition.sign * part.maps
         segment[mine], left[mine], width[mine] = part.segment, part.left, part.width
+    # Levels are per mean segment. Each row is per its own segment, which keeps its entries near one.
+    orders, widths = np.array([condition.derivative for condition in conditions], np.intp), basis.widths
+    gauges = np.array([widths[min(int(e.start), basis.segments - 1)] ** e.derivative for e in equalities])
     return Pieces(
         basis=basis,
         conditions=conditions,
@@ -119,9 +134,11 @@ def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
         degrees=np.array(terms, np.intp)[owner] - 1,
         window=basis.window(segment),
         maps=maps,
-        levels=np.array([condition.sign * condition.level for condition in conditions], float)[owner],
+        levels=np.array([condition.sign * condition.level for condition in conditions], float)[owner]
+        * widths[segment] ** orders[owner],
         left=left,
         width=width,
-        rows=np.array([equality.row(basis) for equality in equalities]).reshape(-1, basis.size),
-        targets=np.array([equality.level for equality in equalities], float),
+        rows=np.array([equality.row(basis) for equality in equalities]).reshape(-1, basis.size)
+        * gauges[:, None],
+        targets=np.array([equality.level for equality in equalities], float) * gauges,
     )

@@ -26,7 +26,6 @@ __all__ = [
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +34,7 @@ from ..pspline.basis import Floats
 from ..pspline.least_squares import Normal, Problem
 from ..pspline.qp import nearest_point
 from .clarabel_program import solve_by_clarabel
-from .conditions import Condition, Equality
+from .conditions import Conditions
 from .duality import Solution, dual_gradient, excess, objective_unit, zero_dual
 from .exchange import NEGLIGIBLE, exchange, nearest_by_nnls
 from .pieces import Pieces, to_pieces
@@ -119,7 +118,7 @@ def cvxpy_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iter
         yield (found := solve_by_cvxpy(problem, pieces, size, accuracy) or found)
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #0ea7ef2e
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #bbffcdf0
 def is_feasible(pieces: Pieces) -> bool:
     """Whether any spline obeys the constraints, whatever the data."""
     size = pieces.basis.size
@@ -146,13 +145,7 @@ def refuse_conflict(pieces: Pieces) -> None:
     """Raises InfeasibleError if no spline obeys the constraints."""
     if is_feasible(pieces):
         return
-    levels = dict(zip(pieces.owner.tolist(), pieces.levels.tolist(), strict=True))  # in the solver's units
-    stated: list[Condition | Equality] = [
-        replace(c, level=c.sign * levels[i]) for i, c in enumerate(pieces.conditions)
-    ]
-    stated += [
-        replace(e, level=target) for e, target in zip(pieces.equalities, pieces.targets.tolist(), strict=True)
-    ]
+    stated: Conditions = [*pieces.conditions, *pieces.equalities]
     culprits = in_conflict(
         list(dict.fromkeys(condition.label for condition in stated if condition.label)),
         lambda kept: is_feasible(to_pieces(pieces.basis, [c for c in stated if c.label in kept])),

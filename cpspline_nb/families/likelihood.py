@@ -24,12 +24,12 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA, reml
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
-from cpspline_nb.pspline.penalty import roughness
+from cpspline_nb.pspline.penalty import Order, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import Scaling
 
 
-# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #200e7fbb
+# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #ba93128f
 @dataclass(frozen=True)
 class Likelihood(Loss):
     """The weighted deviance of counts or proportions, with a difference penalty."""
@@ -38,7 +38,7 @@ class Likelihood(Loss):
     y: Floats
     weights: Floats
     link: Link
-    order: int
+    order: Order
 
     def deviance(self, coef: Floats) -> float:
         """The loss without the penalty."""

@@ -24,7 +24,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA, reml
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
-from cpspline_nb.pspline.penalty import penalty_times, roughness
+from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
@@ -53,7 +53,7 @@ class Quantile:
             raise InputError(f"tau is {self.tau:g}. Pass a share strictly between 0 and 1, such as 0.9.")
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #790ba5da
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #cd33d8fc
 @dataclass(frozen=True)
 class CheckLoss(Loss):
     """The weighted check loss, whose minimum is the quantile `tau`, with a difference penalty."""
@@ -62,7 +62,7 @@ class CheckLoss(Loss):
     y: Floats
     weights: Floats
     tau: float
-    order: int
+    order: Order
 
     def residuals(self, coef: Floats) -> Floats:
         """y minus the curve."""
@@ -179,7 +179,7 @@ def quantile_gap(loss: CheckLoss, objective: float, floor: float) -> float:
     return max(objective - floor, 0.0) / max(floor, 1e-6 * float(loss.weights.sum()))
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #86853277
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #d67c9ff4
 def sparsity(residuals: Floats, tau: float) -> float:
     """One over the density of the residuals at their quantile `tau`."""
     z = float(ndtri(tau))
@@ -212,7 +212,7 @@ def tune_quantile(loss: CheckLoss, name: str) -> float:
         normal, variance = pseudo_model(loss, coef, subgradients)
         criterion = partial(reml, least_variance=variance) if name == "reml" else CRITERIA[name]
         chosen, previous = LambdaSearch(normal, loss.order).choose(normal, criterion), lam
-        stiffest = 10 * lam_scale(normal, loss.order) * free.basis.size**loss.order
+        stiffest = 10 * lam_scale(normal, loss.order) * free.basis.size ** as_penalty(loss.order).order
         chosen = min(chosen, stiffest)
         lam = chosen if iteration < 6 else math.sqrt(chosen * lam)  # damps a cycle
         if abs(lam / previous - 1) < 0.05:

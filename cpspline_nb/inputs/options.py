@@ -27,6 +27,7 @@ from cpspline_nb.exact.constraints import (
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import FAMILIES, family_named
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.sampling.loop import CPSpline
 
@@ -80,7 +81,7 @@ def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -
     return labelled
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #6696cc10
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #e6490e1b
 def checked_sampling(
     method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile
 ) -> CPSpline:
@@ -101,8 +102,25 @@ def checked_sampling(
     return method
 
 
+def checked_knots(value: dict[str, Any]) -> Any:
+    """The option `knots`, unless another option already says where they go."""
+    knots, reused = value["knots"], isinstance(value["lam"], Smoothing)
+    if isinstance(knots, str):
+        one_of(knots, "knots", ("auto", "equal"), ", or the breakpoints")
+    elif not np.iterable(knots):
+        raise InputError(
+            f"knots is {knots!r}. Pass the breakpoints, or use segments= for a number of equal ones."
+        )
+    given = [name for name in ("knots", "segments") if not isinstance(value[name], str)] + ["lam"] * reused
+    if len(given) > 1:
+        raise InputError(f"{given[0]}= and {given[1]}= both say where the knots go. Pass one of them.")
+    return knots if isinstance(knots, str) or hasattr(knots, "__len__") else list(knots)
+
+
 def checked_lam(lam: Any) -> float | str:
     """A nonnegative number, or the name of a criterion."""
+    if isinstance(lam, Smoothing):
+        return lam.lam
     if isinstance(lam, str):
         return one_of(lam, "lam", CRITERIA, ", or a number")
     if (value := real_number(lam, "lam")) < 0:
@@ -110,7 +128,7 @@ def checked_lam(lam: Any) -> float | str:
     return value
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #1d141b8f
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #af473bad
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -126,6 +144,8 @@ class Options:
     family: str
     tau: float | None
     nan_policy: str
+    knots: Any = "equal"  # "auto", "equal", or the breakpoints as they were given
+    smoothing: Smoothing | None = None  # another curve's knots and penalty
 
     @property
     def model(self) -> Family:
@@ -136,7 +156,7 @@ class Options:
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["lower", "upper", "shape", "constraints", "weights", "domain"]),
     **{"lam": "reml", "segments": "auto", "degree": 3, "penalty_order": 2},
-    **{"method": "exact", "family": "gaussian", "nan_policy": "omit"},
+    **{"knots": "auto", "method": "exact", "family": "gaussian", "nan_policy": "omit"},
 }
 
 
@@ -168,4 +188,6 @@ def check_options(**given: Any) -> Options:
         if name == "cpspline"
         else None,
         nan_policy=one_of(value["nan_policy"], "nan_policy", ("omit", "raise")),
+        knots=checked_knots(value),
+        smoothing=value["lam"] if isinstance(value["lam"], Smoothing) else None,
     )

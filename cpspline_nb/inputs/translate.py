@@ -11,18 +11,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound, Constraint, Integral, Point, as_code
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.inputs.columns import place
+from cpspline_nb.inputs.columns import on_axis, place
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.options import MAX_PIECES, Options
-from cpspline_nb.pspline.basis import Basis
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
-# %% ../../nbs/internals/2_inputs/06_translate.ipynb #7d4c488a
+# %% ../../nbs/internals/2_inputs/06_translate.ipynb #0d1af926
 Interval = tuple[float, float]
 
 
@@ -49,6 +51,21 @@ def domain_of(data: Data, given: tuple[Any, Any] | None) -> Interval:
     return start, stop
 
 
+def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
+    """The user's knots as numbers: at least two, finite, strictly increasing, and up to `most` segments."""
+    places = on_axis(knots, axis, "knots")
+    if places.ndim != 1 or not 2 <= len(places) <= most + 1 or not np.isfinite(places).all():
+        raise InputError(
+            f"knots must be a list of 2 to {most + 1:,} finite values, from one end of the domain to the other."
+        )
+    if (stalled := np.diff(places) <= 0).any():
+        row = stalled.argmax()
+        raise InputError(
+            f"knots must rise strictly, and {axis.text(places[row + 1])} follows {axis.text(places[row])}. Sort them, and drop repeats."
+        )
+    return places
+
+
 def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) -> Interval:
     """The part of the domain that a constraint acts on."""
     ends = (constraint.x, constraint.x) if isinstance(constraint, Point) else constraint.on
@@ -64,7 +81,7 @@ def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) 
     return inside
 
 
-# %% ../../nbs/internals/2_inputs/06_translate.ipynb #4cb694a6
+# %% ../../nbs/internals/2_inputs/06_translate.ipynb #155db7dd
 def conditions_of(
     label: str, constraint: Constraint, on: Interval, knot_map: KnotMap, options: Options
 ) -> Iterator[Condition | Equality]:
@@ -74,9 +91,10 @@ def conditions_of(
         options.model.check_integral(label)
         yield Equality(start, stop, level=constraint.value / (on[1] - on[0]), label=label)
         return
-    if (derivative := constraint.derivative) > options.degree:
+    degree = options.smoothing.basis.degree if options.smoothing else options.degree
+    if (derivative := constraint.derivative) > degree:
         raise InputError(
-            f"{label} is on derivative {derivative}, which is zero at degree={options.degree}. Raise degree."
+            f"{label} is on derivative {derivative}, which is zero at degree={degree}. Raise degree."
         )
     levels = (
         {0: constraint.value}
@@ -112,19 +130,25 @@ class Translation:
     conditions: tuple[Condition | Equality, ...]
     value_bounds: tuple[Bound, ...]  # on the response scale, each with its interval as numbers
     pieces: Pieces
+    derivative_bounds: tuple[Bound, ...] = ()  # likewise
 
 
 def translate(options: Options, basis: Basis, knot_map: KnotMap, axis: Axis, domain: Interval) -> Translation:
     """All the constraints, for one basis."""
     conditions: list[Condition | Equality] = []
-    value_bounds = []
+    bounds = []
     for label, constraint in options.constraints.items():
         on = extent_of(label, constraint, axis, domain)
         conditions += conditions_of(label, constraint, on, knot_map, options)
-        if isinstance(constraint, Bound) and not constraint.derivative:
-            value_bounds.append(replace(constraint, on=on))
+        if isinstance(constraint, Bound):
+            bounds.append(replace(constraint, on=on))
     if (count := sum(c.stop - c.start for c in conditions if isinstance(c, Condition))) > MAX_PIECES:
         raise InputError(
             f"The bounds cover {count:,.0f} segments in all, and the limit is {MAX_PIECES:,}. Merge them, or lower segments."
         )
-    return Translation(tuple(conditions), tuple(value_bounds), to_pieces(basis, conditions))
+    return Translation(
+        conditions=tuple(conditions),
+        value_bounds=tuple(bound for bound in bounds if not bound.derivative),
+        pieces=to_pieces(basis, conditions),
+        derivative_bounds=tuple(bound for bound in bounds if bound.derivative),
+    )

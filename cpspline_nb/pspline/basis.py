@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-# %% ../../nbs/chapters/1_pspline/01_basis.ipynb #d5d7fe40
+# %% ../../nbs/chapters/1_pspline/01_basis.ipynb #ee04f190
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -36,6 +36,20 @@ class Basis:
     def knots(self) -> Floats:
         """All the knots, with `degree` more past each end of the domain."""
         return np.arange(-self.degree, self.size + 1.0)
+
+    @property
+    def widths(self) -> Floats:
+        """The length of each segment in x, as a multiple of their mean."""
+        return np.ones(self.segments)
+
+    @property
+    def power_maps(self) -> Floats:
+        """The maps from a segment's coefficients to those of 1, t, t^2, ...: here one serves all."""
+        return power_matrix(self.degree)[None]
+
+    def spacings(self, order: int) -> list[Floats]:
+        """What each of `order` differences is divided by, to give the coefficients of a derivative."""
+        return [np.ones(self.size - step) for step in range(1, order + 1)]
 
     def spline(self, coef: Floats) -> BSpline:
         """SciPy's spline with these coefficients, as a function of u."""

@@ -14,14 +14,14 @@ import numpy as np
 from .banded import NotDefinite, cholesky, solve_factored, trace_of_solve
 from .basis import Floats
 from .least_squares import Normal, hessian_band
-from .penalty import penalty_times, roughness
+from .penalty import Order, as_penalty, penalty_times, roughness
 
 
-# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #824c78cb
+# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #23486d54
 class Sweep:
     """H = Q + mu T, factored for each mu in `penalties`."""
 
-    def __init__(self, gram: Floats, order: int, penalties: Floats) -> None:
+    def __init__(self, gram: Floats, order: Order, penalties: Floats) -> None:
         self.gram, self.order, self.penalties = gram, order, penalties
         while True:
             try:
@@ -40,7 +40,7 @@ class Sweep:
     @cached_property
     def log_determinant_ratio(self) -> Floats:
         """log det H - (n - order) log mu."""
-        penalised = len(self.gram) - self.order
+        penalised = len(self.gram) - as_penalty(self.order).order
         return 2 * np.log(self.factors[..., 0]).sum(axis=1) - penalised * np.log(self.penalties)
 
     def fits(self, normal: Normal) -> tuple[Floats, Floats, Floats]:
@@ -58,11 +58,11 @@ def gcv(sweep: Sweep, normal: Normal) -> Floats:
     return np.where(spare > 0.5, np.log(normal.count * misfit / np.maximum(spare, 0.5) ** 2), np.inf)
 
 
-# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #9f85fc56
+# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #865eafe6
 def reml(sweep: Sweep, normal: Normal, least_variance: float = 0.0) -> Floats:
     """Minus twice the restricted log likelihood, with the best noise variance from `least_variance` up."""
     _, misfit, rough = sweep.fits(normal)
-    objective, spare = misfit + sweep.penalties * rough, max(normal.count - sweep.order, 1)
+    objective, spare = misfit + sweep.penalties * rough, max(normal.count - as_penalty(sweep.order).order, 1)
     variance = np.maximum(objective / spare, least_variance)
     return objective / variance + spare * np.log(variance) + sweep.log_determinant_ratio
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis, Floats, Ints, power_matrix
+from .basis import Basis, Floats, Ints
 
 
 # %% ../../nbs/chapters/1_pspline/07_extrema.ipynb #02b90d2f
@@ -77,7 +77,7 @@ def minima(polynomials: Floats) -> tuple[Floats, Floats]:
     return t[best], values[best]
 
 
-# %% ../../nbs/chapters/1_pspline/07_extrema.ipynb #d20fdc0d
+# %% ../../nbs/chapters/1_pspline/07_extrema.ipynb #44f1adad
 class Span(NamedTuple):
     """A derivative of the spline on an interval, as one polynomial on [0, 1] a segment."""
 
@@ -94,19 +94,21 @@ def substitution(start: float, width: float, terms: int) -> Floats:
 
 
 def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
-    """The polynomials of a derivative on [start, stop], as linear maps of the coefficients."""
+    """The polynomials of a derivative on [start, stop], as linear maps of the coefficients.
+
+    The derivative is taken in knot units, so it is per length of each one's own segment.
+    """
     slack = 1e-6 if derivative == basis.degree else 0.0
     first = min(int(start + slack), basis.segments - 1)
     segment = np.arange(first, max(math.ceil(stop - slack), first + 1))
-    whole = power_matrix(basis.degree).T
+    maps, left = basis.power_maps.take(segment, axis=0, mode="clip"), np.maximum(segment, start)
     for _ in range(derivative):
-        whole = differentiate(whole)
-    maps, left = np.repeat(whole.T[None], len(segment), axis=0), np.maximum(segment, start)
+        maps = maps[:, 1:] * np.arange(1.0, maps.shape[1])[:, None]
     width = np.maximum(np.minimum(segment + 1.0, stop) - left, 0)
     for end in {0, len(segment) - 1}:
         if width[end] < 1:
             maps[end] = (
-                substitution(float(left[end] - segment[end]), float(width[end]), maps.shape[1]) @ whole.T
+                substitution(float(left[end] - segment[end]), float(width[end]), maps.shape[1]) @ maps[end]
             )
     return Span(segment, maps, left, width)
 

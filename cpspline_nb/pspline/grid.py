@@ -11,17 +11,18 @@ from functools import cached_property, reduce
 
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Design, Normal
+from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import KnotMap, Scaling
 
-# %% ../../nbs/internals/1_base/05_grid.ipynb #e583246f
+# %% ../../nbs/internals/1_base/05_grid.ipynb #2241a845
 CHUNK = 16_384  # points at a time, whose work arrays fit the processor's cache
 
 
 class Grid:
     """A basis and a penalty laid over the data's x. It keeps the work that does not depend on y."""
 
-    def __init__(self, basis: Basis, knot_map: KnotMap, order: int, x: Floats, weights: Floats) -> None:
+    def __init__(self, basis: Basis, knot_map: KnotMap, order: Order, x: Floats, weights: Floats) -> None:
         self.basis, self.knot_map, self.order, self.x, self.weights = basis, knot_map, order, x, weights
         self.gram: Floats | None = None
         self.search: LambdaSearch | None = None

@@ -18,14 +18,14 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from .banded import band_times, cholesky, quadratic_form, solve_factored
 from .basis import Basis, Floats, power_matrix
-from .penalty import penalty_band, penalty_times, roughness
+from .penalty import Order, as_penalty, penalty_times, roughness
 
 
 # %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #94bc157f
@@ -75,7 +75,31 @@ def bernstein_terms(t: Floats, degree: int) -> Floats:
     return terms
 
 
-# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #0ae78c01
+# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #bc9e950b
+@lru_cache(maxsize=16)
+def segment_maps(basis: Basis) -> tuple[Floats, Floats]:
+    """`bernstein_matrix` and `product_matrix` of each segment, or of one if all are alike."""
+    degree = basis.degree
+    if basis == Basis(basis.segments, degree):
+        return bernstein_matrix(degree)[None], product_matrix(degree)[None]
+    powers = range(degree + 1)
+    expand = np.array([[math.comb(degree - k, r - k) if r >= k else 0 for k in powers] for r in powers])
+    bernstein = np.maximum(expand @ basis.power_maps, 0)  # only rounding makes one negative
+    products = np.zeros((basis.segments, degree + 1, degree + 1, 2 * degree + 1))
+    for j, power in itertools.product(powers, repeat=2):
+        others = bernstein[:, :, j:].transpose(0, 2, 1)
+        products[:, j, : degree + 1 - j, power : power + degree + 1] += (
+            bernstein[:, power, j, None, None] * others
+        )
+    return bernstein, products
+
+
+def by_each(maps: Floats, columns: Floats) -> Floats:
+    """Each segment's map times its own column. A single map serves all the columns."""
+    return maps[0] @ columns if len(maps) == 1 else np.einsum("s...k,ks->...s", maps, columns)
+
+
+# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #7d978cb8
 class Design:
     """The basis at a set of points: B, without the matrix."""
 
@@ -83,6 +107,7 @@ class Design:
         self.basis = basis
         self.segment, t = basis.locate(u)
         self.terms = bernstein_terms(t, basis.degree)
+        self.bernstein, self.products = segment_maps(basis)
 
     def by_segment(self, rows: Iterable[Floats]) -> Floats:
         """Each row of values at the points, summed over each segment."""
@@ -97,20 +122,18 @@ class Design:
 
     def times(self, coef: Floats) -> Floats:
         """Ba: the spline at the points."""
-        local = (
-            bernstein_matrix(self.basis.degree) @ coef[self.basis.window(np.arange(self.basis.segments))].T
-        )
+        local = by_each(self.bernstein, coef[self.basis.window(np.arange(self.basis.segments))].T)
         return np.einsum("ri,ri->i", local[:, self.segment], self.terms)
 
     def transposed_times(self, values: Floats) -> Floats:
         """B'v, for one value at each point."""
-        return self.overlap(bernstein_matrix(self.basis.degree).T @ self.by_segment(self.terms * values))
+        return self.overlap(by_each(self.bernstein.mT, self.by_segment(self.terms * values)))
 
     def gram(self, weights: Floats) -> Floats:
         """The band of Q = B'WB."""
         weighted = self.terms * weights
         sums = self.by_segment([*(weighted * self.terms[0]), *(weighted[1:] * self.terms[-1])])
-        return self.overlap((product_matrix(self.basis.degree) @ sums).transpose(0, 2, 1))
+        return self.overlap(by_each(self.products, sums).transpose(0, 2, 1))
 
     def normal(self, y: Floats, weights: Floats, gram: Floats | None = None) -> Normal:
         """Pass `gram` when it is known already."""
@@ -124,11 +147,11 @@ class Design:
         )
 
 
-# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #5d308b78
-def hessian_band(gram: Floats, order: int, penalty: float | Floats) -> Floats:
+# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #6e9288f0
+def hessian_band(gram: Floats, order: Order, penalty: float | Floats) -> Floats:
     """Q + penalty * T, stacked when there are several penalties."""
-    size, width = gram.shape
-    band = np.multiply.outer(penalty, penalty_band(size, order, max(width, order + 1)))
+    (size, width), differences = gram.shape, as_penalty(order)
+    band = np.multiply.outer(penalty, differences.band(size, max(width, differences.order + 1)))
     band[..., :width] += gram
     return band
 
@@ -136,7 +159,7 @@ def hessian_band(gram: Floats, order: int, penalty: float | Floats) -> Floats:
 class Problem:
     """The objective f, with the Cholesky factor of H and the free fit."""
 
-    def __init__(self, basis: Basis, normal: Normal, lam: float, order: int = 2) -> None:
+    def __init__(self, basis: Basis, normal: Normal, lam: float, order: Order = 2) -> None:
         self.basis, self.normal, self.lam, self.order = basis, normal, lam, order
         self.hessian = hessian_band(normal.gram, order, lam**2)
         self.factor = cholesky(self.hessian)

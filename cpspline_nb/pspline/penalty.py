@@ -6,10 +6,12 @@
 __all__ = ["penalty_band", "penalty_times", "roughness", "stencil"]
 
 # %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #a799948e
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .basis import Floats
 
@@ -30,16 +32,71 @@ def penalty_band(size: int, order: int, width: int) -> Floats:
     return band
 
 
-# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #ef4e1857
-def roughness(coef: Floats, order: int) -> Any:
+# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #b5e88b76
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The matrix D. It takes differences `order` times, dividing by `spacings` in turn, then weights its rows."""
+
+    order: int
+    weights: Floats | None = None
+    spacings: tuple[Floats, ...] = ()
+
+    def differences(self, coef: Floats) -> Floats:
+        """Da, for one vector or a stack of them."""
+        for step in range(self.order):
+            coef = coef[..., 1:] - coef[..., :-1]
+            if self.spacings:
+                coef = coef / self.spacings[step]
+        return coef if self.weights is None else coef * self.weights
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """D'v, for one vector or a stack of them."""
+        values = values if self.weights is None else values * self.weights
+        for step in reversed(range(self.order)):
+            scaled = values / self.spacings[step] if self.spacings else values
+            values = np.zeros((*scaled.shape[:-1], scaled.shape[-1] + 1))
+            values[..., 1:] = scaled
+            values[..., :-1] -= scaled
+        return values
+
+    def stencils(self, size: int) -> Floats:
+        """The rows of D for `size` coefficients, without their zeros."""
+        span, row = self.order + 1, np.arange(size - self.order)[:, None]
+        combs = np.arange(size) % span == np.arange(span)[:, None]  # each meets every row once
+        return self.differences(combs.astype(float))[(row + np.arange(span)) % span, row]
+
+    def band(self, size: int, width: int) -> Floats:
+        """T = D'D, as a band with `width` columns."""
+        if self.weights is None and not self.spacings:
+            return penalty_band(size, self.order, width)
+        rows, band = self.stencils(size), np.zeros((size, width))
+        for j in range(self.order + 1):
+            band[j : j + len(rows), : self.order + 1 - j] += rows[:, j, None] * rows[:, j:]
+        return band
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        """D itself."""
+        return sparse.diags_array(
+            list(self.stencils(size).T), offsets=range(self.order + 1), shape=(size - self.order, size)
+        ).tocsr()
+
+
+Order = int | Penalty
+
+
+def as_penalty(order: Order) -> Penalty:
+    """A Penalty as it is, and a number as plain differences of that order."""
+    return order if isinstance(order, Penalty) else Penalty(order)
+
+
+# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #3b483d68
+def roughness(coef: Floats, order: Order) -> Any:
     """|Da|^2, for one vector or a stack of them."""
-    differences = np.diff(coef, order)
+    differences = as_penalty(order).differences(coef)
     return np.vecdot(differences, differences)
 
 
-def penalty_times(coef: Floats, order: int) -> Floats:
+def penalty_times(coef: Floats, order: Order) -> Floats:
     """Ta, for one vector or a stack of them."""
-    differences, product = np.diff(coef, order), np.zeros_like(coef)
-    for j, entry in enumerate(stencil(order)):
-        product[..., j : j + differences.shape[-1]] += entry * differences
-    return product
+    penalty = as_penalty(order)
+    return penalty.transposed_times(penalty.differences(coef))

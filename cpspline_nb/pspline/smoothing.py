@@ -23,18 +23,20 @@ import numpy as np
 from .basis import Floats
 from .criteria import CRITERIA, Criterion, Sweep, lcurve
 from .least_squares import Normal
+from .penalty import Order, as_penalty
 
 
-# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #a2a93779
-def lam_scale(normal: Normal, order: int) -> float:
+# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #4fe3b873
+def lam_scale(normal: Normal, order: Order) -> float:
     """The lambda at which the roughest wiggle costs as much in penalty as in misfit."""
-    return math.sqrt(normal.weight / len(normal.rhs) / 4**order)
+    return math.sqrt(normal.weight / len(normal.rhs) / 4 ** as_penalty(order).order)
 
 
-def lam_range(normal: Normal, order: int) -> tuple[float, float]:
+def lam_range(normal: Normal, order: Order) -> tuple[float, float]:
     """From hardly any smoothing to the most that double precision can carry."""
-    scale = lam_scale(normal, order)
-    return math.sqrt(1e-7) * scale, 1e6 * scale
+    scale, weights = lam_scale(normal, order), as_penalty(order).weights
+    stiffest = 1.0 if weights is None else float(weights.max())
+    return math.sqrt(1e-7) * scale / stiffest, 1e6 * scale / stiffest
 
 
 # %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #f444848d
@@ -65,7 +67,7 @@ def vertex(penalties: Floats, scores: Floats) -> tuple[float, float]:
     return float(scores[best]), float(penalties[best])
 
 
-# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #217528c2
+# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #7b8f53ae
 SCAN = np.linspace(0, 1, 33)  # places in the whole range of log lambda
 CLOSER = np.linspace(0, 1, 9)  # places between the neighbours of a dip
 
@@ -73,7 +75,7 @@ CLOSER = np.linspace(0, 1, 9)  # places between the neighbours of a dip
 class LambdaSearch:
     """Chooses lambda for any right-hand side that shares `normal`'s Gram matrix."""
 
-    def __init__(self, normal: Normal, order: int) -> None:
+    def __init__(self, normal: Normal, order: Order) -> None:
         least, most = lam_range(normal, order)
         self.scan = Sweep(normal.gram, order, least**2 * (most / least) ** (2 * SCAN))
         self.closer: dict[int, Sweep] = {}
@@ -101,6 +103,6 @@ class LambdaSearch:
         return math.sqrt(penalty)
 
 
-def choose_lam(normal: Normal, criterion: str = "reml", order: int = 2) -> float:
+def choose_lam(normal: Normal, criterion: str = "reml", order: Order = 2) -> float:
     """The lambda that "reml", "gcv" or "lcurve" prefers for these normal equations."""
     return LambdaSearch(normal, order).choose(normal, CRITERIA[criterion])

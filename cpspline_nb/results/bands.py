@@ -18,11 +18,11 @@ from cpspline_nb.exact.solve import SMALL, solve
 from cpspline_nb.pspline.banded import band_times, cholesky, solve_factored, solve_triangle, trace_of_solve
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.extrema import horner, minima
-from cpspline_nb.pspline.least_squares import Normal, Problem, bernstein_terms, product_matrix
-from cpspline_nb.pspline.penalty import penalty_times
+from cpspline_nb.pspline.least_squares import Normal, Problem, bernstein_terms, segment_maps
+from cpspline_nb.pspline.penalty import Order, penalty_times
 
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #ff271346
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #8ca94965
 def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H."""
     size, width = factor.shape
@@ -46,9 +46,8 @@ def variance_at(basis: Basis, covariance: Floats, u: Floats) -> Floats:
     """The variance of s(u), from the band of the coefficients' covariance."""
     (segment, t), terms = basis.locate(u), basis.degree + 1
     both_sides = covariance[:, :terms] * np.where(np.arange(terms), 2, 1)
-    polynomials = np.tensordot(
-        both_sides[basis.window(np.arange(basis.segments))], product_matrix(basis.degree)
-    )
+    local = both_sides[basis.window(np.arange(basis.segments))]
+    polynomials = np.einsum("sjr,sjrk->sk", local, segment_maps(basis)[1])
     return np.maximum(np.vecdot(polynomials[segment], bernstein_terms(t, 2 * basis.degree).T), 0)
 
 
@@ -100,7 +99,7 @@ def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:
     return max(edf, 0.0)
 
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #accf97a9
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #b359dfed
 @dataclass(frozen=True)
 class Posterior:
     """What a band needs of the data, in the solver's units."""
@@ -108,7 +107,7 @@ class Posterior:
     gram: Floats
     free: Floats
     lam: float
-    order: int
+    order: Order
     misfit: float
     count: int
     least_variance: float

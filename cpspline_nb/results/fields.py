@@ -15,14 +15,17 @@ from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Basis
+from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty
+from cpspline_nb.pspline.unequal import on_breakpoints
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.state import CurveState, DataSample
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #b59eaad8
+# %% ../../nbs/internals/3_results/02_fields.ipynb #af9aac19
 VERSION = 2
 Fields = dict[str, Any]
+BOUND = ("lower", "upper", "derivative", "on")
 CERTIFICATE = ("holds", "violation", "where", "constraint", "gap", "tolerance")
 ITERATION = {
     "coef": float,
@@ -57,6 +60,11 @@ def condition_fields(condition: Condition | Equality) -> Fields:
     }
 
 
+def bound_fields(bounds: tuple[Bound, ...]) -> list[Fields]:
+    """The entry `value_bounds` or `derivative_bounds`."""
+    return [{name: getattr(bound, name) for name in BOUND} for bound in bounds]
+
+
 def posterior_fields(posterior: Posterior) -> Fields:
     """The entry `posterior`."""
     return {
@@ -65,19 +73,20 @@ def posterior_fields(posterior: Posterior) -> Fields:
         "misfit": posterior.misfit,
         "count": posterior.count,
         "lam": posterior.lam,
-        "penalty_order": posterior.order,
         "least_variance": posterior.least_variance,
     }
 
 
 def to_fields(state: CurveState) -> Fields:
     """A curve in the present format."""
-    data = state.source
+    data, penalty = state.source, as_penalty(state.posterior.order)
     fields = {
         "degree": state.basis.degree,
         "segments": state.basis.segments,
         "origin": state.knot_map.origin,
         "step": state.knot_map.step,
+        "breakpoints": getattr(state.knot_map, "breakpoints", None),
+        "penalty": {"order": penalty.order, "weights": penalty.weights, "spacings": penalty.spacings},
         "coefficients": state.coef,
         "x_kind": state.axis.kind,
         "time_zone": state.axis.zone,
@@ -92,9 +101,8 @@ def to_fields(state: CurveState) -> Fields:
         "objective": state.objective,
         "certificate": {name: getattr(state.certificate, name) for name in CERTIFICATE},
         "constraints": state.constraints,
-        "value_bounds": [
-            {"lower": bound.lower, "upper": bound.upper, "on": bound.on} for bound in state.value_bounds
-        ],
+        "value_bounds": bound_fields(state.value_bounds),
+        "derivative_bounds": state.derivative_bounds and bound_fields(state.derivative_bounds),
         "conditions": [condition_fields(condition) for condition in state.conditions],
         "posterior": posterior_fields(state.posterior),
         "tallies": state.tallies,
@@ -106,7 +114,7 @@ def to_fields(state: CurveState) -> Fields:
     return plain(fields)
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #f395d817
+# %% ../../nbs/internals/3_results/02_fields.ipynb #154e057d
 def without_types(value: Any) -> Any:
     """Format 1, with its arrays as lists and its records as plain objects."""
     if isinstance(value, list):
@@ -131,13 +139,15 @@ def from_format_1(saved: Fields) -> Fields:
             "x_kind": old["axis"]["kind"],
             "time_zone": old["axis"]["zone"],
             "conditions": [{"sign": 0} | condition for condition in old["conditions"]],
-            "posterior": old["posterior"] | {"penalty_order": old["posterior"]["order"]},
+            "breakpoints": None,
+            "penalty": {"order": old["posterior"]["order"], "weights": None, "spacings": []},
+            "derivative_bounds": None,
             "data": old["source"],
         }
     )
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #82ffffca
+# %% ../../nbs/internals/3_results/02_fields.ipynb #0e17933a
 def read_condition(fields: Fields) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
@@ -146,13 +156,35 @@ def read_condition(fields: Fields) -> Condition | Equality:
     return Condition(**shared, sign=fields["sign"], on_coefficients=fields["on_coefficients"])
 
 
-def read_posterior(fields: Fields) -> Posterior:
+def read_bounds(entries: list[Fields]) -> tuple[Bound, ...]:
+    """The inverse of `bound_fields`."""
+    return tuple(Bound(**{name: entry[name] for name in BOUND}) for entry in entries)
+
+
+def read_layout(fields: Fields) -> tuple[Basis, KnotMap]:
+    """The basis, and its place in x."""
+    if fields["breakpoints"] is not None:
+        return on_breakpoints(np.array(fields["breakpoints"], float), fields["degree"])
+    return Basis(fields["segments"], fields["degree"]), KnotMap(fields["origin"], fields["step"])
+
+
+def read_penalty(fields: Fields) -> Order:
+    """The entry `penalty`. Plain differences come back as their order."""
+    if fields["weights"] is None and not fields["spacings"]:
+        return fields["order"]
+    weights = None if fields["weights"] is None else np.array(fields["weights"], float)
+    return Penalty(
+        fields["order"], weights, tuple(np.array(spacing, float) for spacing in fields["spacings"])
+    )
+
+
+def read_posterior(fields: Fields, penalty: Order) -> Posterior:
     """The inverse of `posterior_fields`."""
     return Posterior(
         gram=np.array(fields["gram"], float),
         free=np.array(fields["free"], float),
         lam=fields["lam"],
-        order=fields["penalty_order"],
+        order=penalty,
         misfit=fields["misfit"],
         count=fields["count"],
         least_variance=fields["least_variance"],
@@ -168,10 +200,11 @@ def read_iteration(fields: Fields) -> Iteration:
 def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
     """A curve, from the fields of any format so far."""
     fields = from_format_1(saved) if version == 1 else saved
-    data, tallies = fields["data"], fields["tallies"]
+    data, tallies, slopes = fields["data"], fields["tallies"], fields["derivative_bounds"]
+    basis, knot_map = read_layout(fields)
     return CurveState(
-        basis=Basis(fields["segments"], fields["degree"]),
-        knot_map=KnotMap(fields["origin"], fields["step"]),
+        basis=basis,
+        knot_map=knot_map,
         scaling=Scaling(fields["centre"], fields["scale"]),
         axis=Axis(fields["x_kind"], fields["time_zone"]),
         domain=tuple(fields["domain"]),
@@ -185,10 +218,9 @@ def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
         certificate=Certificate(**{name: fields["certificate"][name] for name in CERTIFICATE}),
         constraints=tuple(fields["constraints"]),
         conditions=tuple(map(read_condition, fields["conditions"])),
-        value_bounds=tuple(
-            Bound(bound["lower"], bound["upper"], on=bound["on"]) for bound in fields["value_bounds"]
-        ),
-        posterior=read_posterior(fields["posterior"]),
+        value_bounds=read_bounds(fields["value_bounds"]),
+        derivative_bounds=None if slopes is None else read_bounds(slopes),
+        posterior=read_posterior(fields["posterior"], read_penalty(fields["penalty"])),
         tallies=tallies and (np.array(tallies[0], float), np.array(tallies[1], float)),
         source=DataSample(
             x=np.array(data["x"], float),

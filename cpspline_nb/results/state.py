@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.special import ndtri
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
@@ -24,10 +23,10 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.translate import Interval
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling
-from cpspline_nb.results.bands import Posterior, StandardError
+from cpspline_nb.results.bands import Posterior
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #bb0aadc9
+# %% ../../nbs/internals/3_results/01_state.ipynb #e62b8588
 SHOWN = 5000
 
 
@@ -66,6 +65,7 @@ class CurveState:
     tallies: tuple[Floats, Floats] | None  # events and exposure per coefficient, for counts and proportions
     source: DataSample
     history: tuple[Iteration, ...]
+    derivative_bounds: tuple[Bound, ...] | None = None  # None from format 1, which has only `conditions`
 
     @property
     def model(self) -> Family:
@@ -121,36 +121,7 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     return np.where(past, 0.0, values) if nu > (outside == "linear") else values
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #e12e24ec
+# %% ../../nbs/internals/3_results/01_state.ipynb #77483e5a
 def area(state: CurveState, start: float, stop: float) -> float:
     """The integral of the curve between two points of the domain."""
     return state.model.area(state.spline(), start, stop)
-
-
-def band_edges(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band, before the constraints trim them."""
-    u = np.nan_to_num(state.knot_map.to_knots(x))
-    centre, reach = state.spline()(x), ndtri((1 + level) / 2) * state.scaling.scale * error(u)
-    nearby = [state.basis.spline(tally / error.noise)(u) for tally in state.tallies or ()]
-    return state.model.band_edges(centre, reach, nearby, level)
-
-
-# %% ../../nbs/internals/3_results/01_state.ipynb #db13088f
-def band_at(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band, trimmed to the bounds and to monotonicity."""
-    inside = into_domain(state, x, refuse=True)[0].ravel()
-    low, high = band_edges(state, error, inside, level)
-    for trend in state.conditions:
-        if isinstance(trend, Condition) and trend.derivative == 1 and trend.sign * trend.level >= 0:
-            count = math.ceil(16 * (trend.stop - trend.start)) + 1
-            grid = state.knot_map.to_x(np.linspace(trend.start, trend.stop, count))
-            lows, highs = (edge[:: trend.sign] for edge in band_edges(state, error, grid, level))
-            # With the sign folded into x, the curve is increasing.
-            places, at = trend.sign * grid[:: trend.sign], trend.sign * inside
-            on = (places[0] <= at) & (at <= places[-1])
-            before, after = np.searchsorted(places, at[on], "right") - 1, np.searchsorted(places, at[on])
-            low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
-            high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
-    values = response(state, inside, 0)  # rounding must not put the curve outside a band of no width
-    low, high = clamp(state, inside, np.minimum(low, values)), clamp(state, inside, np.maximum(high, values))
-    return low.reshape(x.shape), high.reshape(x.shape)

@@ -11,15 +11,16 @@ import json
 import os
 import secrets
 import shutil
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.results.fields import VERSION, from_fields, to_fields
+from cpspline_nb.results.fields import VERSION, Fields, from_fields, to_fields
 from cpspline_nb.results.state import CurveState
 
-# %% ../../nbs/internals/3_results/03_storage.ipynb #ea340895
-FORMAT = "cpspline_nb curve"
+# %% ../../nbs/internals/3_results/03_storage.ipynb #94c9dc46
+MARK = "cpspline_nb "
 
 
 def checksum(encoded: Any) -> str:
@@ -27,9 +28,9 @@ def checksum(encoded: Any) -> str:
     return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()
 
 
-def write_state(state: CurveState, path: str | os.PathLike[str]) -> None:
-    """Saves a curve, replacing the file only once the new one is whole."""
-    encoded, target = to_fields(state), Path(path).resolve()
+def write_document(path: str | os.PathLike[str], kind: str, version: int, fields: Fields) -> None:
+    """Saves a result of a `kind` such as "curve", replacing the file only once the new one is whole."""
+    target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it first.")
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
@@ -38,7 +39,7 @@ def write_state(state: CurveState, path: str | os.PathLike[str]) -> None:
             if target.exists():
                 shutil.copymode(target, draft)
             json.dump(
-                {"format": FORMAT, "version": VERSION, "sha256": checksum(encoded), "curve": encoded}, file
+                {"format": MARK + kind, "version": version, "sha256": checksum(fields), kind: fields}, file
             )
             file.flush()
             os.fsync(file.fileno())
@@ -47,28 +48,48 @@ def write_state(state: CurveState, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read_state(path: str | os.PathLike[str]) -> CurveState:
-    """The curve in a file of any format so far, or an InputError that says what is wrong."""
-    damaged = (
-        f"{path} is damaged, or is not a saved curve: {{}}. Restore it from a copy, or fit and save again."
-    )
+Reader = tuple[
+    int, Callable[[Fields, int], Any]
+]  # the newest version, and what makes a result of a version's fields
+
+
+def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -> Any:
+    """The result in a file, by the reader for its kind, or an InputError that says what is wrong."""
+
+    def damaged(reason: str) -> InputError:
+        return InputError(
+            f"{path} is damaged, or is not a saved curve: {reason}. Restore it from a copy, or fit and save again."
+        )
+
     try:
         document = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
-        raise InputError(damaged.replace("{}", "it is not complete JSON")) from error
-    if (
-        not isinstance(document, dict)
-        or document.get("format") != FORMAT
-        or not isinstance(document.get("version"), int)
-    ):
-        raise InputError(damaged.replace("{}", "it has no format mark"))
-    if document["version"] > VERSION:
+        raise damaged("it is not complete JSON") from error
+    mark = document.get("format") if isinstance(document, dict) else None
+    if not isinstance(mark, str) or not mark.startswith(MARK) or not isinstance(document.get("version"), int):
+        raise damaged("it has no format mark")
+    if (kind := mark.removeprefix(MARK)) not in readers:
         raise InputError(
-            f"{path} has format version {document['version']}, newer than this release's {VERSION}. Upgrade cpspline_nb."
+            f"{path} holds a {kind!r:.40}, which this release cannot open here. Use cps.load, or upgrade cpspline_nb."
         )
-    if document.get("sha256") != checksum(document.get("curve")):
-        raise InputError(damaged.replace("{}", "its checksum does not match"))
+    newest, read = readers[kind]
+    if document["version"] > newest:
+        raise InputError(
+            f"{path} has format version {document['version']}, newer than this release's {newest}. Upgrade cpspline_nb."
+        )
+    if document.get("sha256") != checksum(document.get(kind)):
+        raise damaged("its checksum does not match")
     try:
-        return from_fields(document["curve"], document["version"])
+        return read(document[kind], document["version"])
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(damaged.replace("{}", "a field is missing or malformed")) from error
+        raise damaged("a field is missing or malformed") from error
+
+
+def write_state(state: CurveState, path: str | os.PathLike[str]) -> None:
+    """Saves a curve."""
+    write_document(path, "curve", VERSION, to_fields(state))
+
+
+def read_state(path: str | os.PathLike[str]) -> CurveState:
+    """The curve in a file of any format so far."""
+    return read_document(path, {"curve": (VERSION, from_fields)})

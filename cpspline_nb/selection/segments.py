@@ -18,11 +18,12 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.criteria import reml
 from cpspline_nb.pspline.grid import CHUNK, Grid
 from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import choose_lam, promising
 from cpspline_nb.pspline.units import KnotMap, equal_knot_map, scaling_of
 
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #4384402d
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #efd34634
 class Abscissae:
     """Where the data are. With `normalise`, the weights are divided by their mean, `weight_unit`."""
 
@@ -32,7 +33,7 @@ class Abscissae:
         self.weights = (
             np.broadcast_to(1.0, len(data.x)) if data.weights is None else data.weights / self.weight_unit
         )
-        self.grids: dict[tuple[Basis, int, KnotMap], Grid] = {}
+        self.grids: dict[tuple[Basis, Order, KnotMap], Grid] = {}
 
     @cached_property
     def crowding(self) -> float:
@@ -43,7 +44,7 @@ class Abscissae:
             return 1.0
         return max(float(np.ptp(x) / (len(x) - 1) * reach / np.median(x[reach:] - x[:-reach])) / 1.2, 1.0)
 
-    def grid(self, basis: Basis, order: int, knot_map: KnotMap | None = None) -> Grid:
+    def grid(self, basis: Basis, order: Order, knot_map: KnotMap | None = None) -> Grid:
         """The basis laid over these points. Without `knot_map`, its knots span the domain."""
         key = basis, order, knot_map or equal_knot_map(self.domain, basis)
         if key not in self.grids:
