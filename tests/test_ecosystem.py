@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose
@@ -59,16 +60,64 @@ def assert_same_as_a_loop(curves, **options):
         assert_allclose(curve.coef, cps.fit(X, y, **options).coef, atol=1e-9)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pl.LazyFrame, pa.table, dict])
 def test_a_frame_gives_a_dict(frame):
     curves = cps.fit_many(X, frame(dict(zip("abcdef", Y.T, strict=True))), lower=0, weights=1 + X)
     assert list(curves) == list("abcdef") and "c against x" in repr(curves["c"])
     assert_same_as_a_loop(curves.values(), lower=0, weights=1 + X)
 
 
-def test_processes_with_a_progress_bar(capsys):
-    assert_same_as_a_loop(cps.fit_many(X, Y, lower=0, n_jobs=2, progress=True), lower=0)
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_workers_with_a_progress_bar(backend, capsys):
+    with joblib.parallel_config(backend=backend):
+        assert_same_as_a_loop(cps.fit_many(X, Y, lower=0, n_jobs=2, progress=True), lower=0)
     assert "6/6" in capsys.readouterr().err
+
+
+FAULTY = {
+    "a": Y[:, 0] ** 2,
+    "empty": X * np.nan,
+    "b": X,
+    "void": [None] * 90,
+    "text": ["1"] * 90,
+    "minus": -X,
+}
+
+
+def test_every_faulty_column_is_named_before_any_is_fitted(monkeypatch):
+    monkeypatch.setattr("cpspline_nb.api.many.run_batches", None)
+    with pytest.raises(cps.InputError, match="(?s)4 of 6.*skip.*'empty'.*'void'.*'text'.*'minus'"):
+        cps.fit_many(X, FAULTY, family="poisson")
+
+
+def test_faulty_columns_can_be_skipped():
+    with pytest.warns(UserWarning, match="3 of 6 columns were skipped") as caught:
+        curves = cps.fit_many(X, FAULTY, errors="skip")
+    assert len(caught) == 1 and list(curves) == list(FAULTY)
+    assert [name for name, curve in curves.items() if curve] == ["a", "b", "minus"]
+    assert_allclose(curves["minus"](X), -X, atol=1e-6)
+
+
+def test_a_column_that_fails_while_fitting_is_skipped():
+    beyond_the_domain = np.column_stack([np.where(X < 5, X, np.nan), X])
+    with pytest.warns(UserWarning) as caught:
+        short, long = cps.fit_many(X, beyond_the_domain, domain=(0, 5), errors="skip")
+    assert short.domain == (0, 5) and long is None and "Column 1: domain" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize(
+    "options", [{"weights": -X}, {"domain": (0, 1)}, {"lower": 0, "constraints": [cps.Point(1, -1)]}]
+)
+def test_skipping_hides_no_fault_of_the_options(options):
+    with pytest.raises(cps.InputError):
+        cps.fit_many(X, Y, errors="skip", **options)
+
+
+def test_missing_ends_keep_the_domain():
+    gappy = Y.copy()
+    gappy[0, 0] = gappy[-3:, 1] = np.nan
+    with pytest.warns(UserWarning, match="missing value"):
+        assert {curve.domain for curve in cps.fit_many(X, gappy, lower=0)} == {(0, 10)}
 
 
 @pytest.mark.parametrize("progress", [False, True])
@@ -95,6 +144,7 @@ def test_importing_and_fitting_load_nothing_heavy():
         "import sys, cpspline_nb as cps; print(cps.fit([0, 1, 2, 3], [3, -1, 0, 2], lower=0), *sys.modules)"
     )
     heavy = {"cvxpy", "matplotlib", "pandas", "polars", "sklearn", "fastcore", "ipywidgets", "joblib"}
+    heavy |= {"narwhals", "pyarrow"}
     assert "daqp" in loaded.stdout.split() and not heavy & set(loaded.stdout.split())
 
 

@@ -5,6 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -24,6 +25,9 @@ HOLDERS = {
     "pandas frame": pd.DataFrame,
     "pandas nullable": lambda values: pd.Series(values).astype("UInt16"),
     "pandas arrow": lambda values: pd.Series(values, dtype="double[pyarrow]"),
+    "pandas array": lambda values: pd.array(values, dtype="Int64"),
+    "arrow": pa.array,
+    "arrow table": lambda values: pa.table({"a": values}),
     "polars": lambda values: pl.Series(values).cast(pl.UInt8),
     "polars frame": lambda values: pl.DataFrame({"a": values}),
 }
@@ -76,6 +80,74 @@ def test_constraints_take_dates(hump):
     assert curve.domain[1] == np.datetime64("2024-05-01")
 
 
+TOKYO = pd.date_range("2024-01-01", periods=72, freq="h", tz="Asia/Tokyo")
+ZONED = {
+    "pandas": pd.Series(TOKYO),
+    "pandas arrow": pd.Series(pd.arrays.ArrowExtensionArray(pa.array(TOKYO))),
+    "datetimes": list(TOKYO.to_pydatetime()),
+    "polars": pl.from_arrow(pa.array(TOKYO)),
+    "arrow": pa.array(TOKYO),
+}
+SIX = pd.Timestamp("2024-01-02 06:00")
+
+
+@pytest.mark.parametrize("holder", ZONED)
+def test_a_time_with_no_zone_is_in_the_zone_of_the_data(holder, tmp_path):
+    cps.fit(ZONED[holder], np.arange(72.0)).save(tmp_path / "hours.json")
+    hours = cps.load(tmp_path / "hours.json")
+    naive = [str(SIX), SIX, SIX.to_pydatetime(), SIX.to_numpy(), pd.Series([SIX]), np.array([str(SIX)])]
+    for six in [*naive, pl.Series([SIX.to_pydatetime()]), "2024-01-01T21:00Z", TOKYO[30:31]]:
+        assert_allclose(hours(six), 30)
+    assert_allclose(hours([dt.date(2024, 1, 2), None, TOKYO[5]]), [24, np.nan, 5])
+    assert hours.domain == (TOKYO[0], TOKYO[-1])
+    assert_allclose(hours(hours.smoothing.knots[[0, -1]]), [0, 71], atol=1e-6)
+
+
+def test_constraints_are_in_the_zone_of_the_data():
+    def fit(suffix):
+        six, noon = f"2024-01-02 06:00{suffix}", f"2024-01-02 12:00{suffix}"
+        constraints = [cps.Point(six, 20), cps.Bound(upper=25, on=(six, noon))]
+        domain = f"2024-01-01 00:00{suffix}", f"2024-01-05 00:00{suffix}"
+        return cps.fit(TOKYO, np.arange(72.0), constraints=constraints, domain=domain, lam=1)
+
+    assert_array_equal(fit("").coef, fit("+09:00").coef)
+    assert_allclose(fit("")(TOKYO[30]), 20)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Madrid", "dateutil/Europe/Madrid"])
+def test_a_time_that_the_clocks_repeat_or_skip_is_refused(zone):
+    days = pd.date_range("2024-01-01", "2024-12-31", tz=zone)
+    curve = cps.fit(days, np.arange(366.0))
+    assert curve("2024-07-01") == curve("2024-07-01T00:00+02:00")
+    assert curve("2024-10-27T02:30+02:00") < curve("2024-10-27T02:30+01:00")
+    with pytest.raises(cps.InputError, match=r"happens twice.*02:30:00\+02:00"):
+        curve("2024-10-27 02:30")
+    with pytest.raises(cps.InputError, match="does not exist"):
+        cps.fit(days, np.arange(366.0), constraints=[cps.Point("2024-03-31 02:30", 90)])
+
+
+def test_labels_in_another_order_give_a_warning(hump, recwarn):
+    frame = pd.DataFrame({"x": hump[0], "y": hump[1], "w": 1 + hump[0]}).rename_axis("sample")
+    cps.fit(frame.x, frame.y.set_axis(frame.index + 7), weights=frame.w)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"index \('sample'\) of y.*y.reindex\(x.index\)"):
+        cps.fit(frame[["x"]], frame.y[::-1])
+    with pytest.warns(UserWarning, match="of weights holds the labels of y"):
+        cps.fit(hump[0], frame.y, weights=frame.w[::-1])
+    with pytest.warns(UserWarning, match="another order.*Likewise 1 more"):
+        cps.fit_many(frame.x, frame[["y", "w"]][::-1])
+
+
+@pytest.mark.parametrize("data, asked", [(np.float32, float), (float, np.float32), (np.float16, float)])
+def test_the_ends_of_the_domain_in_another_precision(data, asked):
+    for x in (np.linspace(0.1, 0.7, 13), np.linspace(-1 / 3, 0.3, 13)):
+        curve = cps.fit(x.astype(data), x)
+        assert_allclose(curve(x.astype(asked)), x, atol=1e-3)
+        assert curve.integrate(asked(x[0]), asked(x[-1])) and curve.band(asked(x[0]))
+        with pytest.raises(cps.InputError, match="outside the domain"):
+            curve(x[0] - 1e-3)
+
+
 @pytest.mark.parametrize("lam", ["reml", "gcv", "lcurve"])
 @pytest.mark.parametrize("x_unit, y_unit, offset", [(1e-12, 1e12, 0), (1e12, 1e-12, 0), (-3, 7, 1e4)])
 def test_order_ties_and_units(x_unit, y_unit, offset, lam, hump):
@@ -91,6 +163,9 @@ def test_order_ties_and_units(x_unit, y_unit, offset, lam, hump):
         np.asarray,
         np.ma.masked_invalid,
         lambda v: pd.Series(v).astype("Int64"),
+        lambda v: pd.array(v, dtype="Int64"),
+        lambda v: pd.array(v, dtype="Float32"),
+        lambda v: pa.array(v, from_pandas=True),
         lambda v: pl.Series(v, nan_to_null=True),
     ],
 )
@@ -135,7 +210,7 @@ def test_inputs_are_neither_modified_nor_kept(family, hump):
         ({"weights": [1, -1, 1, 1]}, "negative in row 1"),
         ({"lower": 2, "upper": 1}, "lower=2 .* upper=1"),
         ({"lower": np.nan}, "lower is nan"),
-        ({"shape": "monotone"}, "Unknown shape"),
+        ({"shape": "wiggly"}, "Unknown shape"),
         ({"method": "fast"}, "Unknown method"),
         ({"method": cps.CPSpline(solver="mosek")}, "Unknown solver"),
         ({"method": "cpspline", "constraints": [cps.Point(1, 1)]}, 'use method="exact"'),

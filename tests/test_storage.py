@@ -1,6 +1,7 @@
 """Saved curves come back whole, or say why not."""
 
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -63,3 +64,21 @@ def test_a_damaged_or_newer_file(damage, words, tmp_path):
     (path := tmp_path / "curve.json").write_text(damage((FIXTURES / "format_1_cpspline.json").read_text()))
     with pytest.raises(cps.InputError, match=words):
         cps.load(path)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (path := tmp_path / "film.mp4").open("wb") as file:
+        file.truncate(300_000_000)  # sparse, so it takes no disk
+    tracemalloc.start()
+    with pytest.raises(cps.InputError, match="over 256 MB"):
+        cps.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6
+
+
+def test_nothing_is_saved_that_cannot_be_loaded(hump, tmp_path, monkeypatch):
+    monkeypatch.setattr("cpspline_nb.results.storage.MAX_FILE_MB", 0.001)
+    with pytest.raises(cps.InputError, match="load refuses"):
+        cps.fit(*hump).save(tmp_path / "curve.json")
+    assert not list(tmp_path.iterdir())

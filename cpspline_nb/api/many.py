@@ -10,7 +10,8 @@ import itertools
 import math
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,20 +21,20 @@ from cpspline_nb.api.fit import fit_data
 from cpspline_nb.api.pipeline import SharedSetup
 from cpspline_nb.errors import InputError, Notice, collected_warnings, require, warn
 from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.data import gather
-from cpspline_nb.inputs.options import Options, check_options
+from cpspline_nb.inputs.data import gather, require_distinct
+from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.frames import frame_columns
+from cpspline_nb.inputs.options import Options, check_options, one_of
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/4_api/04_many.ipynb #db0c70f9
+# %% ../../nbs/internals/4_api/04_many.ipynb #74aed586
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
         return dict(table), True
-    if hasattr(table, "columns"):
-        if len(set(labels := list(table.columns))) < len(labels):
-            raise InputError(f"Y has two columns named {max(labels, key=labels.count)!r}. Rename one.")
-        return {label: table[label] for label in labels}, True
+    if (columns := frame_columns(table, "Y")) is not None:
+        return columns, True
     array = table if isinstance(table, np.ndarray) else np.asarray(table, dtype=object)
     if array.ndim != 2:
         raise InputError(
@@ -42,28 +43,88 @@ def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     return dict(enumerate(array.T)), False
 
 
-Outcome = tuple[Any, Curve, list[Notice]]
+Outcome = tuple[Any, Any, list[Notice]]  # a name, its Curve or its InputError, and its warnings
 
 
 def fit_batch(
-    x: Column, weights: Column | None, batch: list[tuple[Any, Any]], options: Options
+    x: Column, weights: Column | None, batch: list[tuple[Any, Any]], options: Options, skip: bool = False
 ) -> list[Outcome]:
-    """Fits named series one after another, each with the warnings that it gave."""
-    shared, outcomes = None, []
+    """Fits named series one after another. With `skip`, an InputError is an outcome like a curve."""
+    shared: SharedSetup | None = None
+    outcomes: list[Outcome] = []
+    extent = float(np.nanmin(x.values)), float(np.nanmax(x.values))
     for name, y in batch:
         try:
             with collected_warnings() as notices:
-                data = gather(x, as_column(y, "y"), weights, options.nan_policy)
+                data = replace(gather(x, as_column(y, "y"), weights, options.nan_policy), extent=extent)
                 complete = not data.omitted
                 setup: SharedSetup = shared if shared and complete else SharedSetup(data, options)
                 shared = setup if complete else shared
                 outcomes.append((name, fit_data(data, setup), notices))
         except InputError as error:
-            raise type(error)(f"Column {name!r}: {error}") from None
+            if not skip:
+                raise type(error)(f"Column {name!r}: {error}") from None
+            outcomes.append((name, error, []))
     return outcomes
 
 
-# %% ../../nbs/internals/4_api/04_many.ipynb #e9787e67
+# %% ../../nbs/internals/4_api/04_many.ipynb #17ca59c5
+MOST_NAMED = 20  # columns for each kind of message
+
+
+def check_columns(
+    x: Column, weights: Column | None, series: dict[Any, Any], options: Options
+) -> tuple[dict[Any, Column], dict[Any, InputError]]:
+    """The series that can be fitted, and what is wrong with the others. A fault of x or weights is raised."""
+    order = options.smoothing.penalty.order if options.smoothing else options.order
+    sound, faults = {}, {}
+    with collected_warnings():  # each fit gives them again
+        blank = Column(values=np.zeros(len(x.values)), axis=Axis(), name="y")
+        require_distinct(gather(x, blank, weights, options.nan_policy).x, order)
+        for name, values in series.items():
+            try:
+                y = as_column(values, "y")
+                data = gather(x, y, weights, options.nan_policy)
+                require_distinct(data.x, order)
+                options.model.check_range(data.y)
+                sound[name] = y
+            except InputError as error:
+                faults[name] = error
+    return sound, faults
+
+
+def by_kind(messages: Iterable[tuple[Any, str]]) -> list[str]:
+    """One line for each kind of message, whatever its numbers, with the columns that it concerns."""
+    kinds: dict[str, list[tuple[Any, str]]] = {}
+    for name, message in messages:
+        kinds.setdefault(re.sub(r"\S*\d\S*", "", message), []).append((name, message))
+    lines = []
+    for (name, message), *others in kinds.values():
+        names = ", ".join(repr(other) for other, _ in others[:MOST_NAMED])
+        more = f" Likewise {len(others)} more: {names}{', ...' if len(others) > MOST_NAMED else '.'}"
+        lines.append(f"Column {name!r}: {message}{more if others else ''}")
+    return lines
+
+
+def listed(faults: dict[Any, InputError]) -> str:
+    """The faults, a line for each kind."""
+    return "\n".join(by_kind((name, str(error)) for name, error in faults.items()))
+
+
+# %% ../../nbs/internals/4_api/04_many.ipynb #4c57518a
+def as_finished(joblib: Any, n_jobs: int | None, tasks: list[Any]) -> Iterator[list[Outcome]]:
+    """The results of joblib's tasks in order, without waiting for the last."""
+    try:
+        streaming = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # this backend cannot stream, so it gets one task for each worker at a time
+        workers = joblib.effective_n_jobs(n_jobs)
+        with joblib.Parallel(n_jobs) as parallel:
+            for start in range(0, len(tasks), workers):
+                yield from parallel(tasks[start : start + workers])
+    else:
+        yield from streaming(tasks)
+
+
 def run_batches(
     work: Callable[[Any], list[Outcome]], series: list[Any], n_jobs: int | None, progress: bool
 ) -> list[Outcome]:
@@ -75,8 +136,8 @@ def run_batches(
     batches = [series[start : start + length] for start in range(0, len(series), length)]
     results: Iterable[list[Outcome]] = map(work, batches)
     if joblib:
-        parallel = joblib.Parallel(n_jobs, return_as="generator" if progress else "list")
-        results = parallel(map(joblib.delayed(work), batches))
+        tasks = [joblib.delayed(work)(batch) for batch in batches]
+        results = as_finished(joblib, n_jobs, tasks) if progress else joblib.Parallel(n_jobs)(tasks)
     outcomes = itertools.chain.from_iterable(results)
     return list(
         require("tqdm.auto", "parallel").tqdm(outcomes, total=len(series), unit="series")
@@ -87,21 +148,25 @@ def run_batches(
 
 def report(outcomes: list[Outcome]) -> None:
     """Gives each kind of warning once, with the columns that it concerns."""
-    kinds: dict[tuple[str, type[Warning]], list[tuple[Any, str]]] = {}
+    categories: dict[type[Warning], list[tuple[Any, str]]] = {}
     for name, _, notices in outcomes:
         for message, category in notices:
-            kinds.setdefault((re.sub(r"\S*\d\S*", "", message), category), []).append((name, message))
-    for (_, category), ((name, message), *others) in kinds.items():
-        more = (
-            f" Likewise {len(others)} more, such as {', '.join(repr(other) for other, _ in others[:5])}."
-            if others
-            else ""
-        )
-        warn(f"Column {name!r}: {message}{more}", category)
+            categories.setdefault(category, []).append((name, message))
+    for category, messages in categories.items():
+        for line in by_kind(messages):
+            warn(line, category)
 
 
-# %% ../../nbs/internals/4_api/04_many.ipynb #8806e12f
-def fit_many(x: Any, Y: Any, *, n_jobs: int | None = None, progress: bool = False, **options: Any) -> Any:
+# %% ../../nbs/internals/4_api/04_many.ipynb #e562e5f6
+def fit_many(
+    x: Any,
+    Y: Any,
+    *,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    errors: str = "raise",
+    **options: Any,
+) -> Any:
     """A Curve for each column of Y, the same as `fit` gives, with the common work done once.
 
     Parameters
@@ -110,11 +175,14 @@ def fit_many(x: Any, Y: Any, *, n_jobs: int | None = None, progress: bool = Fals
     Y : one row for each x and one column for each series: an array, a data frame or a dict.
     n_jobs : joblib's number of workers; -1 is all cores. `joblib.parallel_config` is honoured.
     progress : show a progress bar.
+    errors : "raise" checks every column before fitting any, and names the faulty ones. "skip" gives None
+        for a column that cannot be fitted, and one warning. A fault of x, weights or the options is raised.
     options : as for `fit`. `weights` is one column, shared by all.
 
     Returns
     -------
-    A list of curves for an array, and a dict by name for a data frame or a dict.
+    A list of curves for an array, and a dict by name for a data frame or a dict. The default domain is the
+    range of x, even for a column whose first or last values are missing.
 
     Examples
     --------
@@ -122,9 +190,26 @@ def fit_many(x: Any, Y: Any, *, n_jobs: int | None = None, progress: bool = Fals
     >>> round(float(curves["down"](0.5)), 3)
     1.5
     """
+    skip = one_of(errors, "errors", ("raise", "skip")) == "skip"
     checked, (columns, named) = check_options(**options), named_columns(Y)
+    x = as_column(x, "x")
     weights = None if options.get("weights") is None else as_column(options["weights"], "weights")
-    work = partial(fit_batch, as_column(x, "x"), weights, options=checked)
-    outcomes = run_batches(work, list(columns.items()), n_jobs, progress)
+    sound, faults = check_columns(x, weights, columns, checked)
+    if faults and not skip:
+        raise InputError(
+            f"{len(faults)} of {len(columns)} columns cannot be fitted. "
+            f'Correct them, or pass errors="skip" to fit the rest.\n{listed(faults)}'
+        )
+    # An Arrow column and the values of a dict do not know their own names.
+    series = [(name, y._replace(name=name) if isinstance(name, str) else y) for name, y in sound.items()]
+    outcomes = run_batches(
+        partial(fit_batch, x, weights, options=checked, skip=skip), series, n_jobs, progress
+    )
+    curves = {name: result for name, result, _ in outcomes if isinstance(result, Curve)}
+    failures = {name: result for name, result, _ in outcomes if name not in curves}
+    if not curves and len(by_kind((name, str(error)) for name, error in failures.items())) == 1:
+        raise outcomes[0][1]  # sound columns all fail alike, so the options are at fault
     report(outcomes)
-    return {name: curve for name, curve, _ in outcomes} if named else [curve for _, curve, _ in outcomes]
+    if faults := faults | failures:
+        warn(f"{len(faults)} of {len(columns)} columns were skipped, and are None.\n{listed(faults)}")
+    return {name: curves.get(name) for name in columns} if named else [curves.get(name) for name in columns]

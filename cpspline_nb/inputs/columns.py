@@ -17,11 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.inputs.dates import Axis, as_numpy_time, to_days, zone_name
+from cpspline_nb.inputs.dates import Axis, as_numpy_time, clock_to_utc, to_days, zone_name
+from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/2_inputs/02_columns.ipynb #9532d1c7
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #bf0c77dd
 def refusal(name: str, value: Any) -> InputError:
     """The error for a value that is neither a number nor a time."""
     value = value.item() if isinstance(value, np.generic) else value
@@ -47,40 +48,61 @@ def kind_of(value: Any, name: str) -> str | None:
     raise refusal(name, value)
 
 
-def from_objects(objects: NDArray[Any], name: str) -> tuple[Floats, Axis]:
-    """Floats from Python objects, which must all be of one kind or missing."""
+def from_objects(objects: NDArray[Any], name: str, clock: dt.tzinfo | None = None) -> tuple[Floats, Axis]:
+    """Floats from Python objects, which must all be of one kind or missing.
+
+    A time with no zone is read in `clock`, or failing that in the zone of the others.
+    """
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in objects.flat]
     kinds = [kind_of(item, name) for item in items]
     kind: Any = next(filter(None, kinds), "number")
-    values, zone = np.full(len(items), np.nan), None
+    zones = (getattr(item, "tzinfo", None) for item in items if kind == "date")
+    axis, values = Axis(kind, zone_name(next(filter(None, zones), None))), np.full(len(items), np.nan)
+    clock = clock or axis.tzinfo
     for index, (item, its_kind) in enumerate(zip(items, kinds, strict=True)):
-        if its_kind == kind:
-            values[index] = item if kind == "number" else to_days(np.asarray(as_numpy_time(item)))
-            zone = zone or getattr(item, "tzinfo", None)
-        elif its_kind:
+        if its_kind and its_kind != kind:
             raise refusal(name, item)
-    return values.reshape(objects.shape), Axis(kind, zone_name(zone))
+        if its_kind == "number":
+            values[index] = item
+        elif its_kind:
+            time = np.asarray(as_numpy_time(item))
+            if clock and kind == "date" and getattr(item, "tzinfo", None) is None:
+                time = clock_to_utc(time, clock, name)
+            values[index] = to_days(time)
+    return values.reshape(objects.shape), axis
 
 
-# %% ../../nbs/internals/2_inputs/02_columns.ipynb #db79ce63
-def as_numbers(values: Any, name: str) -> tuple[Floats, Axis]:
-    """Floats of the same shape, with NaN for whatever is missing."""
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #34820f28
+def zone_of(values: Any) -> Any:
+    """The time zone in the type of a pandas, polars or Arrow column, if it has one."""
     dtype = getattr(values, "dtype", None)
-    zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
-    try:
-        array = np.asarray(values, dtype="datetime64[ns]" if getattr(dtype, "tz", None) else None)
+    dtype = getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", dtype)
+    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+
+
+def as_numbers(values: Any, name: str, clock: dt.tzinfo | None = None) -> tuple[Floats, Axis]:
+    """Floats of the same shape, with NaN for whatever is missing. A time with no zone is read in `clock`."""
+    zone = zone_of(values)
+    try:  # unless asked for datetime64, pandas makes an object of each zoned time
+        array = np.asarray(
+            values, dtype="datetime64[ns]" if hasattr(getattr(values, "dtype", None), "tz") else None
+        )
     except ValueError:
         raise InputError(f"{name} has rows of different lengths. Pass one value for each point.") from None
     if array.dtype.kind in "fiub":
         floats, axis = array.astype(float, copy=False), Axis()
-    elif array.dtype.kind in "Mm":
-        floats = to_days(array)
-        axis = Axis("date" if array.dtype.kind == "M" else "duration", zone_name(zone))
+    elif array.dtype.kind == "M":
+        floats = to_days(clock_to_utc(array, clock, name) if clock and not zone else array)
+        axis = Axis("date", zone_name(zone))
+    elif array.dtype.kind == "m":
+        floats, axis = to_days(array), Axis("duration")
     elif array.dtype.kind == "c" and array.size:
         raise refusal(name, array.flat[np.abs(array.imag).argmax()])
     else:  # NumPy makes text of [1, "a"], so go back to the objects
-        floats, axis = from_objects(np.asarray(values, dtype=object), name)
-    return np.where(values.mask, np.nan, floats) if np.ma.is_masked(values) else floats, axis
+        floats, axis = from_objects(np.asarray(values, dtype=object), name, clock)
+    if isinstance(values, np.ma.MaskedArray):
+        floats = np.where(values.mask, np.nan, floats)
+    return floats, axis
 
 
 class Column(NamedTuple):
@@ -89,39 +111,50 @@ class Column(NamedTuple):
     values: Floats
     axis: Axis
     name: str
+    labels: Any = None  # the pandas index of the rows, if there was one
 
 
 def as_column(values: Any, role: str) -> Column:
     """One column, with its own name if it has one."""
-    labels: Any = getattr(values, "columns", ())
-    if len(labels) == 1:
-        values = values[labels[0]]
-    if len(labels) < 2:
-        floats, axis = as_numbers(
-            list(values) if isinstance(values, Iterator | ValuesView | KeysView) else values, role
-        )
-    if len(labels) > 1 or floats.ndim == 0 or max(floats.shape, default=0) < floats.size:
+    if isinstance(values, Column):
+        return values
+
+    def misshapen(shape: tuple[int, ...]) -> InputError:
         remedy = "For several series on one x, use fit_many." if role == "y" else "Pick one."
-        raise InputError(
-            f"{role} has the shape {np.shape(values)}, and must be one column of values. {remedy}"
-        )
+        return InputError(f"{role} has the shape {shape}, and must be one column of values. {remedy}")
+
     name = getattr(values, "name", None)
-    return Column(floats.reshape(-1), axis, name if isinstance(name, str) and name else role)
+    if (columns := frame_columns(values, role)) is not None:
+        if len(columns) != 1:
+            raise misshapen((len(next(iter(columns.values()), ())), len(columns)))
+        ((name, values),) = columns.items()
+    floats, axis = as_numbers(
+        list(values) if isinstance(values, Iterator | ValuesView | KeysView) else values, role
+    )
+    if floats.ndim == 0 or max(floats.shape) < floats.size:
+        raise misshapen(floats.shape)
+    labels = getattr(values, "index", None)
+    return Column(
+        values=floats.reshape(-1),
+        axis=axis,
+        name=name if isinstance(name, str) and name else role,
+        labels=labels if hasattr(labels, "equals") else None,
+    )
 
 
-# %% ../../nbs/internals/2_inputs/02_columns.ipynb #7fc08168
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #e9247a04
 def on_axis(values: Any, axis: Axis, name: str) -> Floats:
     """Values of x as floats. They must be of the data's kind, and dates may be ISO text."""
     if (
         axis.kind == "date"
-        and isinstance(values, str | list | tuple)
+        and isinstance(values, str | list | tuple | np.ndarray)
         and np.asarray(values).dtype.kind == "U"
     ):
         try:
             values = np.vectorize(lambda text: dt.datetime.fromisoformat(str(text)), [object])(values)
         except ValueError as error:
             raise InputError(f"{name}: {error}. Write dates like '2024-03-01'.") from None
-    floats, found = as_numbers(values, name)
+    floats, found = as_numbers(values, name, axis.tzinfo)
     if found.kind != axis.kind and not np.isnan(floats).all():
         raise InputError(
             f"{name} is given in {found.kind}s, but the data's x is in {axis.kind}s. Pass {axis.kind}s."
@@ -135,3 +168,22 @@ def place(value: Any, axis: Axis, name: str) -> float:
     if floats.ndim or math.isnan(floats):
         raise InputError(f"{name} is {value!r}. Pass one {axis.kind}.")
     return float(floats)
+
+
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #ced7b05f
+MOST_SNAP = 1e-3  # as a share of the interval: a larger difference is real, whatever its cause
+
+
+def snap_to_ends(x: Any, ends: tuple[float, float]) -> Any:
+    """x, with those values moved to an end that lie outside it only by a rounding to float32 or float16."""
+    x = np.array(x, float)
+    nearest = np.clip(x, *ends)
+    close = (x != nearest) & (np.abs(x - nearest) <= MOST_SNAP * (ends[1] - ends[0]))
+    for short in (np.float32, np.float16) if close.any() else ():
+        with np.errstate(over="ignore"):
+            rounded = x.astype(short)
+            alike = close & (rounded == nearest.astype(short)) & ((rounded == x) | (rounded == nearest))
+        for value in np.unique(rounded[alike]):
+            if float(str(value)) != float(value):  # it does not equal the decimal that it stands for
+                x = np.where(alike & (rounded == value), nearest, x)
+    return x[()]

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/internals/2_inputs/03_data.ipynb #c85732dd
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Flags, Floats
 
 
-# %% ../../nbs/internals/2_inputs/03_data.ipynb #0ca7dc63
+# %% ../../nbs/internals/2_inputs/03_data.ipynb #79e1172d
 @dataclass(frozen=True)
 class Data:
     """The rows that count. The arrays may be the user's own, and are never written to."""
@@ -61,11 +62,28 @@ def same_length(columns: dict[str, Column]) -> None:
             )
 
 
-# %% ../../nbs/internals/2_inputs/03_data.ipynb #5e7669dd
+def warn_if_reordered(columns: dict[str, Column]) -> None:
+    """Warns if two pandas columns of one length hold the same labels in another order."""
+    indexes = [(role, column.labels) for role, column in columns.items() if column.labels is not None]
+    for (role, index), (other_role, other) in itertools.combinations(indexes, 2):
+        if index.nlevels != other.nlevels or index.equals(other):
+            continue
+        if index.isin(other).all() and other.isin(index).all():
+            names = ", ".join(repr(name) for name in index.names if name is not None)
+            warn(
+                f"The index{names and f' ({names})'} of {other_role} holds the labels of {role} in another order, "
+                f"and rows were paired by position. To pair them by label, pass {other_role}.reindex({role}.index); "
+                f"to keep the positions, {other_role}.to_numpy()."
+            )
+            return
+
+
+# %% ../../nbs/internals/2_inputs/03_data.ipynb #381f8144
 def gather(x: Column, y: Column, weights: Column | None, nan_policy: str = "omit") -> Data:
     """The complete rows of positive weight. Warns once if any had a missing value."""
     columns = {"x": x, "y": y} | ({} if weights is None else {"weights": weights})
     same_length(columns)
+    warn_if_reordered(columns)
     arrays, omitted = [column.values for column in columns.values()], 0
     gaps = [
         gap

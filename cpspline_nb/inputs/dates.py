@@ -18,7 +18,7 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/2_inputs/01_dates.ipynb #a99b4941
+# %% ../../nbs/internals/2_inputs/01_dates.ipynb #6e7de862
 def to_days(times: NDArray[Any]) -> Floats:
     """Days from datetime64 or timedelta64 of any unit. NaT becomes NaN."""
     if times.dtype.kind == "M":
@@ -43,11 +43,44 @@ def zone_name(zone: Any) -> str | None:
     """A name that can be saved: "Europe/Madrid", or an offset such as "+0100"."""
     if zone is None or isinstance(zone, str):
         return zone
-    named = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    named = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, or pytz
+    named = named or getattr(zone, "_filename", "").partition("zoneinfo/")[2]  # dateutil
     return named or dt.datetime(2000, 1, 1, tzinfo=zone).strftime("%z")
 
 
-# %% ../../nbs/internals/2_inputs/01_dates.ipynb #355b2d32
+# %% ../../nbs/internals/2_inputs/01_dates.ipynb #ad7ae2bf
+def clock_offset(reading: dt.datetime, zone: dt.tzinfo, name: str) -> dt.timedelta | None:
+    """How far the zone's clocks are ahead of UTC at a reading, which they must show exactly once."""
+    first, second = (reading.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+    if first.utcoffset() != second.utcoffset():
+        fault = "happens twice" if first.timestamp() < second.timestamp() else "does not exist"
+        raise InputError(
+            f"{name} holds {reading}, which {fault} in {zone}, since the clocks change. "
+            f"Give its offset: {first.isoformat()!r} or {second.isoformat()!r}."
+        )
+    return first.utcoffset()
+
+
+def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[Any]:
+    """The instants, as datetime64 in UTC, at which the zone's clocks show these datetime64."""
+    flat = readings.ravel()
+    known = flat[~np.isnat(flat)].astype("datetime64[us]")
+    days, day_of = np.unique(known.astype("datetime64[D]"), return_inverse=True)
+    # The offsets before any change at the start of each day, and after any at its end.
+    early, late = (
+        np.array(
+            [dt.datetime.combine(day, time, zone).utcoffset() for day in days.tolist()], "timedelta64[s]"
+        )[day_of]
+        for time in (dt.time.min, dt.time.max.replace(fold=1))
+    )
+    for row in np.flatnonzero(early != late):
+        early[row] = clock_offset(known[row].item(), zone, name)
+    offsets = np.zeros(len(flat), "timedelta64[s]")
+    offsets[~np.isnat(flat)] = early
+    return (flat - offsets).reshape(readings.shape)
+
+
+# %% ../../nbs/internals/2_inputs/01_dates.ipynb #7a0202a9
 @dataclass(frozen=True)
 class Axis:
     """What x was before it became numbers, so that results can come back in kind."""
@@ -66,20 +99,28 @@ class Axis:
             else zoneinfo.ZoneInfo(self.zone)
         )
 
-    def present(self, days: Any) -> Any:
-        """Numbers as they are, and days as datetime64 (UTC) or timedelta64."""
+    def as_numpy(self, days: Any) -> Any:
+        """Numbers as they are, and days as datetime64 (UTC) or timedelta64. NaN becomes NaT."""
         if self.kind == "number":
             return days
-        whole = np.floor(days)
-        within_day = np.round((days - whole) * 864e8).astype(np.int64)
+        known = np.nan_to_num(days)
+        whole = np.floor(known)
+        within_day = np.round((known - whole) * 864e8).astype(np.int64)
         microseconds = whole.astype(np.int64) * 86_400_000_000 + within_day
-        return microseconds.astype("datetime64[us]" if self.kind == "date" else "timedelta64[us]")
+        times = microseconds.astype("datetime64[us]" if self.kind == "date" else "timedelta64[us]")
+        return np.where(np.isnan(days), np.array("NaT", times.dtype), times)[()]
+
+    def present(self, days: Any) -> Any:
+        """x for the user: as `as_numpy`, but datetimes in the data's zone if they had one (None for NaN)."""
+        times, zone = self.as_numpy(days), self.tzinfo
+        if zone is None:
+            return times
+        moments = [time and time.replace(tzinfo=dt.UTC).astimezone(zone) for time in times.ravel().tolist()]
+        return np.array(moments, object).reshape(times.shape)[()]
 
     def text(self, value: float) -> str:
         """One value of x, written for a message."""
         if self.kind != "date":
             return f"{value:.10g}" + " days" * (self.kind == "duration")
-        moment = self.present(value).item()
-        if self.zone:
-            moment = moment.replace(tzinfo=dt.UTC).astimezone(self.tzinfo)
-        return str(moment).removesuffix(" 00:00:00")
+        moment = self.present(value)
+        return str(moment if self.zone else moment.item()).removesuffix(" 00:00:00")

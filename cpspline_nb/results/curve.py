@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/3_results/05_curve.ipynb #2767a493
+# %% ../../nbs/internals/3_results/05_curve.ipynb #fec09e6c
 class Curve:
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
@@ -105,7 +105,7 @@ class Curve:
 
     @property
     def domain(self) -> tuple[Any, Any]:
-        """Where the curve lives and its constraints hold. Dates are datetime64, in UTC."""
+        """Where the curve lives and its constraints hold. Dates are datetime64, or datetimes if they have a zone."""
         return self.state.axis.present(self.state.domain[0]), self.state.axis.present(self.state.domain[1])
 
     @property

@@ -19,6 +19,7 @@ from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.exact.pieces import Pieces, to_pieces
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import family_named
+from cpspline_nb.inputs.columns import snap_to_ends
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.translate import Interval
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
@@ -82,7 +83,7 @@ class CurveState:
         return to_pieces(self.basis, self.conditions).rescaled(centre, scale), (self.coef - centre) / scale
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #ebe96e70
+# %% ../../nbs/internals/3_results/01_state.ipynb #adda1e89
 def clamp(state: CurveState, x: Floats, values: Floats) -> Floats:
     """The values cut off at the bounds, which a certified curve passes only by its tolerance."""
     for bound in state.value_bounds if state.certificate.holds else ():
@@ -102,6 +103,8 @@ def into_domain(state: CurveState, x: Floats, refuse: bool) -> tuple[Floats, Fla
     (start, stop), text = state.domain, state.axis.text
     inside = np.clip(x, start, stop)
     past = np.abs(x - inside) > 1e-12 * (stop - start) + 4 * math.ulp(max(-start, stop))
+    if state.axis.kind == "number" and past.any():
+        past &= snap_to_ends(x, state.domain) != inside
     if refuse and past.any():
         raise InputError(
             f"x = {text(x[past][0])} is outside the domain, {text(start)} to {text(stop)}. Fit with a wider domain= "

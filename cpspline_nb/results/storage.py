@@ -19,8 +19,9 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.results.fields import VERSION, Fields, from_fields, to_fields
 from cpspline_nb.results.state import CurveState
 
-# %% ../../nbs/internals/3_results/03_storage.ipynb #94c9dc46
+# %% ../../nbs/internals/3_results/03_storage.ipynb #d99c67a8
 MARK = "cpspline_nb "
+MAX_FILE_MB = 256  # reading JSON takes several times its size in memory
 
 
 def checksum(encoded: Any) -> str:
@@ -42,6 +43,10 @@ def write_document(path: str | os.PathLike[str], kind: str, version: int, fields
                 {"format": MARK + kind, "version": version, "sha256": checksum(fields), kind: fields}, file
             )
             file.flush()
+            if file.tell() > MAX_FILE_MB * 1e6:
+                raise InputError(
+                    f"Cannot save to {path}: the file would be over {MAX_FILE_MB} MB, which load refuses. Use fewer segments, or pickle."
+                )
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
@@ -61,8 +66,14 @@ def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -
             f"{path} is damaged, or is not a saved curve: {reason}. Restore it from a copy, or fit and save again."
         )
 
+    most = int(MAX_FILE_MB * 1e6)
+    with Path(path).open("rb") as file:  # a pipe states no size, so the read is limited too
+        if os.fstat(file.fileno()).st_size > most or len(content := file.read(most + 1)) > most:
+            raise InputError(
+                f"{path} is over {MAX_FILE_MB} MB, and no saved result is so large. Check the path."
+            )
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise damaged("it is not complete JSON") from error
     mark = document.get("format") if isinstance(document, dict) else None
