@@ -17,9 +17,9 @@ from .least_squares import Normal, hessian_band
 from .penalty import Order, as_penalty, penalty_times, roughness
 
 
-# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #23486d54
+# %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #85e233d4
 class Sweep:
-    """H = Q + mu T, factored for each mu in `penalties`."""
+    """H = Q + lam**2 T, factored for each lam**2 in `penalties`."""
 
     def __init__(self, gram: Floats, order: Order, penalties: Floats) -> None:
         self.gram, self.order, self.penalties = gram, order, penalties
@@ -34,20 +34,20 @@ class Sweep:
 
     @cached_property
     def edf(self) -> Floats:
-        """The effective degrees of freedom, tr(H^-1 Q), at each mu."""
+        """The effective degrees of freedom, tr(H^-1 Q), at each lambda."""
         return trace_of_solve(hessian_band(self.gram, self.order, self.penalties), self.gram)
 
     @cached_property
     def log_determinant_ratio(self) -> Floats:
-        """log det H - (n - order) log mu."""
+        """log det H - (n - order) log lam**2."""
         penalised = len(self.gram) - as_penalty(self.order).order
         return 2 * np.log(self.factors[..., 0]).sum(axis=1) - penalised * np.log(self.penalties)
 
     def fits(self, normal: Normal) -> tuple[Floats, Floats, Floats]:
-        """The coefficients, the misfit and the roughness at each mu."""
+        """The coefficients, the misfit and the roughness at each lambda."""
         coefs = solve_factored(self.factors, np.tile(normal.rhs, (len(self.penalties), 1)))
-        floor = 1e-13 * normal.square + 1e-300  # a smaller misfit is rounding error
-        return coefs, normal.misfit(coefs) + floor, roughness(coefs, self.order)
+        rounding = 1e-13 * normal.square + 1e-300  # a smaller misfit is rounding error
+        return coefs, normal.misfit(coefs) + rounding, roughness(coefs, self.order)
 
 
 # %% ../../nbs/chapters/1_pspline/05_criteria.ipynb #f22645a1

@@ -75,7 +75,7 @@ def bernstein_terms(t: Floats, degree: int) -> Floats:
     return terms
 
 
-# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #bc9e950b
+# %% ../../nbs/chapters/1_pspline/04_least_squares.ipynb #d7c15257
 @lru_cache(maxsize=16)
 def segment_maps(basis: Basis) -> tuple[Floats, Floats]:
     """`bernstein_matrix` and `product_matrix` of each segment, or of one if all are alike."""

@@ -16,7 +16,7 @@ from scipy import sparse
 from .basis import Floats
 
 
-# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #7f910261
+# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #7e14726e
 @cache
 def stencil(order: int) -> Floats:
     """One row of D, without its zeros."""
@@ -32,7 +32,7 @@ def penalty_band(size: int, order: int, width: int) -> Floats:
     return band
 
 
-# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #b5e88b76
+# %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #d3f56e5a
 @dataclass(frozen=True, eq=False)
 class Penalty:
     """The matrix D. It takes differences `order` times, dividing by `spacings` in turn, then weights its rows."""

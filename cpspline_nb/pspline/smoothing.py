@@ -39,7 +39,7 @@ def lam_range(normal: Normal, order: Order) -> tuple[float, float]:
     return math.sqrt(1e-7) * scale / stiffest, 1e6 * scale / stiffest
 
 
-# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #f444848d
+# %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #e8c0b1bb
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
     padded = np.concatenate([scores[:1], scores, scores[-1:]])
@@ -57,7 +57,7 @@ def corner(scores: Floats) -> int | None:
 
 
 def vertex(penalties: Floats, scores: Floats) -> tuple[float, float]:
-    """The least score and its penalty, from a parabola in log mu through the best three."""
+    """The least score and its penalty, from a parabola in log lambda through the best three."""
     best = len(scores) - 1 - int(scores[::-1].argmin())
     if 0 < best < len(scores) - 1:
         before, at, after = scores[best - 1 : best + 2].tolist()
