@@ -4,7 +4,7 @@ BIN = .venv/bin
 READY = .venv/ready-dev
 NB ?= nbs
 
-.PHONY: demo tutorial test lint export outputs bench
+.PHONY: demo tutorial test test-minimum stress lint export outputs bench
 
 demo: .venv/ready-base
 	$(BIN)/cpspline-demo demo.png
@@ -14,6 +14,15 @@ tutorial: .venv/ready-tutorial
 
 test: $(READY) lint
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=loadgroup --quiet
+
+# The library's tests, with each dependency at the oldest version that settings.ini allows.
+NOT_LIBRARY = browser export notebooks packaging
+test-minimum: .venv-minimum/ready
+	.venv-minimum/bin/pytest --quiet $(NOT_LIBRARY:%=--ignore=tests/test_%.py) $(PYTEST_OPTIONS)
+
+# 100,000 random problems, on all cores. For fewer: make stress STRESS="--seeds 0 2000 --workers 1".
+stress: .venv/ready-base
+	$(BIN)/python tests/stress.py $(STRESS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -38,4 +47,14 @@ EXTRAS_dev = [tutorial,bench,dev]
 .venv/ready-%: settings.ini setup.py pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS_$*)"
+	touch $@
+
+# The tools, which settings.ini lists from the tutorial's on, are not held back.
+.venv-minimum/ready: settings.ini setup.py pyproject.toml
+	$(PYTHON) -m venv --clear .venv-minimum
+	sed '/^tutorial_requirements/,$$d' settings.ini | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' \
+		> .venv-minimum/oldest.txt
+	.venv-minimum/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint .venv-minimum/oldest.txt --editable ".[sklearn,parallel]" \
+		pytest nbclient pandas polars pyarrow "dask[distributed]"
 	touch $@
