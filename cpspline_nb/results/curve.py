@@ -19,7 +19,7 @@ from scipy.interpolate import BSpline
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import real_number, whole_number
-from cpspline_nb.inputs.columns import on_axis, place
+from cpspline_nb.inputs.columns import as_numbers, on_axis, place
 from cpspline_nb.inputs.options import one_of
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.basis import Floats
@@ -27,7 +27,8 @@ from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.band_edges import band_at
 from cpspline_nb.results.bands import StandardError, constrained_edf
 from cpspline_nb.results.fields import VERSION, from_fields, to_fields
-from cpspline_nb.results.state import CurveState, area, into_domain, values_at
+from cpspline_nb.results.inverse import inverse_at, solutions
+from cpspline_nb.results.state import CurveState, area, into_domain, values_at, verified
 from cpspline_nb.results.storage import write_state
 from cpspline_nb.results.summary import summary
 from cpspline_nb.sampling.loop import Iteration
@@ -36,13 +37,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/3_results/05_curve.ipynb #fec09e6c
+# %% ../../nbs/internals/3_results/05_curve.ipynb #83bc7229
 class Curve:
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
-    Call it for values and derivatives. Its methods are `band`, `integrate`, `plot` and `save`. Its
-    attributes are `certificate`, `spline`, `coef`, `lam`, `segments`, `domain`, `edf`, `objective`
-    and `history`. `state` is internal.
+    Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
+    `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `lam`, `smoothing`,
+    `segments`, `domain`, `edf`, `objective` and `history`. `state` is internal.
 
     Examples
     --------
@@ -137,7 +138,9 @@ class Curve:
         """The curve, or its derivative of order `nu`, on the response scale and in the shape of `x`.
 
         Past the domain, `outside` is "raise", "hold" (the end value), "linear" (the end tangent, which
-        may break the constraints) or "nan". For dates, derivatives are per day.
+        may break the constraints) or "nan". For dates, derivatives are per day, and a time with no zone is
+        read in the data's zone. If the certificate holds, the results obey the bounds and are monotone
+        where they should be, with no rounding error to allow for.
 
         >>> cps.fit([0, 1, 2], [0, 2, 4])([0.5, 9], outside="hold").round(3)
         array([1., 4.])
@@ -168,6 +171,47 @@ class Curve:
         """
         ends = np.array([place(a, self.state.axis, "a"), place(b, self.state.axis, "b")])
         return area(self.state, *into_domain(self.state, ends, refuse=True)[0].tolist())
+
+    def inverse(self, y: Any, outside: str = "raise") -> Any:
+        """The x at which a monotone curve reaches each `y`, to rounding, in the shape of `y`.
+
+        On a flat stretch it is the smallest such x. For a `y` that the curve does not reach, `outside` is
+        "raise", "hold" (the x of the nearest value that it does) or "nan". A missing result is NaN, NaT or,
+        for zoned dates, None. A curve that turns raises InputError: use `solve`.
+
+        >>> cps.fit([0, 1, 2], [0, 2, 4]).inverse([1, 9], outside="nan").round(3)
+        array([0.5, nan])
+        """
+        outside = one_of(outside, "outside", ("raise", "hold", "nan"))
+        levels, axis = as_numbers(y, "y")
+        if axis.kind != "number":
+            raise InputError(f"y holds {axis.kind}s. Pass values of the curve, which are numbers.")
+        return self.state.axis.present(inverse_at(self.state, levels, outside)[()])
+
+    def solve(self, y: float, nu: int = 0) -> Any:
+        """Every x of the domain where the curve, or its derivative of order `nu`, equals the number `y`.
+
+        The result is a sorted array, empty if there is no such x. A touch counts once, a flat stretch gives
+        its two ends, and a derivative that jumps past `y` at a knot gives that knot. `solve(0, nu=1)` finds
+        the peaks and troughs.
+
+        >>> cps.fit(range(5), [4, 1, 0, 1, 4], lam=1e-6).solve(1).round(3)
+        array([1., 3.])
+        """
+        return self.state.axis.present(
+            solutions(self.state, real_number(y, "y"), whole_number(nu, "nu", 0, 20))
+        )
+
+    def verify(self) -> bool:
+        """True if `spline` obeys every bound and shape at every x, in exact rational arithmetic.
+
+        There is no tolerance, and no code in common with the solver. A Point or an Integral is not checked.
+        It can be False while the certificate holds if the constraints leave no room, as with a Point on a bound.
+
+        >>> cps.fit(range(7), [9, 3, 0, 0, 0, 2, 8], lower=0).verify()
+        True
+        """
+        return verified(self.state)
 
     def plot(self, ax: "Axes | None" = None, band: bool = False, level: float = 0.95) -> "Axes":
         """Draws the data, the curve and its bounds on `ax` or a new figure, and returns the Axes.

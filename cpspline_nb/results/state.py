@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/internals/3_results/01_state.ipynb #b62c45ba
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -17,6 +18,7 @@ from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.exact.pieces import Pieces, to_pieces
+from cpspline_nb.exact.verify import obeys
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import family_named
 from cpspline_nb.inputs.columns import snap_to_ends
@@ -25,10 +27,12 @@ from cpspline_nb.inputs.translate import Interval
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.bands import Posterior
+from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval, trends_of
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #e62b8588
+# %% ../../nbs/internals/3_results/01_state.ipynb #fb231d10
 SHOWN = 5000
+LINK_NAMES = {"poisson": "log", "binomial": "logit"}
 
 
 @dataclass(frozen=True)
@@ -77,25 +81,66 @@ class CurveState:
         """A new SciPy spline in the user's units."""
         return BSpline(self.knot_map.to_x(self.basis.knots), self.coef.copy(), self.basis.degree)
 
+    @property
+    def link(self) -> str | None:
+        """The name of the function that turns the curve into the spline, if they differ."""
+        return LINK_NAMES.get(self.family)
+
+    @cached_property
+    def edges(self) -> Floats:
+        """The ends of the segments, in x."""
+        return self.knot_map.to_x(np.arange(self.basis.segments + 1.0))
+
+    @cached_property
+    def bounds(self) -> tuple[Bound, ...]:
+        """All the stated bounds and shapes, in the user's units. Format 1 gives its derivatives' to rounding."""
+        if self.derivative_bounds is not None:
+            return self.value_bounds + self.derivative_bounds
+        bounds = list(self.value_bounds)
+        for condition in self.conditions:
+            if isinstance(condition, Condition) and condition.derivative:
+                level = condition.level / self.knot_map.step**condition.derivative
+                lower, upper = (level, None) if condition.sign > 0 else (None, level)
+                on = np.clip(self.knot_map.to_x(np.array([condition.start, condition.stop])), *self.domain)
+                bounds.append(
+                    Bound(lower=lower, upper=upper, derivative=condition.derivative, on=tuple(on.tolist()))
+                )
+        return tuple(bounds)
+
+    @cached_property
+    def trends(self) -> list[Trend]:
+        """The stretches on which the curve is certified to be monotone."""
+        return trends_of(self.bounds, self.domain) if self.certificate.holds else []
+
+    @cached_property
+    def monotone_spline(self) -> MonotoneSpline:
+        """The spline, arranged so that its computed values follow `trends`."""
+        return MonotoneSpline(self.basis, self.spline(), self.domain, self.trends, linked=bool(self.link))
+
     def in_solver_units(self) -> tuple[Pieces, Floats]:
         """The constraints and the coefficients, for the normalised y."""
         centre, scale = self.scaling.centre, self.scaling.scale
         return to_pieces(self.basis, self.conditions).rescaled(centre, scale), (self.coef - centre) / scale
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #adda1e89
-def clamp(state: CurveState, x: Floats, values: Floats) -> Floats:
-    """The values cut off at the bounds, which a certified curve passes only by its tolerance."""
-    for bound in state.value_bounds if state.certificate.holds else ():
-        start, stop = bound.on or state.domain
-        values = np.where((x >= start) & (x <= stop), np.clip(values, bound.lower, bound.upper), values)
+# %% ../../nbs/internals/3_results/01_state.ipynb #1a043208
+def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
+    """Values of derivative `nu` cut off at its bounds, which a certified curve passes only by its tolerance."""
+    # The tolerance of format 1 was too loose on higher derivatives to hide what it let through.
+    if not state.certificate.holds or (nu > 1 and state.derivative_bounds is None):
+        return values
+    for bound in state.bounds:
+        for side, level, cut in ((1, bound.lower, np.maximum), (-1, bound.upper, np.minimum)):
+            if bound.derivative == nu and level is not None:
+                start, stop = implied_interval(bound.on or state.domain, side, [] if nu else state.trends)
+                values = np.where((x >= start) & (x <= stop), cut(values, level), values)
     return values
 
 
 def response(state: CurveState, x: Floats, nu: int) -> Floats:
     """The curve, or its derivative of order `nu`, at x inside the domain."""
-    values = state.model.response(state.spline(), x, nu)
-    return values if nu else clamp(state, x, values)
+    spline = state.monotone_spline if state.trends and not nu else state.spline()
+    return clamp(state, x, state.model.response(spline, x, nu), nu)
 
 
 def into_domain(state: CurveState, x: Floats, refuse: bool) -> tuple[Floats, Flags]:
@@ -124,7 +169,26 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     return np.where(past, 0.0, values) if nu > (outside == "linear") else values
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #77483e5a
+# %% ../../nbs/internals/3_results/01_state.ipynb #cf74a1ff
 def area(state: CurveState, start: float, stop: float) -> float:
     """The integral of the curve between two points of the domain."""
     return state.model.area(state.spline(), start, stop)
+
+
+def verified(state: CurveState) -> bool:
+    """Whether the stored spline obeys every stated bound and shape, in exact arithmetic."""
+    knots, coef = state.spline().t.tolist(), state.coef.tolist()
+    return all(
+        obeys(
+            knots,
+            coef,
+            state.link,
+            side=side,
+            level=level,
+            derivative=bound.derivative,
+            on=bound.on or state.domain,
+        )
+        for bound in state.bounds
+        for side, level in ((1, bound.lower), (-1, bound.upper))
+        if level is not None
+    )
