@@ -138,21 +138,21 @@ def random_constraint(rng, planted, degree, mean, x_units, y_units):
 def random_smoothing(rng, x_units):
     """The options that set the basis, the penalty and the domain."""
     options = {"degree": pick(rng, 1, 2, 3, 3, 3, 3, 4, 5)}
-    options |= pick(rng, {}, {"lam": "reml"}, {"lam": 10 ** rng.uniform(-3, 3)})
+    options |= pick(rng, {}, {"lam": "reml"}, *[{"lam": 10 ** rng.uniform(-3, 3)}] * 2)
     options |= pick(rng, {}, {}, {}, {"penalty_order": pick(rng, 1, 2, 3)})
     lengths = 10 ** rng.uniform(-pick(rng, 0.5, 2), 0, pick(rng, 3, 8, 16))
     inner = lengths.cumsum()[:-1] / lengths.sum()
-    segments = {"segments": pick(rng, 3, 3, 8, 8, 8, 20, 20, 20, 45, 120)}
+    segments = {"segments": pick(rng, *[3, 5, 8, 8, 12, 20] * 5, 45, 45, 45, 120)}
     forecast = {"domain": (x_units(-0.1), x_units(1.3))}
     knots = {"knots": x_units(np.concatenate([[0], inner, [1]]))}
-    return options | pick(rng, {}, {}, segments, segments, knots, knots, segments | forecast)
+    return options | pick(rng, {}, segments, segments, knots, knots, segments | forecast)
 
 
 def random_case(seed):
     """The problem with this seed."""
     rng = np.random.default_rng(seed)
     quantile = cps.Quantile(pick(rng, 0.1, 0.5, 0.9))
-    family = pick(rng, *["gaussian"] * 5, "poisson", "binomial", quantile, "huber")
+    family = pick(rng, *["gaussian"] * 8, *["poisson", "binomial"] * 2, quantile, "huber")
     family = "gaussian" if family == "huber" and family not in FAMILIES else family
     mean = LINKS[family][1] if family in LINKS else None
     x_units, y_units = random_units(rng), random_units(rng)
@@ -168,7 +168,7 @@ def random_case(seed):
         random_constraint(rng, planted, options["degree"], mean, x_units, y_units)
         for _ in range(pick(rng, 1, 1, 2, 3, 4))
     ]
-    if conflicts := rng.random() < 0.02:
+    if conflicts := rng.random() < 0.01:
         low, high = (mean or np.asarray)(y_units(np.array([0, 0.01]))).tolist()
         constraints += [cps.Point(x_units(rng.random()), low), cps.Bound(lower=high)]
     options |= {"family": family, "weights": weights, "constraints": constraints}

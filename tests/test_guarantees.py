@@ -186,7 +186,7 @@ def test_dates_come_back_as_dates(zone):
     hours = pd.date_range("2024-01-01", periods=49, freq="h", tz=zone)
     curve = cps.fit(hours, np.arange(49.0))
     for found in (curve.inverse(30), curve.inverse([30])[0], curve.solve(30)[0]):
-        assert abs(pd.Timestamp(found) - hours[30]) < pd.Timedelta("10ms")
+        assert abs(found - hours[30].to_datetime64()) < np.timedelta64(10, "ms")
         assert curve(found) == pytest.approx(30)
     assert pd.isna(curve.inverse([99, 1], outside="nan")).tolist() == [True, False] and not len(
         curve.solve(99)

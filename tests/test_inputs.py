@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpspline_nb as cps
+from cpspline_nb.inputs.columns import as_column
 
 HOLDERS = {
     "list": lambda values: values.astype(int).tolist(),
@@ -89,17 +90,22 @@ ZONED = {
     "arrow": pa.array(TOKYO),
 }
 SIX = pd.Timestamp("2024-01-02 06:00")
+UTC = TOKYO.tz_convert(None).to_numpy()
 
 
 @pytest.mark.parametrize("holder", ZONED)
 def test_a_time_with_no_zone_is_in_the_zone_of_the_data(holder, tmp_path):
     cps.fit(ZONED[holder], np.arange(72.0)).save(tmp_path / "hours.json")
     hours = cps.load(tmp_path / "hours.json")
-    naive = [str(SIX), SIX, SIX.to_pydatetime(), SIX.to_numpy(), pd.Series([SIX]), np.array([str(SIX)])]
+    naive = [str(SIX), SIX, SIX.to_pydatetime(), pd.Series([SIX]), np.array([str(SIX)])]
     for six in [*naive, pl.Series([SIX.to_pydatetime()]), "2024-01-01T21:00Z", TOKYO[30:31]]:
         assert_allclose(hours(six), 30)
     assert_allclose(hours([dt.date(2024, 1, 2), None, TOKYO[5]]), [24, np.nan, 5])
-    assert hours.domain == (TOKYO[0], TOKYO[-1])
+    # A bare datetime64 is UTC, as a zoned column's values and a curve's own dates are.
+    assert hours.domain == (UTC[0], UTC[-1])
+    for every_hour in (UTC, list(UTC), np.arange(*hours.domain, np.timedelta64(1, "h"))):
+        assert_allclose(hours(every_hour[:70]), np.arange(70), atol=1e-6)
+    assert_allclose(hours([UTC[5], SIX]), [5, 30])
     assert_allclose(hours(hours.smoothing.knots[[0, -1]]), [0, 71], atol=1e-6)
 
 
@@ -129,7 +135,7 @@ def test_a_time_that_the_clocks_repeat_or_skip_is_refused(zone):
 def test_labels_in_another_order_give_a_warning(hump, recwarn):
     frame = pd.DataFrame({"x": hump[0], "y": hump[1], "w": 1 + hump[0]}).rename_axis("sample")
     cps.fit(frame.x, frame.y.set_axis(frame.index + 7), weights=frame.w)
-    assert not recwarn
+    assert not recwarn and len(as_column(frame.y, "y")) == 3
     with pytest.warns(UserWarning, match=r"index \('sample'\) of y.*y.reindex\(x.index\)"):
         cps.fit(frame[["x"]], frame.y[::-1])
     with pytest.warns(UserWarning, match="of weights holds the labels of y"):

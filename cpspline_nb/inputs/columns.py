@@ -22,7 +22,7 @@ from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/2_inputs/02_columns.ipynb #bf0c77dd
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #b6150160
 def refusal(name: str, value: Any) -> InputError:
     """The error for a value that is neither a number nor a time."""
     value = value.item() if isinstance(value, np.generic) else value
@@ -51,7 +51,7 @@ def kind_of(value: Any, name: str) -> str | None:
 def from_objects(objects: NDArray[Any], name: str, clock: dt.tzinfo | None = None) -> tuple[Floats, Axis]:
     """Floats from Python objects, which must all be of one kind or missing.
 
-    A time with no zone is read in `clock`, or failing that in the zone of the others.
+    A time with no zone is read in `clock`, or failing that in the zone of the others. A datetime64 is UTC.
     """
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in objects.flat]
     kinds = [kind_of(item, name) for item in items]
@@ -66,13 +66,13 @@ def from_objects(objects: NDArray[Any], name: str, clock: dt.tzinfo | None = Non
             values[index] = item
         elif its_kind:
             time = np.asarray(as_numpy_time(item))
-            if clock and kind == "date" and getattr(item, "tzinfo", None) is None:
+            if clock and isinstance(item, dt.date) and getattr(item, "tzinfo", None) is None:
                 time = clock_to_utc(time, clock, name)
             values[index] = to_days(time)
     return values.reshape(objects.shape), axis
 
 
-# %% ../../nbs/internals/2_inputs/02_columns.ipynb #34820f28
+# %% ../../nbs/internals/2_inputs/02_columns.ipynb #55a91fa6
 def zone_of(values: Any) -> Any:
     """The time zone in the type of a pandas, polars or Arrow column, if it has one."""
     dtype = getattr(values, "dtype", None)
@@ -81,7 +81,10 @@ def zone_of(values: Any) -> Any:
 
 
 def as_numbers(values: Any, name: str, clock: dt.tzinfo | None = None) -> tuple[Floats, Axis]:
-    """Floats of the same shape, with NaN for whatever is missing. A time with no zone is read in `clock`."""
+    """Floats of the same shape, with NaN for whatever is missing.
+
+    A time with no zone is read in `clock`, but a bare datetime64 in UTC.
+    """
     zone = zone_of(values)
     try:  # unless asked for datetime64, pandas makes an object of each zoned time
         array = np.asarray(
@@ -92,7 +95,8 @@ def as_numbers(values: Any, name: str, clock: dt.tzinfo | None = None) -> tuple[
     if array.dtype.kind in "fiub":
         floats, axis = array.astype(float, copy=False), Axis()
     elif array.dtype.kind == "M":
-        floats = to_days(clock_to_utc(array, clock, name) if clock and not zone else array)
+        in_utc = zone or isinstance(values, np.ndarray | np.generic | list | tuple)
+        floats = to_days(clock_to_utc(array, clock, name) if clock and not in_utc else array)
         axis = Axis("date", zone_name(zone))
     elif array.dtype.kind == "m":
         floats, axis = to_days(array), Axis("duration")
@@ -111,7 +115,17 @@ class Column(NamedTuple):
     values: Floats
     axis: Axis
     name: str
-    labels: Any = None  # the pandas index of the rows, if there was one
+
+
+class IndexedColumn(Column):
+    """A Column from pandas, which also keeps the labels of its rows. It unpacks as any other does."""
+
+    labels: Any = None
+
+    def _replace(self, **changes: Any) -> "IndexedColumn":
+        changed = super()._replace(**changes)
+        changed.labels = self.labels
+        return changed
 
 
 def as_column(values: Any, role: str) -> Column:
@@ -133,13 +147,13 @@ def as_column(values: Any, role: str) -> Column:
     )
     if floats.ndim == 0 or max(floats.shape) < floats.size:
         raise misshapen(floats.shape)
-    labels = getattr(values, "index", None)
-    return Column(
-        values=floats.reshape(-1),
-        axis=axis,
-        name=name if isinstance(name, str) and name else role,
-        labels=labels if hasattr(labels, "equals") else None,
+    column = Column(
+        values=floats.reshape(-1), axis=axis, name=name if isinstance(name, str) and name else role
     )
+    if hasattr(labels := getattr(values, "index", None), "equals"):
+        column = IndexedColumn(*column)
+        column.labels = labels
+    return column
 
 
 # %% ../../nbs/internals/2_inputs/02_columns.ipynb #e9247a04

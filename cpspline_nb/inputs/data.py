@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpspline_nb.errors import InputError, warn
-from cpspline_nb.inputs.columns import Column
+from cpspline_nb.inputs.columns import Column, IndexedColumn
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Flags, Floats
 
 
-# %% ../../nbs/internals/2_inputs/03_data.ipynb #79e1172d
+# %% ../../nbs/internals/2_inputs/03_data.ipynb #f2c97ad5
 @dataclass(frozen=True)
 class Data:
     """The rows that count. The arrays may be the user's own, and are never written to."""
@@ -64,7 +64,7 @@ def same_length(columns: dict[str, Column]) -> None:
 
 def warn_if_reordered(columns: dict[str, Column]) -> None:
     """Warns if two pandas columns of one length hold the same labels in another order."""
-    indexes = [(role, column.labels) for role, column in columns.items() if column.labels is not None]
+    indexes = [(role, column.labels) for role, column in columns.items() if isinstance(column, IndexedColumn)]
     for (role, index), (other_role, other) in itertools.combinations(indexes, 2):
         if index.nlevels != other.nlevels or index.equals(other):
             continue

@@ -80,7 +80,7 @@ def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[
     return (flat - offsets).reshape(readings.shape)
 
 
-# %% ../../nbs/internals/2_inputs/01_dates.ipynb #7a0202a9
+# %% ../../nbs/internals/2_inputs/01_dates.ipynb #b21fc6f7
 @dataclass(frozen=True)
 class Axis:
     """What x was before it became numbers, so that results can come back in kind."""
@@ -99,7 +99,7 @@ class Axis:
             else zoneinfo.ZoneInfo(self.zone)
         )
 
-    def as_numpy(self, days: Any) -> Any:
+    def present(self, days: Any) -> Any:
         """Numbers as they are, and days as datetime64 (UTC) or timedelta64. NaN becomes NaT."""
         if self.kind == "number":
             return days
@@ -110,17 +110,11 @@ class Axis:
         times = microseconds.astype("datetime64[us]" if self.kind == "date" else "timedelta64[us]")
         return np.where(np.isnan(days), np.array("NaT", times.dtype), times)[()]
 
-    def present(self, days: Any) -> Any:
-        """x for the user: as `as_numpy`, but datetimes in the data's zone if they had one (None for NaN)."""
-        times, zone = self.as_numpy(days), self.tzinfo
-        if zone is None:
-            return times
-        moments = [time and time.replace(tzinfo=dt.UTC).astimezone(zone) for time in times.ravel().tolist()]
-        return np.array(moments, object).reshape(times.shape)[()]
-
     def text(self, value: float) -> str:
         """One value of x, written for a message."""
         if self.kind != "date":
             return f"{value:.10g}" + " days" * (self.kind == "duration")
-        moment = self.present(value)
-        return str(moment if self.zone else moment.item()).removesuffix(" 00:00:00")
+        moment = self.present(value).item()
+        if self.zone:
+            moment = moment.replace(tzinfo=dt.UTC).astimezone(self.tzinfo)
+        return str(moment).removesuffix(" 00:00:00")

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/3_results/05_curve.ipynb #83bc7229
+# %% ../../nbs/internals/3_results/05_curve.ipynb #dbbf1827
 class Curve:
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
@@ -106,7 +106,7 @@ class Curve:
 
     @property
     def domain(self) -> tuple[Any, Any]:
-        """Where the curve lives and its constraints hold. Dates are datetime64, or datetimes if they have a zone."""
+        """Where the curve lives and its constraints hold. Dates are datetime64, in UTC."""
         return self.state.axis.present(self.state.domain[0]), self.state.axis.present(self.state.domain[1])
 
     @property
@@ -139,8 +139,8 @@ class Curve:
 
         Past the domain, `outside` is "raise", "hold" (the end value), "linear" (the end tangent, which
         may break the constraints) or "nan". For dates, derivatives are per day, and a time with no zone is
-        read in the data's zone. If the certificate holds, the results obey the bounds and are monotone
-        where they should be, with no rounding error to allow for.
+        read in the data's zone, except that a bare NumPy datetime64 is UTC. If the certificate holds, the
+        results obey the bounds and are monotone where they should be, with no rounding error to allow for.
 
         >>> cps.fit([0, 1, 2], [0, 2, 4])([0.5, 9], outside="hold").round(3)
         array([1., 4.])
@@ -176,8 +176,8 @@ class Curve:
         """The x at which a monotone curve reaches each `y`, to rounding, in the shape of `y`.
 
         On a flat stretch it is the smallest such x. For a `y` that the curve does not reach, `outside` is
-        "raise", "hold" (the x of the nearest value that it does) or "nan". A missing result is NaN, NaT or,
-        for zoned dates, None. A curve that turns raises InputError: use `solve`.
+        "raise", "hold" (the x of the nearest value that it does) or "nan". Dates come back as datetime64
+        in UTC, with NaT for NaN. A curve that turns raises InputError: use `solve`.
 
         >>> cps.fit([0, 1, 2], [0, 2, 4]).inverse([1, 9], outside="nan").round(3)
         array([0.5, nan])

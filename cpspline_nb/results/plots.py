@@ -17,7 +17,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, response
 
 
-# %% ../../nbs/internals/3_results/04_plots.ipynb #8dfd9030
+# %% ../../nbs/internals/3_results/04_plots.ipynb #03f1e363
 def plot_points(state: CurveState) -> Floats:
     """Enough x to draw the curve smoothly."""
     return np.linspace(*state.domain, min(max(500, 6 * state.basis.segments), 30_000))
@@ -25,7 +25,7 @@ def plot_points(state: CurveState) -> Floats:
 
 def along(state: CurveState, x: Any) -> Any:
     """x as Matplotlib takes it. It has no axis for durations, so those stay in days."""
-    return state.axis.as_numpy(np.asarray(x)) if state.axis.kind == "date" else x
+    return state.axis.present(np.asarray(x)) if state.axis.kind == "date" else x
 
 
 def label_axes(ax: Axes, state: CurveState) -> None:
