@@ -1,4 +1,4 @@
-"""In JupyterLab, each explorer appears and answers its controls. CPSPLINE_SCREENSHOTS names a folder for pictures."""
+"""In JupyterLab, formulas typeset and explorers answer their controls. CPSPLINE_SCREENSHOTS names a folder for pictures."""
 
 import json
 import os
@@ -9,8 +9,9 @@ import sys
 import time
 from pathlib import Path
 
+import nbformat
 import pytest
-from notebooks import ROOT
+from notebooks import ROOT, find_notebooks, read
 from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -27,11 +28,22 @@ pytestmark = [
 ]
 
 
+def all_formulas():
+    """One notebook of every markdown cell that has a formula, so that one page typesets them all."""
+    cells = [cell for path in find_notebooks() for cell in read(path).cells]
+    prose = [cell.source for cell in cells if cell.cell_type == "markdown" and "$" in cell.source]
+    return nbformat.v4.new_notebook(
+        cells=[nbformat.v4.new_markdown_cell(text) for text in [*prose, "The end: $1$"]],
+        metadata=read(ROOT / "nbs/index.ipynb").metadata,
+    )
+
+
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     """The address of a JupyterLab on loopback, with a copy of the notebooks and settings of its own."""
     home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
     shutil.copytree(ROOT / "nbs", home / "nbs")
+    nbformat.write(all_formulas(), home / "nbs/formulas.ipynb")
     (settings := home / "settings/@jupyterlab/notebook-extension").mkdir(parents=True)
     (settings / "tracker.jupyterlab-settings").write_text('{"windowingMode": "none"}')
     (documents := home / "settings/@jupyterlab/docmanager-extension").mkdir()
@@ -102,6 +114,8 @@ def wait_for_kernel(page):
         ("index", "segments"),
         ("chapters/1_pspline/01_basis", "degree"),
         ("chapters/1_pspline/06_smoothing", "λ"),
+        ("chapters/2_cpspline/02_update", "left value"),
+        ("chapters/2_cpspline/03_prune", "ceiling"),
         ("chapters/2_cpspline/05_loop", "step"),
         ("chapters/2_cpspline/06_lipschitz", "halvings"),
         ("internals/4_api/06_explore", "segments"),
@@ -129,4 +143,24 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         assert picture.screenshot() != before
         expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
         screenshot(page, Path(notebook).name)
+        page.evaluate(f"{SESSION}.shutdown()")
+
+
+# MathJax marks bad syntax as an error, and an unknown command in red. It leaves an unmatched dollar as text.
+UNTYPESET = """cells => cells.flatMap(cell => {
+    const text = cell.cloneNode(true);
+    text.querySelectorAll("code, mjx-container").forEach(part => part.remove());
+    const broken = cell.querySelector("mjx-merror, mjx-mtext[style*='red']") || text.textContent.includes("$");
+    return broken ? [text.textContent.slice(0, 200)] : [];
+})"""
+
+
+def test_every_formula_typesets(lab, browser):
+    with browser.new_page() as page:
+        page.goto(lab.format("formulas.ipynb"))
+        wait_for_kernel(page)
+        cells = page.locator(".jp-MarkdownOutput")
+        expect(cells).to_have_count(len(all_formulas().cells))
+        expect(cells.last.locator("mjx-container")).to_be_attached()
+        assert cells.evaluate_all(UNTYPESET) == []
         page.evaluate(f"{SESSION}.shutdown()")

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import cpspline_nb as cps
 from cpspline_nb.experiments.explorers import PROBLEMS, basis_explorer, methods_explorer, smoothing_explorer
+from cpspline_nb.experiments.rules import prune_explorer, update_explorer
 from cpspline_nb.experiments.steppers import algorithm_explorer, lipschitz_explorer, marks
 
 MOVES = [
@@ -16,7 +17,14 @@ MOVES = [
     (basis_explorer, "index", 0, lambda result: result[2] == 0),
     (basis_explorer, "height", -1, lambda result: result[1][5] == -1),
     (smoothing_explorer, "lam", 50, lambda problem: problem.lam == 50),
-    (algorithm_explorer, "step", 5, lambda frame: (frame.index, frame.stage) == (1, "update")),
+    (update_explorer, "left_value", 0.9, lambda guess: np.allclose(guess.added, 0.3)),
+    (update_explorer, "left_slope", 0, lambda guess: not guess.added.size),
+    (update_explorer, "right_value", 0, lambda guess: guess.active[1]),
+    (update_explorer, "right_slope", -1, lambda guess: guess.cubic(1, nu=1) < 0),
+    (prune_explorer, "problem", "TP1", lambda pruning: len(pruning.left) == 4),
+    (prune_explorer, "ceiling", 1, lambda pruning: len(pruning.left) > 100),
+    (algorithm_explorer, "step", 6, lambda frame: (frame.index, frame.stage) == (1, "update")),
+    (algorithm_explorer, "near_zero", False, lambda frame: not frame.near_zero),
     (algorithm_explorer, "problem", "GAUSS", lambda frame: len(frame.u) == 201),
     (algorithm_explorer, "epsilon", 1e-3, lambda frame: frame.history[0].epsilon.min() == 1e-3),
     (lipschitz_explorer, "rounds", 5, lambda result: result[-1].all()),
@@ -47,6 +55,24 @@ def test_the_algorithm_plays_to_its_end(problem):
     play.value = play.max
     assert "nonnegative everywhere" in explorer.caption.value
     assert len(marks(explorer.set(safeguard=False, step=2).result)["dropped"]) > 20
+
+
+def test_shorter_runs_leave_fewer_points():
+    few, many = (len(prune_explorer().set(mu=mu).result.left) for mu in (2, 10))
+    assert few < many
+
+
+def test_the_safeguard_has_a_stage_of_its_own():
+    explorer = algorithm_explorer()
+    pruned, guarded = (marks(explorer.set(step=step).result) for step in (2, 3))
+    assert "safeguard" not in pruned and not pruned["added"].size
+    assert guarded["safeguard"].size and not guarded["added"].size
+
+
+def test_the_update_stage_draws_a_tangent_for_each_guess():
+    explorer = algorithm_explorer().set(step=1)
+    (tangents,) = [line for line in explorer.axes[0].lines if line.get_label().startswith("tangent")]
+    assert_array_equal(tangents.get_xdata()[1::4], marks(explorer.result)["added"])
 
 
 def test_mu_changes_the_run():

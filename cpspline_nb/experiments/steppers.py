@@ -19,6 +19,7 @@ __all__ = [
 
 # %% ../../nbs/internals/5_experiments/03_steppers.ipynb #8b752f39
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -27,7 +28,7 @@ import ipywidgets as W
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..display.style import BLUE, GREEN, ORANGE, PURPLE, RED, dots, level_line
+from ..display.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, dots, level_line
 from ..display.widgets import Explorer, int_slider, log_slider, menu, tick_box
 from ..exact.conditions import Condition
 from ..exact.pieces import to_pieces
@@ -36,13 +37,13 @@ from ..pspline.basis import Basis, Flags, Floats
 from ..pspline.extrema import minimum
 from ..pspline.qp import Limit
 from ..sampling.lipschitz import lipschitz_constants, sharp_check, stated_check
-from ..sampling.loop import CPSpline, Iteration, cp_spline
+from ..sampling.loop import CPSpline, Iteration, Sampling, cp_spline, update_and_prune
 from ..sampling.update import update
 from .explorers import PROBLEMS
 from .problems import in_solver_units, tp2
 
-# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #af535bed
-STAGES = ("solve", "update", "prune", "epsilon")
+# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #4d4377d4
+STAGES = ("solve", "update", "prune", "safeguard", "epsilon")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Frame:
     history: list[Iteration]
     index: int
     stage: str
+    method: CPSpline = CPSpline()
+    near_zero: bool = True  # whether the main panel leaves out the peaks
 
 
 @lru_cache(maxsize=8)
@@ -65,51 +68,91 @@ def loop_run(problem: str, method: CPSpline) -> tuple[Basis, Floats, Floats, lis
 
 
 def marks(frame: Frame) -> dict[str, Floats]:
-    """The sampling points at this stage, by what is happening to them."""
+    """The sampling points at this stage, by what is happening to them. Each has one name."""
     now = frame.history[frame.index]
     spline = frame.basis.spline(now.coef)
-    guesses = update(now.z, spline(now.z), spline(now.z, nu=1), now.active)
     points = {"inactive": now.z[~now.active], "active": now.z[now.active]}
+    if frame.stage == "solve":
+        return points
+    points["added"] = update(now.z, spline(now.z), spline(now.z, nu=1), now.active)
     if frame.stage == "update":
-        return points | {"added": guesses}
+        return points
+
+    before = np.concatenate(list(points.values()))
+    pruned, _ = update_and_prune(
+        spline, Sampling(z=now.z, epsilon=now.epsilon, active=now.active), frame.method
+    )
+    points = {name: np.intersect1d(z, pruned) for name, z in points.items()}
+    points["active"] = np.union1d(points["active"], np.setdiff1d(pruned, before))  # those of thinned runs
     if frame.stage == "prune":
-        return points | {
-            "added": now.added,
-            "dropped": np.union1d(now.dropped, np.setdiff1d(guesses, now.added)),
-        }
-    if frame.stage == "epsilon":
-        return {name: np.setdiff1d(z, now.dropped) for name, z in points.items()} | {"added": now.added}
-    return points
+        return points | {"dropped": np.setdiff1d(before, pruned)}
+
+    following = np.union1d(np.setdiff1d(now.z, now.dropped), now.added)
+    extra = np.setdiff1d(following, pruned)
+    is_first = np.isin(extra, frame.history[0].z)
+    return points | {"put back": extra[is_first], "safeguard": extra[~is_first]}
 
 
-# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #68c4243e
+# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #3ba64ebc
 MARKERS: dict[str, dict[str, Any]] = {
     "inactive": {"marker": "o", "color": BLUE, "markerfacecolor": "white", "markersize": 4},
     "active": {"marker": "o", "color": ORANGE},
     "added": {"marker": "^", "color": GREEN},
-    "dropped": {"marker": "x", "color": RED, "markersize": 9},
+    "dropped": {"marker": "x", "color": RED, "markersize": 7},
+    "put back": {"marker": "s", "color": PURPLE, "markerfacecolor": "white", "markersize": 4},
+    "safeguard": {"marker": "D", "color": PURPLE, "markersize": 7},
 }
 
+# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #c407de8e
+NEAR_ZERO = (-0.04, 0.1)  # of the range of y: the heights at which points come and go
+PANEL_BOXES = ((0.08, 0.48, 0.9, 0.49), (0.08, 0.15, 0.4, 0.21), (0.58, 0.15, 0.4, 0.21))
 
+
+def draw_tangents(
+    ax: Axes, spline: Callable[..., Floats], z: Floats, guesses: Floats, origin: float = 0
+) -> None:
+    """Draws each tangent whose root is a guess, and a riser from there to the curve. `origin` shifts u."""
+    values = spline(z)
+    with np.errstate(all="ignore"):  # a level tangent has no root
+        roots = z - values / spline(z, nu=1)
+    used = np.isin(roots, guesses)
+    gaps = np.full(used.sum(), np.nan)
+    x = np.column_stack([z[used], roots[used], roots[used], gaps])
+    y = np.column_stack([values[used], np.zeros(used.sum()), spline(roots[used]), gaps])
+    ax.plot(x.ravel() - origin, y.ravel(), "--", color="black", linewidth=0.9, label="tangent, to its root")
+
+
+def draw_points(
+    ax: Axes, spline: Callable[..., Floats], points: dict[str, Floats], origin: float = 0
+) -> None:
+    """Draws each kind of point on the curve, with its marker."""
+    for name, z in points.items():
+        ax.plot(z - origin, spline(z), linestyle="", label=name, **MARKERS[name])
+
+
+# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #20bf5f54
 def paint_frame(frame: Frame, whole: Axes, zoom: Axes, margins: Axes) -> str:
     """Draws the curve, its worst dip and the margins, and returns the caption."""
     basis, now, points = frame.basis, frame.history[frame.index], marks(frame)
     spline, (depth, at) = basis.spline(now.coef), minimum(basis, now.coef)
-    reach = min(3 * math.sqrt(2 * (abs(depth) + 1e-9) / max(abs(spline(at, nu=2)), 1e-9)), 1.5)
+    reach = min(3 * math.sqrt(2 * (abs(depth) + 1e-9) / max(abs(spline(at, nu=2)), 1e-9)), 0.5)
     dots(whole, frame.u, frame.y)
     for ax, centre, low, high in (
         (whole, 0.0, 0, basis.segments),
         (zoom, at, max(at - reach, 0), min(at + reach, basis.segments)),
     ):
-        grid = np.linspace(low, high, 400)
+        grid = np.linspace(low, high, 600)
+        inside = {name: z[(z >= low) & (z <= high)] for name, z in points.items()}
         ax.plot(grid - centre, spline(grid), color=BLUE)
         level_line(ax)
-        for name, z in points.items():
-            inside = z[(z >= low) & (z <= high)]
-            ax.plot(inside - centre, spline(inside), linestyle="", label=name, **MARKERS[name])
+        if frame.stage == "update":
+            draw_tangents(ax, spline, now.z[(now.z >= low) & (now.z <= high)], inside["added"], centre)
+        draw_points(ax, spline, inside, centre)
+    if frame.near_zero:
+        whole.set_ylim(min(NEAR_ZERO[0], 1.2 * depth), NEAR_ZERO[1])
     zoom.ticklabel_format(scilimits=(-2, 2))
     held = frame.history[min(frame.index + (frame.stage == "epsilon"), len(frame.history) - 1)]
-    margins.vlines(held.z, 0, held.epsilon, color=PURPLE, linewidth=1)
+    margins.vlines(held.z, 0, held.epsilon, color=GREY, linewidth=1)
     outcome = f"the worst dip is {now.violation:.2g} deep" if now.violation else "nonnegative everywhere"
     counts = ", ".join(f"{len(z)} {name}" for name, z in points.items())
     return (
@@ -121,27 +164,42 @@ def algorithm_explorer() -> Explorer:
     """A widget that plays or steps through the paper's loop."""
     controls = {
         "problem": menu("problem", list(PROBLEMS), "TP1"),
-        "mu": int_slider("μ", 5, 2, 10),
+        "mu": int_slider("R (mu)", 5, 2, 10),
         "epsilon": log_slider("ε", 1e-8, 1e-10, 1e-2),
         "safeguard": tick_box("safeguard", True),
-        "step": int_slider("step", 0, 0, 80),
+        "near_zero": tick_box("near zero", True),
+        "step": int_slider("step", 0, 0, 100),
     }
     play = W.Play(interval=700)
 
-    def compute(problem: str, step: int, **settings: Any) -> Frame:
-        basis, u, y, history = loop_run(problem, CPSpline(**settings))
+    def compute(problem: str, step: int, near_zero: bool, **settings: Any) -> Frame:
+        method = CPSpline(**settings)
+        basis, u, y, history = loop_run(problem, method)
         controls["step"].max = play.max = len(STAGES) * (len(history) - 1)
         index, stage = divmod(min(step, play.max), len(STAGES))
-        return Frame(basis, u, y, history, index, STAGES[stage])
+        return Frame(
+            basis=basis,
+            u=u,
+            y=y,
+            history=history,
+            index=index,
+            stage=STAGES[stage],
+            method=method,
+            near_zero=near_zero,
+        )
 
     labels = [("u", "s(u)"), ("u − the worst dip", "s(u)"), ("sampling point", "margin")]
     explorer = Explorer(controls, compute, paint_frame, labels)
+    explorer.figure.set_figheight(6.4)
+    for ax, box in zip(explorer.axes, PANEL_BOXES, strict=True):
+        ax.set_position(box)
+    explorer.draw(explorer.result)
     W.link((controls["step"], "value"), (play, "value"))
     explorer.bar.children += (play,)
     return explorer
 
 
-# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #e294a7d5
+# %% ../../nbs/internals/5_experiments/03_steppers.ipynb #c5795f7b
 Refinement = tuple[Basis, Floats, Floats, Flags]
 
 
@@ -185,7 +243,7 @@ def lipschitz_explorer() -> Explorer:
     """A widget that refines sampling points until slopes prove a curve positive."""
     controls = {
         "rounds": int_slider("halvings", 0, 0, 8),
-        "floor": log_slider("floor ε", 0.02, 1e-4, 0.3),
+        "floor": log_slider("level ε", 0.02, 1e-4, 0.3),
         "check": menu("check", ["sharp", "as stated"], "sharp"),
     }
     return Explorer(controls, refine, paint_cones, [("u", "s(u)")])

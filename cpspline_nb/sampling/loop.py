@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from ..pspline.basis import Basis, Flags, Floats, Ints
 from ..pspline.extrema import minimum, segment_minima
@@ -49,7 +50,7 @@ class CPSpline:
     solver: str = "daqp"
 
 
-# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #76687053
+# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #63e3325f
 @dataclass(frozen=True)
 class Sampling:
     """Sampling points with their margins, and a guess at which are active."""
@@ -99,7 +100,26 @@ def solve_on(
     return qp_by_clarabel(problem, rows, levels)
 
 
-# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #582aa609
+# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #eb46486e
+def touch_tolerance(method: CPSpline) -> float:
+    """How near its margin a point counts as active. An interior-point solver stops further off."""
+    return 1e-12 + method.epsilon * (0.01 if method.solver == "daqp" else 0.5)
+
+
+def update_and_prune(
+    clearance: BSpline, points: Sampling, method: CPSpline, pruning: bool = True, updating: bool = True
+) -> tuple[Floats, Flags]:
+    """Algorithms 2 and 3: the points that they leave, and which of those are marked active."""
+    z = points.z
+    guesses = update(z, clearance(z), clearance(z, nu=1), points.active) if updating else np.empty(0)
+    z = np.union1d(z, guesses)
+    active = np.isin(z, np.concatenate([points.z[points.active], guesses]))
+    if not pruning:
+        return z, active
+    ceiling = max(method.mu * method.epsilon, points.epsilon.max()) + touch_tolerance(method)
+    return prune(z, clearance(z), active, method.mu, ceiling)
+
+
 def next_points(
     basis: Basis,
     coef: Floats,
@@ -109,15 +129,11 @@ def next_points(
     method: CPSpline,
     pruning: bool,
     ramp: Ramp,
+    updating: bool = True,
 ) -> Sampling:
-    """Update, prune and epsilon for one bound. `points.active` is the activity after the solve."""
+    """Update, prune, safeguard and epsilon for one bound. `points.active` is the activity after the solve."""
     clearance = basis.spline(limit.clearance(coef))
-    guesses = update(points.z, clearance(points.z), clearance(points.z, nu=1), points.active)
-    z = np.union1d(points.z, guesses)
-    active = np.isin(z, np.concatenate([points.z[points.active], guesses]))
-    if pruning:
-        ceiling = max(method.mu * method.epsilon, points.epsilon.max()) + touch_tolerance(method)
-        z, active = prune(z, clearance(z), active, method.mu, ceiling)
+    z, active = update_and_prune(clearance, points, method, pruning, updating)
     marked, kept = z[active], np.array([limit.start, limit.stop])
     if method.safeguard:
         places, lowest = segment_minima(basis, limit.clearance(coef), limit.start, limit.stop)
@@ -126,15 +142,10 @@ def next_points(
     if len(z) > size_cap(basis):  # the highest points go first
         z = np.sort(z[np.argsort(np.where(np.isin(z, kept), -np.inf, clearance(z)))[: size_cap(basis)]])
     margins = forcing(clearance(z), np.isin(z, marked), method.epsilon, ramp)
-    return Sampling(z, margins, np.isin(z, points.z[points.active]))
+    return Sampling(z=z, epsilon=margins, active=np.isin(z, points.z[points.active]))
 
 
-def touch_tolerance(method: CPSpline) -> float:
-    """How near its margin a point counts as active. An interior-point solver stops further off."""
-    return 1e-12 + method.epsilon * (0.01 if method.solver == "daqp" else 0.5)
-
-
-# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #9a740b89
+# %% ../../nbs/chapters/2_cpspline/05_loop.ipynb #7fa9383f
 def cp_spline(
     problem: Problem,
     limits: Sequence[Limit],
@@ -142,6 +153,7 @@ def cp_spline(
     method: CPSpline,
     pruning: bool = True,
     ramp: Ramp = "text",
+    updating: bool = True,
 ) -> list[Iteration]:
     """Algorithm 1. It has converged if the last iteration's violation is zero."""
     basis, history = problem.basis, []
@@ -157,7 +169,9 @@ def cp_spline(
             points = replace(points, active=activity(values, points.epsilon, touch_tolerance(method)))
             solved.append(points)
             following.append(
-                next_points(basis, coef, limit, points, first, method, pruning, ramp) if violation else points
+                next_points(basis, coef, limit, points, first, method, pruning, ramp, updating)
+                if violation
+                else points
             )
         history.append(record(coef, solved, following, violation))
         if not violation:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["qp_by_clarabel", "qp_by_daqp"]
 
-# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #43d21fa7
+# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #b5fb3ef7
 import numpy as np
 
 from ..pspline.banded import solve_triangle, to_dense
@@ -14,19 +14,19 @@ from ..pspline.least_squares import Problem
 from ..pspline.qp import nearest_point, solve_model
 
 
-# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #49c6919f
+# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #bcc42f5e
 def qp_by_clarabel(problem: Problem, rows: Floats, levels: Floats) -> Floats | None:
     """The best coefficients with rows @ a >= levels, or None if the solver finds none."""
     import cvxpy as cp
 
     a = cp.Variable(problem.basis.size)
-    H, f = to_dense(problem.hessian), -problem.normal.rhs
-    objective = cp.quad_form(a, H, assume_PSD=True) / 2 + f @ a
+    H, b = to_dense(problem.hessian), problem.normal.rhs
+    objective = cp.quad_form(a, H, assume_PSD=True) / 2 - b @ a
     solve_model(cp.Problem(cp.Minimize(objective), [rows @ a >= levels]))
     return a.value
 
 
-# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #e33165a2
+# %% ../../nbs/chapters/2_cpspline/01_qp.ipynb #5d9c1dba
 def qp_by_daqp(problem: Problem, rows: Floats, levels: Floats, warm: Flags | None = None) -> Floats | None:
     """As `qp_by_clarabel`. `warm` marks the rows that are likely to be active."""
     whitened = solve_triangle(problem.factor, rows.T).T
