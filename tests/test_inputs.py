@@ -1,12 +1,14 @@
 """The same data give the same curve however they are held, and bad input is refused with its cause."""
 
 import datetime as dt
+import zoneinfo
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpspline_nb as cps
@@ -120,9 +122,11 @@ def test_constraints_are_in_the_zone_of_the_data():
     assert_allclose(fit("")(TOKYO[30]), 20)
 
 
-@pytest.mark.parametrize("zone", ["Europe/Madrid", "dateutil/Europe/Madrid"])
+@pytest.mark.parametrize(
+    "zone", [zoneinfo.ZoneInfo("Europe/Madrid"), tz.gettz("Europe/Madrid")], ids=["zoneinfo", "dateutil"]
+)
 def test_a_time_that_the_clocks_repeat_or_skip_is_refused(zone):
-    days = pd.date_range("2024-01-01", "2024-12-31", tz=zone)
+    days = [dt.datetime(2024, 1, 1, tzinfo=zone) + dt.timedelta(days=day) for day in range(366)]
     curve = cps.fit(days, np.arange(366.0))
     assert curve("2024-07-01") == curve("2024-07-01T00:00+02:00")
     assert curve("2024-10-27T02:30+02:00") < curve("2024-10-27T02:30+01:00")
