@@ -20,7 +20,7 @@ from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #92364560
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #ce1636fd
 @dataclass
 class ConstrainedSolver:
     """Minimises least-squares problems under `pieces`, by the first of `routes` that succeeds."""
@@ -36,9 +36,9 @@ class ConstrainedSolver:
         """The solution. `unit` replaces the objective as the measure of the gap."""
         return solve(problem, self.pieces, self.routes, unit)
 
-    def finish(self, pieces: Pieces, coef: Floats) -> Floats:
-        """The coefficients to return, given the constraints and the solution in the user's units."""
-        return move_inside(pieces, coef)
+    def finish(self, pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
+        """The coefficients to return, given the constraints, the solution and the range of y in the user's units."""
+        return move_inside(pieces, coef, scale)
 
     def tolerance(self, coef: Floats, scale: float) -> float:
         """The violation that the certificate allows, for data with the range `scale`."""
@@ -49,7 +49,7 @@ class ConstrainedSolver:
         return promised
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #ecdd7a1d
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #59ac8dc8
 @dataclass(kw_only=True)
 class SamplingSolver(ConstrainedSolver):
     """The paper's loop, whose first sampling points are `u`. It gives no multipliers, and so no gap."""
@@ -73,9 +73,9 @@ class SamplingSolver(ConstrainedSolver):
             refuse_conflict(self.pieces)
         return Solution(self.history[-1].coef if self.history else problem.free, zero_dual(self.pieces))
 
-    def finish(self, pieces: Pieces, coef: Floats) -> Floats:
+    def finish(self, pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
         """Moves inside the bounds only after a run that converged."""
-        return move_inside(pieces, coef) if self.converged else coef
+        return move_inside(pieces, coef, scale) if self.converged else coef
 
     def tolerance(self, coef: Floats, scale: float) -> float:
         """None at all, since the loop keeps margins."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Certificate", "certify", "inner_curve", "move_inside"]
 
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #509ab9de
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #b29f2b0c
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,59 +13,71 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InfeasibleError
-from ..pspline.basis import Floats
-from ..pspline.extrema import minima
-from ..pspline.least_squares import Normal, Problem
-from .conditions import Conditions
-from .pieces import Pieces
-from .solve import solve
+from cpspline_nb.errors import InfeasibleError
+from cpspline_nb.exact.conditions import Conditions
+from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.exact.repair import by_polynomials, deficits, repairs
+from cpspline_nb.exact.solve import TOLERANCE, distance_from, solve, tolerance
+from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #95598fea
-def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
-    """For each piece, more than evaluation in floating point can be wrong by."""
-    local = coef[pieces.window]
-    high, low = local.max(axis=1), local.min(axis=1)
-    return 2.3e-16 * (32 * np.maximum(high, -low) + 4 * pieces.basis.segments * (high - low))
-
-
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #fa683917
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #00edc4a0
 def inner_curve(pieces: Pieces, coef: Floats) -> Floats | None:
     """Coefficients well inside the bounds on values, if there are any."""
-    floor = pieces.levels[pieces.sides > 0].max(initial=-math.inf)
-    ceiling = -pieces.levels[pieces.sides < 0].max(initial=-math.inf)
-    reach = 2 * np.abs(coef).max() + min(abs(floor), abs(ceiling))
-    if floor < ceiling:
-        return np.full(len(coef), (max(floor, -2 * reach) + min(ceiling, 2 * reach)) / 2)
+    lower = pieces.levels[pieces.sides > 0].max(initial=-math.inf)
+    upper = -pieces.levels[pieces.sides < 0].max(initial=-math.inf)
+    reach = 2 * np.abs(coef).max() + min(abs(lower), abs(upper))
+    if lower < upper:
+        return np.full(len(coef), (max(lower, -2 * reach) + min(upper, 2 * reach)) / 2)
     if not pieces.sides.all():
         return None
-    size, spread = len(coef), np.ptp(coef) or reach
-    nearby = Problem(
-        pieces.basis, Normal(np.ones((size, 1)), coef / spread, size, size, size), lam=0, order=1
-    )
+    spread = np.ptp(coef) or reach
+    nearby = distance_from(pieces.basis, coef / spread)
     for margin in (1e-3, 1e-7):
         with suppress(InfeasibleError):
-            return spread * solve(nearby, replace(pieces, levels=pieces.levels / spread + margin)).coef
+            return (
+                spread
+                * solve(
+                    nearby, replace(pieces.rescaled(0.0, spread), levels=pieces.levels / spread + margin)
+                ).coef
+            )
     return None
 
 
-def move_inside(pieces: Pieces, coef: Floats) -> Floats:
-    """The least step after which the spline evaluates inside its bounds on values."""
-    if pieces.equalities or not pieces.sides.any():
-        return coef
-    clearance, needed = pieces.lowest(coef)[1], rounding_margins(pieces, coef)
-    short = (clearance < needed) & (pieces.sides != 0)
-    if not short.any() or (inner := inner_curve(pieces, coef)) is None:
-        return coef
-    needed = 2 * needed[short] + 1e-13 * np.abs(clearance[short])
-    room = minima(pieces.polynomials(inner)[short])[1] - clearance[short]
-    if (room <= needed - clearance[short]).any():  # the bounds are a few roundings apart
-        return coef
-    return coef + ((needed - clearance[short]) / room).max() * (inner - coef)
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #e3c1c8e5
+VISIBLE = 1e-4  # a repair may not move the curve by this share of the range of y
 
 
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #e5a6c126
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #38a0071a
+def move_inside(pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
+    """Nearby coefficients that obey the stated conditions exactly, or failing that the bounds on values.
+
+    `scale` is the range of y. Without it, it is guessed from the coefficients.
+    """
+    if not len(pieces.owner) or not (lacking := deficits(pieces, coef, pieces.stated)).any():
+        return coef
+    scale = scale or max(float(np.ptp(coef)), float(lacking.max()) / TOLERANCE)
+    allowed, misses = tolerance(coef, scale), np.abs(pieces.misses(coef))
+    # A move also shifts points and areas, whose users expect more digits than the tolerance.
+    small = tolerance(coef, scale / 100) if pieces.equalities else allowed
+    stated = np.array([bool(equality.label) for equality in pieces.equalities], bool)
+
+    def keeps_equalities(moved: Floats) -> bool:
+        return bool((np.abs(pieces.misses(moved)) <= np.maximum(misses, allowed))[stated].all())
+
+    best, least = None, VISIBLE * scale + 1000 * tolerance(coef, 0.0)
+    for moved in filter(keeps_equalities, repairs(pieces, coef, pieces.stated)):
+        if (distance := float(np.abs(moved - coef).max())) <= small:
+            return moved
+        if distance < least:
+            best, least = moved, distance
+    if best is None:
+        best = by_polynomials(pieces, coef, pieces.stated & (pieces.orders == 0), snap=False)
+    usable = best is not None and np.abs(best - coef).max() <= least and keeps_equalities(best)
+    return best if best is not None and usable else coef
+
+
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #2b0c3f26
 @dataclass(frozen=True)
 class Certificate:
     """What is proven about a curve.
@@ -74,7 +86,8 @@ class Certificate:
     ----------
     holds : whether every constraint is met everywhere, to `tolerance`.
     violation : the worst over the whole domain, in the units of y (of the link, for counts and
-        proportions). A derivative is taken per knot interval, and an integral as a mean.
+        proportions). For a bound on a derivative, it is how far the breaches can move the curve over
+        the bound's whole interval. A derivative at a point is per knot interval, and an integral a mean.
     where, constraint : the x and the constraint of the worst violation. None if there is none.
     gap : a proven bound on how far the objective is above the optimum, as a share of it. None for
         the methods that do not seek the optimum.
@@ -99,19 +112,20 @@ def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> 
     """Checks the stated constraints, not those that they imply. `where` is in knot units."""
     t, clearance = pieces.lowest(coef)
     everything: Conditions = [*pieces.conditions, *pieces.equalities]
-    owner = np.concatenate([pieces.owner, np.arange(len(pieces.conditions), len(everything))])
-    stated = np.array([bool(condition.label) for condition in everything])[owner]
-    violations = np.concatenate([-clearance, np.abs(pieces.misses(coef))]) * stated
+    violations = np.concatenate([pieces.effects(np.maximum(-clearance, 0)), np.abs(pieces.misses(coef))])
+    violations *= [bool(condition.label) for condition in everything]
     if violations.max(initial=0) <= 0:
         return Certificate(holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed)
     worst = int(violations.argmax())
-    violation, culprit = float(violations[worst]), everything[owner[worst]]
-    where = pieces.left[worst] + pieces.width[worst] * t[worst] if worst < len(t) else culprit.start
+    violation, where = float(violations[worst]), everything[worst].start
+    if worst < len(pieces.conditions):
+        deepest = np.where(pieces.owner == worst, clearance * pieces.gains, math.inf).argmin()
+        where = pieces.left[deepest] + pieces.width[deepest] * t[deepest]
     return Certificate(
         holds=violation <= allowed,
         violation=violation,
         where=float(where),
-        constraint=culprit.label,
+        constraint=everything[worst].label,
         gap=gap,
         tolerance=allowed,
     )

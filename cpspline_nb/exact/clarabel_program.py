@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/3_exact/08_clarabel_program.ipynb #a4c49c67
+# %% ../../nbs/chapters/3_exact/08_clarabel_program.ipynb #12e8af44
 import math
+import threading
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from cpspline_nb.exact.duality import Solution, zero_dual
+from cpspline_nb.exact.interrupts import interruptibly
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.squares import square_maps, valid_moments
 from cpspline_nb.pspline.banded import to_sparse
@@ -66,7 +68,7 @@ def cone_rows(pieces: Pieces, chosen: Ints, degree: int, gain: Floats) -> tuple[
     return on_coef, sparse.kron(sparse.eye_array(len(chosen)), sparse.csr_array(spare), format="csr")
 
 
-# %% ../../nbs/chapters/3_exact/08_clarabel_program.ipynb #b2722610
+# %% ../../nbs/chapters/3_exact/08_clarabel_program.ipynb #8d7f38f4
 def solve_by_clarabel(
     problem: Problem, pieces: Pieces, centre: Floats, scale: float, unit: float, shift: float = 1e-8
 ) -> Solution | None:
@@ -88,7 +90,14 @@ def solve_by_clarabel(
     P = to_sparse(2 * scale**2 / unit * problem.hessian).T.tocsc()
     P.resize(C.shape[1], C.shape[1])
     q = np.pad(2 * scale / unit * problem.half_gradient(centre), (0, C.shape[1] - size))
-    result = clarabel.DefaultSolver(P, q, C, np.concatenate(h), kinds, clarabel_settings(shift)).solve()
+    arguments = P, q, C, np.concatenate(h), kinds, clarabel_settings(shift)
+
+    def run(abandoned: threading.Event) -> Any:
+        solver = clarabel.DefaultSolver(*arguments)
+        solver.set_termination_callback(lambda _: abandoned.is_set())
+        return solver.solve()
+
+    result = interruptibly(run)
     x, z = np.array(result.x), unit * np.array(result.z)
     if "Infeasible" in str(result.status) or not np.isfinite(x.sum() + z.sum()):
         return None

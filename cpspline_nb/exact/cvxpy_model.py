@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from cpspline_nb.exact.duality import Solution, zero_dual
+from cpspline_nb.exact.interrupts import interruptibly
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.squares import square_maps, valid_moments
 from cpspline_nb.pspline.banded import to_sparse
@@ -43,7 +44,7 @@ def nonnegative_on_unit_interval(polynomials: Any) -> list[Any]:
     return [squares == polynomials, *cones]
 
 
-# %% ../../nbs/chapters/3_exact/06_cvxpy_model.ipynb #957e21da
+# %% ../../nbs/chapters/3_exact/06_cvxpy_model.ipynb #2d6a57f4
 def polynomials_of(a: Any, pieces: Pieces, chosen: Flags, degree: int) -> Any:
     """The chosen pieces as CVXPY expressions in the coefficients `a`, one polynomial a row."""
     local, maps = a[pieces.window[chosen]], pieces.maps[chosen]
@@ -62,7 +63,8 @@ def solve_by_cvxpy(
         d: nonnegative_on_unit_interval(polynomials_of(a, pieces, chosen, d)) for d, chosen in groups.items()
     }
     equalities = [pieces.targets == pieces.rows @ a] if pieces.equalities else []
-    solve_model(cp.Problem(cp.Minimize(objective), sum(cones.values(), equalities)), accuracy)
+    model = cp.Problem(cp.Minimize(objective), sum(cones.values(), equalities))
+    interruptibly(lambda _: solve_model(model, accuracy))
     if a.value is None:
         return None
     dual = zero_dual(pieces)

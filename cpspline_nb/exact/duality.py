@@ -96,3 +96,7 @@ def objective_unit(problem: Problem, coef: Floats) -> float:
 def relative_gap(above: float, objective: float, weight: float) -> float:
     """The excess `above`, as a share of the lower bound on the optimum."""
     return max(above, 0.0) / gap_denominator(objective - above, weight)
+
+
+# %% ../../nbs/chapters/3_exact/04_duality.ipynb #c41c554c
+AIMED_GAP = 2e-7  # leaves most of the promised gap for moving the curve inside its bounds

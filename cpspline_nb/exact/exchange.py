@@ -17,7 +17,7 @@ from ..pspline.basis import Flags, Floats, Ints
 from ..pspline.extrema import differentiate, horner
 from ..pspline.least_squares import Problem
 from ..pspline.qp import Nearest, nearest_point
-from .duality import Dual, Solution, moments_of_cuts, objective_unit
+from .duality import AIMED_GAP, Dual, Solution, moments_of_cuts, objective_unit
 from .pieces import Pieces
 
 # %% ../../nbs/chapters/3_exact/07_exchange.ipynb #7046e832
@@ -48,11 +48,11 @@ class Relaxation:
         return None if found is None else (free + self.inverse @ found.point, found)
 
 
-# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #865e9d34
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #de23dc23
 FAN = np.linspace(0, 1, 31)  # the places of the cuts across a dip
 
 
-def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: float) -> Floats:
+def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: Floats) -> Floats:
     """A row of places for each piece that dips."""
     if polynomials.shape[1] < 3:  # a line is least at an end
         return lowest_at[:, None]
@@ -65,10 +65,14 @@ def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: float) 
     return np.concatenate([centre, t], axis=1)
 
 
-# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #124e50fb
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #702f9f61
 NEGLIGIBLE = 4e-10  # a dip this shallow, as a share of the range of y, is well within the tolerance
 
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #d089727e
+NEGLIGIBLE_WITH_EQUALITIES = 1e-12  # lifting the curve would then miss a point or an area by as much
 
+
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #73f08689
 class Cuts(NamedTuple):
     """Constraints at single places `t` of pieces, one entry or row for each."""
 
@@ -84,7 +88,9 @@ def exchange(
 ) -> Iterator[Solution]:
     """The solution after each round. `unit` replaces the objective as the measure of cost."""
     relaxation, equalities = Relaxation(problem, pieces, nearest), len(pieces.targets)
-    coef, allowed, least = problem.free, NEGLIGIBLE, objective_unit(problem, problem.free)
+    coef, least, gains = problem.free, objective_unit(problem, problem.free), pieces.gains
+    negligible = NEGLIGIBLE_WITH_EQUALITIES if equalities else NEGLIGIBLE
+    allowed = np.maximum(negligible / gains, pieces.resolution(coef))
     unconstrained = pieces.polynomials(coef)
     cuts = Cuts(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, len(coef))), np.zeros(0), np.zeros(0, bool))
     for finished_rounds in range(50):
@@ -92,7 +98,7 @@ def exchange(
         dips = (lowest < -allowed).nonzero()[0]
         if not len(dips) and (finished_rounds or not equalities):
             return
-        t = fans(pieces.polynomials(coef)[dips], lowest_at[dips], -lowest[dips], allowed)
+        t = fans(pieces.polynomials(coef)[dips], lowest_at[dips], -lowest[dips], allowed[dips])
         values, cold = horner(unconstrained[dips], t).ravel(), np.zeros(t.size, bool)
         fresh = Cuts(dips.repeat(t.shape[1]), t.ravel(), relaxation.rows(dips, t), values, cold)
         cuts = Cuts._make(map(np.concatenate, zip(cuts, fresh, strict=True)))
@@ -106,8 +112,9 @@ def exchange(
             moments_of_cuts(pieces, cuts.piece[active], cuts.t[active], on_cuts), multipliers[:equalities]
         )
         yield Solution(coef, dual)
-        affordable = 2e-7 * (unit or least + step @ step) / (on_cuts.sum() + 1e-300)
-        allowed = max(min(NEGLIGIBLE, affordable), 1e-15 * np.abs(coef).max())
+        # Lifting a dip moves the whole curve by its depth times its gain, against all the multipliers.
+        affordable = AIMED_GAP * (unit or least + step @ step) / (dual.moments[:, 0] @ (1 / gains) + 1e-300)
+        allowed = np.maximum(min(negligible, float(affordable)) / gains, 2 * pieces.resolution(coef))
         kept = active.copy()
         kept[::5] = True
         cuts = Cuts._make(column[kept] for column in cuts._replace(active=active))

@@ -7,13 +7,14 @@ __all__ = ["Pieces", "to_pieces"]
 
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b2fc95d0
 import itertools
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..pspline.basis import Basis, Floats, Ints
+from ..pspline.basis import Basis, Flags, Floats, Ints
 from ..pspline.extrema import Span, minima, span
 from ..pspline.penalty import Penalty
 from .conditions import Condition, Conditions, Equality, consequences
@@ -41,7 +42,12 @@ def span_of(basis: Basis, condition: Condition) -> Span:
     return covered._replace(maps=covered.maps[:, :1]) if condition.start == condition.stop else covered
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #a0c12003
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #abfc3a3d
+EPSILON = float(np.finfo(float).eps)  # the spacing of floats near one
+FACTORIALS = np.array([math.factorial(order) for order in range(8)], float)
+
+
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #c341a18b
 @dataclass(frozen=True)
 class Pieces:
     """polynomials(coef) >= 0 on [0, 1], and rows @ coef == targets."""
@@ -62,7 +68,10 @@ class Pieces:
 
     def polynomials(self, coef: Floats) -> Floats:
         """Each piece's clearance, as a row of polynomial coefficients with the lowest power first."""
-        polynomials = np.vecdot(self.maps, coef[self.window][:, None])
+        local = coef[self.window]
+        if self.highest_order:  # a derivative ignores a constant, and keeps more digits without it
+            local = local - local[:, :1] * (self.orders[:, None] > 0)
+        polynomials = np.vecdot(self.maps, local[:, None])
         polynomials[:, 0] -= self.levels
         return polynomials
 
@@ -77,10 +86,57 @@ class Pieces:
         """By how much each equality is missed, with its sign."""
         return self.rows @ coef - self.targets
 
-    def violation(self, coef: Floats) -> float:
-        """The deepest dip of a piece, or the largest miss of an equality."""
-        dip = -self.lowest(coef)[1].min(initial=0)
-        return float(np.abs(self.misses(coef)).max(initial=dip))
+    def effects(self, dips: Floats) -> Floats:
+        """For each condition, how far the curve is from obeying it, given the depth of each piece's dip."""
+        first = np.searchsorted(self.owner, np.arange(len(self.conditions)))
+        return np.maximum(np.maximum.reduceat(dips, first), np.add.reduceat(dips * self.leverage, first))
+
+    def violation(self, coef: Floats, forgiven: Floats | float = 0.0) -> float:
+        """The largest effect of a broken condition, or miss of an equality. Each dip is less `forgiven`."""
+        dips = -forgiven - self.lowest(coef)[1]
+        worst = float(dips.max(initial=0))
+        if worst and self.highest_order:
+            worst = float(self.effects(np.maximum(dips, 0)).max())
+        return float(np.abs(self.misses(coef)).max(initial=worst)) if self.equalities else worst
+
+    def resolution(self, coef: Floats) -> Floats | float:
+        """For each piece, the dip that a few roundings of the largest coefficient can make."""
+        return 2 * EPSILON * float(np.abs(coef).max()) * (2.0**self.orders if self.highest_order else 1.0)
+
+    @cached_property
+    def highest_order(self) -> int:
+        """The highest derivative that a condition bounds."""
+        return max((condition.derivative for condition in self.conditions), default=0)
+
+    @cached_property
+    def orders(self) -> Ints:
+        """The derivative that each piece bounds."""
+        return np.array([condition.derivative for condition in self.conditions], np.intp)[self.owner]
+
+    @cached_property
+    def stated(self) -> Flags:
+        """The pieces of the conditions that have a label, or all of them if none has."""
+        labelled = np.array([bool(condition.label) for condition in self.conditions], bool)
+        return (labelled | ~labelled.any())[self.owner]
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """The length in x of each piece's segment, as a multiple of the mean."""
+        return self.basis.widths[self.window[:, 0]]
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """How far a unit dip in one piece of a derivative can move the curve, within its condition's interval."""
+        reach = np.maximum(np.bincount(self.owner, self.lengths)[self.owner] / self.lengths, 1)
+        below = np.maximum(self.orders - 1, 0)
+        return (self.orders > 0) * np.maximum(reach**below / FACTORIALS[below], 1)
+
+    @cached_property
+    def gains(self) -> Floats:
+        """How far the curve moves over the whole domain, if a derivative is raised everywhere by one unit of a piece."""
+        if not self.highest_order:
+            return np.ones(len(self.owner))
+        return np.maximum((self.basis.segments / self.lengths) ** self.orders / FACTORIALS[self.orders], 1)
 
     def cuts(self, piece: Ints, t: Floats) -> Floats:
         """The rows, on each piece's window, that give its value at t (before its level is taken off)."""
@@ -108,10 +164,15 @@ class Pieces:
         )
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b6ea9023
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #e04ba9c0
 def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
     """The internal form of the conditions and of what they imply."""
-    everything = [*stated, *consequences(basis, stated)]
+    return stacked(basis, [*stated, *consequences(basis, stated)])
+
+
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b303b3d0
+def stacked(basis: Basis, everything: Conditions) -> Pieces:
+    """The internal form of just these conditions."""
     conditions = [condition for condition in everything if isinstance(condition, Condition)]
     equalities = [equality for equality in everything if isinstance(equality, Equality)]
     spans = [span_of(basis, condition) for condition in conditions]

@@ -22,24 +22,24 @@ __all__ = [
     "tolerance",
 ]
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #114f9083
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #d034d729
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..errors import InfeasibleError
-from ..pspline.basis import Floats
-from ..pspline.least_squares import Normal, Problem
-from ..pspline.qp import nearest_point
-from .clarabel_program import solve_by_clarabel
-from .conditions import Conditions
-from .duality import Solution, dual_gradient, excess, objective_unit, zero_dual
-from .exchange import NEGLIGIBLE, exchange, nearest_by_nnls
-from .pieces import Pieces, to_pieces
+from cpspline_nb.errors import InfeasibleError
+from cpspline_nb.exact.clarabel_program import solve_by_clarabel
+from cpspline_nb.exact.conditions import Conditions
+from cpspline_nb.exact.duality import Solution, dual_gradient, excess, objective_unit, zero_dual
+from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, exchange
+from cpspline_nb.exact.moving_cuts import data_weight, expected_move, solve_banded
+from cpspline_nb.exact.pieces import EPSILON, Pieces, to_pieces
+from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.least_squares import Normal, Problem
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #07f558e5
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #14aacddd
 TOLERANCE = 1e-9  # the violation allowed, as a share of the range of y
 GAP = 1e-6  # the distance from the optimum allowed, as a share of it
 
@@ -52,16 +52,34 @@ def tolerance(coef: Floats, scale: float = 1.0) -> float:
 def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float | None = None) -> float:
     """The violation or the gap, whichever is the larger share of its allowance. Up to 1 passes."""
     coef, dual = solution.coef, solution.dual
-    violation = pieces.violation(coef)
-    doubt = abs(excess(problem, pieces, dual, coef)) + violation * dual.moments[:, 0].sum()
+    dips = dips_past_rounding(pieces, coef)
+    lifting = (dips * pieces.gains).max(initial=0) * (dual.moments[:, 0] @ (1 / pieces.gains))
+    doubt = abs(excess(problem, pieces, dual, coef)) + lifting
+    violation = pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
     return max(violation / tolerance(coef), doubt / (GAP * (unit or objective_unit(problem, coef))))
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #28fd8466
-SMALL = 160  # up to this many coefficients, the exchange method goes first
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #c1cd421e
+FORGIVEN = 4  # times a piece's resolution: no solver can avoid such a dip, and it is repaired afterwards
+
+
+def dips_past_rounding(pieces: Pieces, coef: Floats) -> Floats:
+    """How deep each piece dips, beyond what the rounding of the coefficients explains."""
+    return np.maximum(-FORGIVEN * pieces.resolution(coef) - pieces.lowest(coef)[1], 0)
+
+
+def needs_no_solver(pieces: Pieces, coef: Floats) -> bool:
+    """Whether a negligible move makes these coefficients feasible."""
+    if pieces.equalities and np.abs(pieces.misses(coef)).max() > EPSILON * np.abs(coef).max():
+        return False
+    return (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0) <= NEGLIGIBLE_WITH_EQUALITIES
+
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #49d15046
+SMALL = 64  # up to this many coefficients, the exchange method goes first
 DENSE = 400  # past this many, no dense matrix is built
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #18a38cae
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #681a1aaf
 # Clarabel adds a small multiple of the identity to its linear systems. More is steadier, and less is more accurate.
 STEADY, ACCURATE = 1e-8, 1e-11
 # The closer looks at a first result: the share of its scale that each may move, and the regularisation.
@@ -70,7 +88,14 @@ REFINEMENTS = ((1e-2, 1e-10), (1e-4, STEADY), (1e-6, 1e-12))
 CVXPY_TOLERANCES = (1e-11, 1e-9, 1e-12, 1e-7)
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #7a6ae6c6
+def banded_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
+    """The interior-point method with moving cuts."""
+    if pieces.window.shape[1] == problem.basis.degree + 1:  # else the pieces span several splines
+        found = solve_banded([problem], [pieces], unit)
+        yield found[0] if found else None
+
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #5a611c72
 def last(solutions: Iterable[Solution]) -> Solution | None:
     """The final solution of an iteration, or None if it gave none."""
     return [None, *solutions][-1]
@@ -78,15 +103,19 @@ def last(solutions: Iterable[Solution]) -> Solution | None:
 
 def clarabel_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     """From the free fit, then from the middle of the data, each with closer looks at its result."""
-    crowd, least = problem.normal.weight / problem.basis.size, unit or objective_unit(problem, problem.free)
+    crowd, least = data_weight(problem), unit or objective_unit(problem, problem.free)
+
+    def distance(coef: Floats) -> float:
+        return expected_move(pieces, np.maximum(-pieces.lowest(coef)[1], 0), pieces.misses(coef))
+
     for centre, shift in ((problem.free, STEADY), (np.zeros_like(problem.free), ACCURATE)):
-        scale = pieces.violation(centre) or 1.0
+        scale = distance(centre) or 1.0
         best = solve_by_clarabel(problem, pieces, centre, scale, max(least, crowd * scale**2), shift)
         yield best
         for zoom, shift in REFINEMENTS:
             if best is None:
                 break
-            reach = max(zoom * min(scale, 1), 10 * pieces.violation(best.coef))
+            reach = max(zoom * min(scale, 1), 10 * distance(best.coef))
             work = reach * np.abs(dual_gradient(pieces, best.dual)).sum() + crowd * reach**2
             if found := solve_by_clarabel(problem, pieces, best.coef, reach, work, shift):
                 yield found
@@ -94,18 +123,16 @@ def clarabel_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> I
 
 
 def exchange_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
-    """The exchange method with DAQP, then with a slower and steadier QP solver."""
-    for nearest in (nearest_point, nearest_by_nnls):
-        yield last(exchange(problem, pieces, unit, nearest))
+    """The exchange method."""
+    yield last(exchange(problem, pieces, unit))
 
 
 def attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     """Solutions from one method after another, the fastest for this size first. None is a failure."""
     if problem.basis.size <= SMALL:
         yield from exchange_attempts(problem, pieces, unit)
+    yield from banded_attempts(problem, pieces, unit)
     yield from clarabel_attempts(problem, pieces, unit)
-    if SMALL < problem.basis.size <= DENSE:
-        yield from exchange_attempts(problem, pieces, unit)
 
 
 def cvxpy_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
@@ -118,15 +145,24 @@ def cvxpy_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iter
         yield (found := solve_by_cvxpy(problem, pieces, size, accuracy) or found)
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #bbffcdf0
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #2c176187
+PLAINLY_BROKEN = (
+    1e-3  # dips within the tolerance still mean a conflict if they add up to this share of the range
+)
+
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #e5952dc4
 def is_feasible(pieces: Pieces) -> bool:
     """Whether any spline obeys the constraints, whatever the data."""
-    size = pieces.basis.size
-    plain = Problem(pieces.basis, Normal(np.ones((size, 1)), np.zeros(size), 0.0, size, size), lam=0, order=1)
-    if pieces.violation(plain.free) <= NEGLIGIBLE:
-        return True
+
+    def obeys(coef: Floats) -> bool:
+        allowed = 10 * tolerance(coef)
+        whole_effect = pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
+        return pieces.violation(coef, allowed) <= allowed and whole_effect <= max(PLAINLY_BROKEN, allowed)
+
+    plain = distance_from(pieces.basis, np.zeros(pieces.basis.size))
     tried = itertools.islice(attempts(plain, pieces, 1.0), 4)
-    return any(found and pieces.violation(found.coef) <= 10 * tolerance(found.coef) for found in tried)
+    return obeys(plain.free) or any(found and obeys(found.coef) for found in tried)
 
 
 def in_conflict(labels: Sequence[str], feasible: Callable[[list[str]], bool]) -> list[str]:
@@ -158,23 +194,39 @@ def refuse_conflict(pieces: Pieces) -> None:
     )
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #2e93ade8
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #705e041c
+def distance_from(basis: Basis, coef: Floats) -> Problem:
+    """The problem whose objective is the squared distance from `coef`."""
+    size, identity = basis.size, np.zeros((basis.size, basis.degree + 1))
+    identity[:, 0] = 1
+    normal = Normal(gram=identity, rhs=coef, square=float(coef @ coef), weight=size, count=size)
+    return Problem(basis, normal, lam=0, order=1)
+
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #d1d8d294
+PASS = 0.5  # the shortfall that ends the search
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #3092fc9e
 Routes = Callable[[Problem, Pieces, float | None], Iterator[Solution | None]]
 
 
 def solve(problem: Problem, pieces: Pieces, routes: Routes = attempts, unit: float | None = None) -> Solution:
     """The best feasible coefficients. `unit` replaces the objective as the measure of the gap."""
     best, least = Solution(problem.free, zero_dual(pieces)), (True, math.inf)
-    if pieces.violation(problem.free) <= NEGLIGIBLE:
+    if needs_no_solver(pieces, problem.free):
         return best
-    known_feasible = False
+    known_feasible, failures = False, 0
     for found in routes(problem, pieces, unit):
-        if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= 0.5:
+        if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= PASS:
             return found
-        broken = found is None or pieces.violation(found.coef) > tolerance(found.coef)
-        if broken and not known_feasible:
-            refuse_conflict(pieces)
-        known_feasible = True
+        broken = found is None or pieces.violation(
+            found.coef, FORGIVEN * pieces.resolution(found.coef)
+        ) > tolerance(found.coef)
         if found is not None and (broken, missed) < least:
             best, least = found, (broken, missed)
+        known_feasible, failures = known_feasible or not broken, failures + 1
+        if failures == 2 and not known_feasible:  # one failure is more often the route's own
+            refuse_conflict(pieces)
+    if failures == 1 and not known_feasible:
+        refuse_conflict(pieces)
     return best
