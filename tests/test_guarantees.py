@@ -92,12 +92,20 @@ def test_a_curve_that_fails_its_certificate_is_shown_as_it_is():
 
 @every_family
 @both_layouts
-@pytest.mark.parametrize("shape", [None])
+@pytest.mark.parametrize("shape", [None, "increasing"])
 def test_fits_verify_and_moved_ones_do_not(shape, layout, family):
     curve = fit(family, lower=0.2, upper=0.7, shape=shape, **layout)
     assert curve.verify() is True
     for shift in (-1e-3, 1e-3):
         assert with_coefficients(curve, curve.coef + shift).verify() is False
+
+
+@both_layouts
+@pytest.mark.parametrize(
+    "shape", ["increasing", "decreasing", "convex", "concave", ("increasing", "concave")]
+)
+def test_shapes_verify(shape, layout):
+    assert fit(shape=shape, **layout).verify()
 
 
 def test_verify_sees_one_rounding_and_only_inside_the_interval():
