@@ -16,7 +16,7 @@ import numpy as np
 from cpspline_nb.errors import InfeasibleError
 from cpspline_nb.exact.conditions import Conditions
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.exact.repair import by_polynomials, deficits, repairs
+from cpspline_nb.exact.repair import by_polynomials, deficits, plainly_inside, repairs
 from cpspline_nb.exact.solve import TOLERANCE, distance_from, solve, tolerance
 from cpspline_nb.pspline.basis import Floats
 
@@ -48,13 +48,13 @@ def inner_curve(pieces: Pieces, coef: Floats) -> Floats | None:
 VISIBLE = 1e-4  # a repair may not move the curve by this share of the range of y
 
 
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #38a0071a
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #b086d6c4
 def move_inside(pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
     """Nearby coefficients that obey the stated conditions exactly, or failing that the bounds on values.
 
     `scale` is the range of y. Without it, it is guessed from the coefficients.
     """
-    if not len(pieces.owner) or not (lacking := deficits(pieces, coef, pieces.stated)).any():
+    if plainly_inside(pieces, coef) or not (lacking := deficits(pieces, coef, pieces.stated)).any():
         return coef
     scale = scale or max(float(np.ptp(coef)), float(lacking.max()) / TOLERANCE)
     allowed, misses = tolerance(coef, scale), np.abs(pieces.misses(coef))
@@ -77,7 +77,7 @@ def move_inside(pieces: Pieces, coef: Floats, scale: float | None = None) -> Flo
     return best if best is not None and usable else coef
 
 
-# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #2b0c3f26
+# %% ../../nbs/chapters/3_exact/10_certificate.ipynb #a955a443
 @dataclass(frozen=True)
 class Certificate:
     """What is proven about a curve.
@@ -112,8 +112,10 @@ def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> 
     """Checks the stated constraints, not those that they imply. `where` is in knot units."""
     t, clearance = pieces.lowest(coef)
     everything: Conditions = [*pieces.conditions, *pieces.equalities]
-    violations = np.concatenate([pieces.effects(np.maximum(-clearance, 0)), np.abs(pieces.misses(coef))])
-    violations *= [bool(condition.label) for condition in everything]
+    violations = np.zeros(0)
+    if pieces.violation(coef):
+        violations = np.concatenate([pieces.effects(np.maximum(-clearance, 0)), np.abs(pieces.misses(coef))])
+        violations *= [bool(condition.label) for condition in everything]
     if violations.max(initial=0) <= 0:
         return Certificate(holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed)
     worst = int(violations.argmax())

@@ -62,18 +62,18 @@ def moments_of_cuts(pieces: Pieces, piece: Ints, t: Floats, multipliers: Floats)
     return moments
 
 
-# %% ../../nbs/chapters/3_exact/04_duality.ipynb #b8b3a52f
+# %% ../../nbs/chapters/3_exact/04_duality.ipynb #23a41b59
 def dual_gradient(pieces: Pieces, dual: Dual) -> Floats:
     """The gradient of the slackness with respect to the coefficients."""
     local = dual.moments[:, None] @ pieces.maps
-    return (
-        np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size) + dual.multipliers @ pieces.rows
-    )
+    gradient = np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size).astype(float, copy=False)
+    return gradient + dual.multipliers @ pieces.rows if pieces.equalities else gradient
 
 
 def slackness(pieces: Pieces, dual: Dual, coef: Floats) -> float:
     """Each multiplier times its constraint's clearance, summed. It is zero at the optimum."""
-    return float(np.vdot(dual.moments, pieces.polynomials(coef)) + dual.multipliers @ pieces.misses(coef))
+    total = float(np.vdot(dual.moments, pieces.polynomials(coef)))
+    return total + float(dual.multipliers @ pieces.misses(coef)) if pieces.equalities else total
 
 
 def excess(problem: Problem, pieces: Pieces, dual: Dual, coef: Floats) -> float:

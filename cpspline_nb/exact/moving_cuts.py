@@ -17,7 +17,7 @@ from scipy import sparse
 
 from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, objective_unit
 from cpspline_nb.exact.interior_point import Iterate, NewtonSystem, Quadratic, Rows, mehrotra_step
-from cpspline_nb.exact.pieces import EPSILON, Pieces
+from cpspline_nb.exact.pieces import EPSILON, Pieces, lowest_points
 from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky, solve_triangle
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
@@ -118,7 +118,7 @@ def end_to_end(programs: Sequence[Program]) -> Program:
     )
 
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #533785ad
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #3c6560da
 FLATNESS = 16  # the multiple of its slack that is added to a piece's second derivative
 
 
@@ -155,6 +155,15 @@ class MovingCuts:
         self.least = self.bends = self.slopes = np.zeros(self.count)
         self.stiffness = np.full(self.count, math.inf)
 
+    def lowest(self, polynomials: Floats) -> tuple[Floats, Floats]:
+        """Where each moving cut's polynomial is least on that cut's part of the segment, and its value there."""
+        if polynomials.shape[1] <= 4:
+            return lowest_points(polynomials)
+        places = np.clip(root_candidates(differentiate(polynomials)), self.start[:, None], self.stop[:, None])
+        values = horner(polynomials, places)
+        best = np.arange(self.count), values.argmin(axis=1)
+        return places[best], values[best]
+
     def follow(self, x: Floats, settling: bool = False) -> Floats:
         """Takes each moving cut to its lowest point under the step x, and returns every cut's clearance.
 
@@ -163,19 +172,15 @@ class MovingCuts:
         if self.count:
             polynomials = (self.polynomials + np.einsum("rjp,jp->rp", self.maps, x[self.window])).T
             slopes = differentiate(polynomials)
-            places = np.minimum(np.maximum(root_candidates(slopes), self.start[:, None]), self.stop[:, None])
-            values = horner(polynomials, places)
-            lowest = np.arange(self.count), values.argmin(axis=1)
-            t = places[lowest]
+            t, self.least = self.lowest(polynomials)
             if settling:
                 before = self.t[: self.count]
                 slid = before - (at_places(slopes.T, before) - self.slopes) / self.stiffness
-                t = np.where(values[lowest] > 0, np.clip(slid, self.start, self.stop), t)
+                t = np.where(self.least > 0, np.clip(slid, self.start, self.stop), t)
             inside, self.slopes = (self.start < t) & (t < self.stop), at_places(slopes.T, t)
             self.bends = np.where(inside, np.abs(at_places(differentiate(slopes).T, t)), math.inf)
             self.t[: self.count], self.values[: self.count] = t, at_places(self.polynomials, t)
             self.rows.overwrite(at_places(self.maps, t))
-            self.least = values[lowest]
         return self.rows.times(x) + self.values
 
     def lagrangian_hessian(self, hessian: Floats, now: Iterate) -> Floats:

@@ -6,7 +6,6 @@
 __all__ = ["Pieces", "to_pieces"]
 
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b2fc95d0
-import itertools
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -42,12 +41,26 @@ def span_of(basis: Basis, condition: Condition) -> Span:
     return covered._replace(maps=covered.maps[:, :1]) if condition.start == condition.stop else covered
 
 
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #cc684c6a
+def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
+    """As `minima`. A cubic has one local minimum at most, so it takes half the work."""
+    if polynomials.shape[1] != 4:
+        return minima(polynomials)
+    constant, a, b, c = polynomials.T
+    with np.errstate(all="ignore"):
+        root = np.sqrt(b * b - 3 * a * c)  # NaN if the cubic is monotone, which the clipping turns into 0
+        t = np.fmin(np.fmax(np.where(b > 0, -a / (b + root), (root - b) / (3 * c)), 0), 1)
+    within, at_end = ((c * t + b) * t + a) * t, a + b + c
+    least_end = np.minimum(at_end, 0)
+    return np.where(within < least_end, t, at_end < 0), constant + np.minimum(within, least_end)
+
+
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #abfc3a3d
 EPSILON = float(np.finfo(float).eps)  # the spacing of floats near one
 FACTORIALS = np.array([math.factorial(order) for order in range(8)], float)
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #c341a18b
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #f06c760b
 @dataclass(frozen=True)
 class Pieces:
     """polynomials(coef) >= 0 on [0, 1], and rows @ coef == targets."""
@@ -64,10 +77,12 @@ class Pieces:
     width: Floats
     rows: Floats
     targets: Floats
-    recent: dict[bytes, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
+    recent: dict[bytes, tuple[Floats, tuple[Floats, Floats]]] = field(default_factory=dict, init=False)
 
     def polynomials(self, coef: Floats) -> Floats:
         """Each piece's clearance, as a row of polynomial coefficients with the lowest power first."""
+        if known := self.recent.get(coef.tobytes()):
+            return known[0]
         local = coef[self.window]
         if self.highest_order:  # a derivative ignores a constant, and keeps more digits without it
             local = local - local[:, :1] * (self.orders[:, None] > 0)
@@ -77,10 +92,12 @@ class Pieces:
 
     def lowest(self, coef: Floats) -> tuple[Floats, Floats]:
         """Where each piece is least, and its value there. The last answer is kept, since checks ask again."""
-        if (answer := self.recent.get(key := coef.tobytes())) is None:
+        if (known := self.recent.get(key := coef.tobytes())) is None:
+            polynomials = self.polynomials(coef)
+            polynomials.flags.writeable = False
             self.recent.clear()
-            answer = self.recent[key] = minima(self.polynomials(coef))
-        return answer
+            known = self.recent[key] = polynomials, lowest_points(polynomials)
+        return known[1]
 
     def misses(self, coef: Floats) -> Floats:
         """By how much each equality is missed, with its sign."""
@@ -116,8 +133,14 @@ class Pieces:
     @cached_property
     def stated(self) -> Flags:
         """The pieces of the conditions that have a label, or all of them if none has."""
-        labelled = np.array([bool(condition.label) for condition in self.conditions], bool)
-        return (labelled | ~labelled.any())[self.owner]
+        if not self.squeezed:
+            return np.ones(len(self.owner), bool)
+        return np.array([bool(condition.label) for condition in self.conditions], bool)[self.owner]
+
+    @property
+    def squeezed(self) -> bool:
+        """Whether implied conditions have joined the stated ones, which means that those leave no room somewhere."""
+        return len({bool(condition.label) for condition in self.conditions}) > 1
 
     @cached_property
     def lengths(self) -> Floats:
@@ -170,36 +193,41 @@ def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
     return stacked(basis, [*stated, *consequences(basis, stated)])
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #b303b3d0
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #21ce7454
 def stacked(basis: Basis, everything: Conditions) -> Pieces:
     """The internal form of just these conditions."""
     conditions = [condition for condition in everything if isinstance(condition, Condition)]
     equalities = [equality for equality in everything if isinstance(equality, Equality)]
-    spans = [span_of(basis, condition) for condition in conditions]
-    counts, terms = [len(part.segment) for part in spans], [part.maps.shape[1] for part in spans]
-    owner = np.repeat(np.arange(len(spans)), counts)
-    maps = np.zeros((len(owner), max(terms, default=1), basis.degree + 1))
-    segment, left, width = np.zeros(len(owner), np.intp), np.zeros(len(owner)), np.zeros(len(owner))
-    for condition, part, end in zip(conditions, spans, itertools.accumulate(counts), strict=True):
-        mine = slice(end - len(part.segment), end)
-        maps[mine, : part.maps.shape[1]] = condition.sign * part.maps
-        segment[mine], left[mine], width[mine] = part.segment, part.left, part.width
+    spans, widths = [span_of(basis, condition) for condition in conditions], basis.widths
+    count, terms = (
+        sum(len(part.segment) for part in spans),
+        max((part.maps.shape[1] for part in spans), default=1),
+    )
+    maps, end = np.zeros((count, terms, basis.degree + 1)), 0
+    (owner, degrees, segment), (levels, left, width) = np.zeros((3, count), np.intp), np.zeros((3, count))
     # Levels are per mean segment. Each row is per its own segment, which keeps its entries near one.
-    orders, widths = np.array([condition.derivative for condition in conditions], np.intp), basis.widths
-    gauges = np.array([widths[min(int(e.start), basis.segments - 1)] ** e.derivative for e in equalities])
+    for index, (condition, part) in enumerate(zip(conditions, spans, strict=True)):
+        mine = slice(end, end := end + len(part.segment))
+        maps[mine, : part.maps.shape[1]] = condition.sign * part.maps
+        owner[mine], degrees[mine] = index, part.maps.shape[1] - 1
+        segment[mine], left[mine], width[mine] = part.segment, part.left, part.width
+        if condition.level:
+            levels[mine] = condition.sign * condition.level * widths[part.segment] ** condition.derivative
+    rows, targets = np.zeros((len(equalities), basis.size)), np.zeros(len(equalities))
+    for index, equality in enumerate(equalities):
+        gauge = widths[min(int(equality.start), basis.segments - 1)] ** equality.derivative
+        rows[index], targets[index] = gauge * equality.row(basis), gauge * equality.level
     return Pieces(
         basis=basis,
         conditions=conditions,
         equalities=equalities,
         owner=owner,
-        degrees=np.array(terms, np.intp)[owner] - 1,
+        degrees=degrees,
         window=basis.window(segment),
         maps=maps,
-        levels=np.array([condition.sign * condition.level for condition in conditions], float)[owner]
-        * widths[segment] ** orders[owner],
+        levels=levels,
         left=left,
         width=width,
-        rows=np.array([equality.row(basis) for equality in equalities]).reshape(-1, basis.size)
-        * gauges[:, None],
-        targets=np.array([equality.level for equality in equalities], float) * gauges,
+        rows=rows,
+        targets=targets,
     )

@@ -19,7 +19,7 @@ from cpspline_nb.exact.solve import distance_from
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
 
-# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #033f1ace
+# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #e4c90b67
 ROUNDINGS = 32  # more than the operations behind one value of a spline, each with one rounding
 
 
@@ -51,6 +51,12 @@ def deficits(pieces: Pieces, coef: Floats, wanted: Flags, caution: float = 0.0) 
     return np.where(
         wanted, np.maximum(margins + caution * rounding_room(pieces, coef, margins) - clearances, 0), 0.0
     )
+
+
+def plainly_inside(pieces: Pieces, coef: Floats) -> bool:
+    """A quick test for bounds on values: whether every piece clears the largest margin that any could need."""
+    largest = EPSILON * (ROUNDINGS + 8 * pieces.basis.segments) * np.abs(coef).max()
+    return not pieces.highest_order and pieces.lowest(coef)[1].min(initial=math.inf) >= largest
 
 
 def rounding_room(pieces: Pieces, coef: Floats, margins: Floats) -> Floats:

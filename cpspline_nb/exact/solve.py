@@ -39,7 +39,7 @@ from cpspline_nb.exact.pieces import EPSILON, Pieces, to_pieces
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #14aacddd
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #a6d81e05
 TOLERANCE = 1e-9  # the violation allowed, as a share of the range of y
 GAP = 1e-6  # the distance from the optimum allowed, as a share of it
 
@@ -52,14 +52,15 @@ def tolerance(coef: Floats, scale: float = 1.0) -> float:
 def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float | None = None) -> float:
     """The violation or the gap, whichever is the larger share of its allowance. Up to 1 passes."""
     coef, dual = solution.coef, solution.dual
-    dips = dips_past_rounding(pieces, coef)
-    lifting = (dips * pieces.gains).max(initial=0) * (dual.moments[:, 0] @ (1 / pieces.gains))
-    doubt = abs(excess(problem, pieces, dual, coef)) + lifting
-    violation = pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
-    return max(violation / tolerance(coef), doubt / (GAP * (unit or objective_unit(problem, coef))))
+    doubt, broken = abs(excess(problem, pieces, dual, coef)), 0.0
+    if pieces.violation(coef):
+        deepest = (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0)
+        doubt += deepest * (dual.moments[:, 0] @ (1 / pieces.gains))
+        broken = pieces.violation(coef, FORGIVEN * pieces.resolution(coef)) / tolerance(coef)
+    return max(broken, doubt / (GAP * (unit or objective_unit(problem, coef))))
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #c1cd421e
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #e41fcb72
 FORGIVEN = 4  # times a piece's resolution: no solver can avoid such a dip, and it is repaired afterwards
 
 
@@ -70,6 +71,8 @@ def dips_past_rounding(pieces: Pieces, coef: Floats) -> Floats:
 
 def needs_no_solver(pieces: Pieces, coef: Floats) -> bool:
     """Whether a negligible move makes these coefficients feasible."""
+    if pieces.lowest(coef)[1].min(initial=0) < -TOLERANCE:
+        return False
     if pieces.equalities and np.abs(pieces.misses(coef)).max() > EPSILON * np.abs(coef).max():
         return False
     return (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0) <= NEGLIGIBLE_WITH_EQUALITIES
