@@ -62,4 +62,4 @@ def test_a_coarse_basis_is_reported():
         cps.fit(*sunspots(), segments=15)
     x = np.geomspace(1e-3, 1e4, 100)
     with pytest.warns(UserWarning, match="log x"):
-        cps.fit(x, x / (x + 0.1))
+        cps.fit(x, x / (x + 0.1), lam="reml")

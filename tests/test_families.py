@@ -74,6 +74,7 @@ def test_the_estimator_and_fit_many(name):
     ],
     ids=["no counts", "a run of zeros", "millions", "zeros then millions", "no failures", "separated"],
 )
+@pytest.mark.filterwarnings("ignore:The data are separated:UserWarning")
 def test_hard_data(family, y, shape, lam):
     curve = cps.fit(X, y, family=family, shape=shape, lam=lam)
     assert curve.certificate.holds and np.isfinite([curve(X), *curve.band(X)]).all()

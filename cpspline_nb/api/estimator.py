@@ -17,7 +17,8 @@ from cpspline_nb.exact.constraints import Constraint
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather, missing_rows
-from cpspline_nb.inputs.options import check_options
+from cpspline_nb.inputs.options import check_options, weight_column
+from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
@@ -30,19 +31,17 @@ else:
     BaseEstimator, RegressorMixin = base.BaseEstimator, base.RegressorMixin
 
 
-# %% ../../nbs/internals/4_api/05_estimator.ipynb #a53c9e61
+# %% ../../nbs/internals/4_api/05_estimator.ipynb #e2629772
 def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, Any]) -> Curve:
     """As `fit`, with a default domain that covers only the rows of positive weight."""
+    options, places = check_options(**parameters), as_column(x, "x")
     weights = None if sample_weight is None else as_column(sample_weight, "sample_weight")
-    options, data = (
-        check_options(**parameters),
-        gather(as_column(x, "x"), as_column(y, "y"), weights, "raise"),
-    )
+    data = gather(places, as_column(y, "y"), weight_column(weights, options, len(places.values)), "raise")
     data = replace(data, extent=(float(data.x.min()), float(data.x.max())))
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/4_api/05_estimator.ipynb #0c6e59e0
+# %% ../../nbs/internals/4_api/05_estimator.ipynb #094c5d1b
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
@@ -61,13 +60,15 @@ class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     upper: float | None = None
     shape: str | Sequence[str] | None = None
     constraints: Sequence[Constraint] = ()
-    lam: float | str = "reml"
+    lam: float | str | Smoothing | None = None
     segments: int | str = "auto"
     degree: int = 3
-    penalty_order: int = 2
+    penalty_order: int | None = None
     domain: tuple[Any, Any] | None = None
     method: str | CPSpline = "exact"
     family: str | Quantile = "gaussian"
+    knots: Any = "auto"
+    noise: Any = None
 
     def _feature(self, X: Any, reset: bool) -> Any:
         is_frame = len(getattr(X, "columns", ())) == 1  # a frame may hold dates, which check_array refuses

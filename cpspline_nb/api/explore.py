@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import ipywidgets as W
+import numpy as np
 from matplotlib.axes import Axes
 
 from cpspline_nb.api.fit import fit_data
@@ -20,37 +21,57 @@ from cpspline_nb.exact.constraints import as_code
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
-from cpspline_nb.inputs.options import DEFAULTS, MAX_SEGMENTS, METHODS, as_list, check_options
+from cpspline_nb.inputs.options import (
+    DEFAULTS,
+    MAX_SEGMENTS,
+    METHODS,
+    as_list,
+    check_options,
+    shape_named,
+    weight_column,
+)
+from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #ce66362d
+# %% ../../nbs/internals/4_api/06_explore.ipynb #0f2cc1c5
 def argument_code(name: str, value: Any) -> str:
-    """Python for one argument of `fit`."""
-    if name == "weights":
-        return "weights"
+    """Python for one argument of `fit`. A column, or another curve's smoothing, goes by a name."""
+    if isinstance(value, Smoothing):
+        return "smoothing"
+    if name == "weights" or (name == "noise" and np.ndim(value)):
+        return name
     if name == "constraints":
         return f"[{', '.join(f'cps.{constraint!r}' for constraint in value)}]"
+    if name in ("domain", "knots") and not isinstance(value, str):
+        # Text without a zone would be read in the data's, and a datetime64 is in UTC.
+        return as_code(
+            tuple(
+                f"{end.astype('datetime64[us]')}Z" if isinstance(end, np.datetime64) else end for end in value
+            )
+        )
     return f"cps.{value!r}" if isinstance(value, CPSpline | Quantile) else as_code(value)
 
 
 def fit_call(options: dict[str, Any]) -> str:
     """The call to `fit` with those options that are not the defaults."""
+    implied = DEFAULTS | {"lam": check_options(segments=options["segments"], method=options["method"]).lam}
     given = {
         name: value
         for name, value in options.items()
-        if value is not None and (name == "weights" or value != DEFAULTS[name])
+        if value is not None and not (isinstance(value, str | int) and value == implied[name])
     }
-    return f"cps.fit({', '.join(['x', 'y', *(f'{name}={argument_code(name, value)}' for name, value in given.items())])})"
+    arguments = [f"{name}={argument_code(name, value)}" for name, value in given.items()]
+    return f"cps.fit({', '.join(['x', 'y', *arguments])})"
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #f128233e
+# %% ../../nbs/internals/4_api/06_explore.ipynb #63c0d98f
 def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     """The controls by name, set to the options and centred on a first fit."""
-    controls, shapes, y = {}, as_list(options["shape"]), first.state.source.y
+    controls, shapes, y = {}, list(map(shape_named, as_list(options["shape"]))), first.state.source.y
     for side, usual in (("lower", 0.0), ("upper", float(f"{y.max():.3g}"))):
         controls[f"use_{side}"] = tick_box(f"{side} bound", options[side] is not None)
         controls[side] = W.FloatText(
@@ -60,10 +81,14 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
         chosen = tuple(shape for shape in pair if shape in shapes)
         choices = {" and ".join(choice) or "any": choice for choice in [(), *zip(pair, strict=True), chosen]}
         controls[name] = menu(name, choices, chosen)
-    lam = first.lam or 1e-6
+    lam, reused = first.lam or 1e-6, isinstance(options["lam"], Smoothing)
     return controls | {
         "method": menu("method", METHODS, first.state.method),
-        "criterion": menu("lambda by", [*CRITERIA, "slider"], first.state.criterion or "slider"),
+        "criterion": menu(
+            "lambda by",
+            ["smoothing"] if reused else ["auto", *CRITERIA, "slider"],
+            "smoothing" if reused else first.state.criterion or "slider",
+        ),
         "lam": log_slider("lambda", lam, lam / 1e4, lam * 1e4),
         "segments": int_slider(
             "segments", first.segments, 1, min(max(200, 2 * first.segments), MAX_SEGMENTS)
@@ -71,31 +96,47 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     }
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #d2da480f
+# %% ../../nbs/internals/4_api/06_explore.ipynb #23655dbd
 class DataExplorer(Explorer):
     """The widget that `explore` returns. `curve` is the fit shown, and `call` is the code for it."""
 
     def __init__(self, x: Any, y: Any, options: dict[str, Any]) -> None:
         options = options | {"constraints": as_list(options.get("constraints")) or None}
         checked, self.options = check_options(**options), DEFAULTS | options
-        weights = None if options.get("weights") is None else as_column(options["weights"], "weights")
-        self.data = gather(as_column(x, "x"), as_column(y, "y"), weights, checked.nan_policy)
+        places = as_column(x, "x")
+        weights = weight_column(options.get("weights"), checked, len(places.values))
+        self.data = gather(places, as_column(y, "y"), weights, checked.nan_policy)
         with collected_warnings():  # the widget shows them
             first = fit_data(self.data, SharedSetup(self.data, replace(checked, constraints={})))
         controls, self.following = data_controls(self.options, first), False
+        self.segments_follow = checked.segments is None
+        controls["lam"].disabled = checked.smoothing is not None
+        controls["segments"].disabled = checked.smoothing is not None or not isinstance(checked.knots, str)
         controls["lam"].observe(self.take_over, "value")  # first, so that one redraw serves both changes
+        controls["segments"].observe(self.fix_segments, "value")
         super().__init__(controls, self.refit, self.show, [("", "")])
         if self.result is None:  # the given constraints conflict, so start from the free fit
             self.draw(
                 (first, fit_call(self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])))
             )
 
+    def switch_criterion(self, name: str) -> None:
+        """Sets the menu without a redraw of its own."""
+        paused, self.paused = self.paused, True
+        self.controls["criterion"].value = name
+        self.paused = paused
+
     def take_over(self, _: Any) -> None:
         """Moving the lambda slider by hand turns the criterion off."""
         if not self.following:
-            paused, self.paused = self.paused, True
-            self.controls["criterion"].value = "slider"
-            self.paused = paused
+            self.switch_criterion("slider")
+
+    def fix_segments(self, _: Any) -> None:
+        """Moving the other slider by hand fixes the segments, and so the default becomes "reml", as in `fit`."""
+        if not self.following:
+            self.segments_follow = False
+            if self.controls["criterion"].value == "auto" and self.options["lam"] is None:
+                self.switch_criterion("reml")
 
     def refit(self, **value: Any) -> tuple[Curve, str]:
         """The curve for the controls' values, and the call that gives it."""
@@ -108,12 +149,16 @@ class DataExplorer(Explorer):
             "method": method
             if isinstance(method, CPSpline) and value["method"] == "cpspline"
             else value["method"],
-            "lam": value["lam"] if value["criterion"] == "slider" else value["criterion"],
-            "segments": value["segments"],
+            "lam": {"slider": value["lam"], "smoothing": self.options["lam"]}.get(
+                value["criterion"], value["criterion"]
+            ),
+            "segments": "auto" if self.segments_follow else value["segments"],
         }
         curve = fit_data(self.data, SharedSetup(self.data, check_options(**options)))
         self.following = True
         self.controls["lam"].value = curve.lam or self.controls["lam"].value
+        self.controls["segments"].max = max(self.controls["segments"].max, curve.segments)
+        self.controls["segments"].value = curve.segments
         self.following = False
         return curve, fit_call(options)
 
@@ -121,7 +166,8 @@ class DataExplorer(Explorer):
         """Draws the curve, and returns the caption."""
         curve, call = result
         curve.plot(ax)
-        return f"certificate: {verdict(curve.state)}\nlambda {curve.lam:.3g}, edf {curve.edf:.1f}\n{call}"
+        chosen = "; ".join([f"lambda {curve.lam:.3g}, edf {curve.edf:.1f}", *curve.state.reasons])
+        return f"certificate: {verdict(curve.state)}\n{chosen}\n{call}"
 
     @property
     def curve(self) -> Curve:
@@ -134,7 +180,7 @@ class DataExplorer(Explorer):
         return self.result[1]
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #c9f162d4
+# %% ../../nbs/internals/4_api/06_explore.ipynb #7decae4d
 def explore(x: Any, y: Any, **options: Any) -> DataExplorer:
     """A Jupyter widget for trying bounds, shapes, methods, lambda and segments on your data.
 
@@ -150,6 +196,6 @@ def explore(x: Any, y: Any, **options: Any) -> DataExplorer:
     --------
     >>> widget = cps.explore(range(6), [4, 0, 0, 0, 1, 5], lower=0)
     >>> widget.call
-    'cps.fit(x, y, lower=0, segments=20)'
+    'cps.fit(x, y, lower=0)'
     """
     return DataExplorer(x, y, options)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from cpspline_nb.api.automatic import solve_automatically
 from cpspline_nb.api.pipeline import PreparedFit, SharedSetup, solve_prepared
 from cpspline_nb.errors import ConvergenceWarning, InputError, warn
 from cpspline_nb.exact.certificate import Certificate, certify
@@ -22,7 +23,7 @@ from cpspline_nb.families.family import Estimate
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import Data, gather
-from cpspline_nb.inputs.options import check_options
+from cpspline_nb.inputs.options import Options, check_options, weight_column
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
@@ -31,38 +32,57 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import SHOWN, CurveState, DataSample
 from cpspline_nb.sampling.loop import CPSpline, Iteration
 
+# %% ../../nbs/internals/4_api/03_fit.ipynb #42067ddb
+SEPARATED = (
+    "The data are separated: a curve fits them ever better as it grows steeper. They show where it turns but "
+    "not how fast, so its slope there is arbitrary. The band shows what they do allow."
+)
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #56bc4385
+
 def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, Certificate]:
     """The coefficients in the units of y, and their certificate. Warns if it falls short."""
     centre, scale = prepared.scaling.centre, prepared.scaling.scale
     pieces, solver = prepared.translation.pieces, prepared.solver
     converted = centre + scale * estimate.coef
-    coef = solver.finish(pieces, converted)
+    coef = solver.finish(pieces, converted, scale)
     _, gap = estimate.measure((coef - centre) / scale)
     allowed = solver.tolerance(coef, scale)
     proof = certify(pieces, coef, gap if solver.seeks_optimum else None, allowed)
     if proof.where is not None:
         proof = replace(proof, where=prepared.grid.knot_map.to_x(proof.where))
-    if gap is not None and gap > GAP and np.abs(coef - converted).max() <= allowed:
+    rounding = allowed * (1000 if abs(centre) > 100 * scale else 1)
+    if gap is not None and gap > GAP and np.abs(coef - converted).max() <= rounding:
         # A y far from zero loses digits in the conversion, which is no fault of the solver.
         _, gap = estimate.measure(estimate.coef)
-    warn_if_short(prepared, proof, gap)
+    falls_short = gap is not None and gap > prepared.options.model.promised_gap
+    if not estimate.has_optimum and (falls_short or np.ptp(prepared.data.y)):
+        warn(SEPARATED, ConvergenceWarning if falls_short else UserWarning)
+    warn_if_short(prepared, proof, gap if estimate.has_optimum else None)
     return coef, proof
+
+
+def remedies(options: Options, segments: int) -> str:
+    """What to try when a solver falls short, leaving out whatever is set already."""
+    if method := options.sampling:
+        steps = ["a larger max_iter"] + ["the safeguard"] * (not method.safeguard)
+    else:
+        steps = ["fewer segments"] * (segments > 1) + ["a lower degree"] * (options.degree > 3)
+        steps.append("a number for lam" if isinstance(options.lam, str) else "another lam")
+    return "Try " + ", or ".join(steps + ['method="exact"'] * (options.method != "exact")) + "."
 
 
 def warn_if_short(prepared: PreparedFit, proof: Certificate, gap: float | None) -> None:
     """Gives a ConvergenceWarning if a constraint is broken, or the gap is wider than was promised."""
-    solver = prepared.solver
+    solver, remedy = prepared.solver, remedies(prepared.options, prepared.grid.basis.segments)
     if not proof.holds:
         where = prepared.data.axis.text(proof.where)
         warn(
-            f"The curve breaks {proof.constraint} by {proof.violation:.2g} at {where}. {solver.remedy}",
+            f"The curve breaks {proof.constraint} by {proof.violation:.2g} at {where}. {remedy}",
             ConvergenceWarning,
         )
     elif gap is not None and gap > solver.expected_gap(prepared.options.model.promised_gap):
         warn(
-            f"The curve obeys its constraints, but is proven only within {gap:.1e} of the best. {solver.remedy}",
+            f"The curve obeys its constraints, but is proven only within {gap:.1e} of the best. {remedy}",
             ConvergenceWarning,
         )
 
@@ -97,21 +117,33 @@ def sample_of(data: Data) -> DataSample:
     return DataSample(x=data.x[rows], y=data.y[rows], names=data.names, count=count, omitted=data.omitted)
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #a43d1705
-def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]) -> Curve:
-    """The certified Curve, in the user's units."""
-    options, grid, problem = prepared.options, prepared.grid, estimate.problem
-    coef, proof = certified(prepared, estimate)
-    lam = estimate.lam * prepared.lam_unit
-    posterior = Posterior(
+# %% ../../nbs/internals/4_api/03_fit.ipynb #19545bdc
+def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
+    """What the band will need."""
+    problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
+    ratios = choice.noise_ratios if choice else None
+    by_reml = choice.lam_is_reml and ratios is None if choice else isinstance(prepared.options.lam, str)
+    return Posterior(
         gram=problem.normal.gram,
         free=problem.free,
         lam=problem.lam,
-        order=grid.order,
-        misfit=float(problem.normal.misfit(problem.free)) if estimate.noise_from_misfit else 0.0,
+        order=prepared.grid.order,
+        misfit=float(problem.normal.misfit(problem.free)) if has_misfit else 0.0,
         count=problem.normal.count,
         least_variance=estimate.least_variance,
+        most_variance=estimate.most_variance,
+        noise_is_estimated=has_misfit and estimate.most_variance == math.inf,
+        lam_is_estimated=has_misfit and by_reml and estimate.has_optimum,
+        noise_ratios=ratios,
+        penalty_edf=choice.penalty_edf if choice else 0.0,
     )
+
+
+def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]) -> Curve:
+    """The certified Curve, in the user's units."""
+    options, grid = prepared.options, prepared.grid
+    coef, proof = certified(prepared, estimate)
+    lam = estimate.lam * prepared.lam_unit
     state = CurveState(
         basis=grid.basis,
         knot_map=grid.knot_map,
@@ -130,7 +162,8 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         conditions=prepared.translation.conditions,
         value_bounds=prepared.translation.value_bounds,
         derivative_bounds=prepared.translation.derivative_bounds,
-        posterior=posterior,
+        posterior=posterior_of(prepared, estimate),
+        reasons=prepared.choice.reasons if prepared.choice else (),
         tallies=estimate.tallies,
         source=sample_of(prepared.data),
         history=tuple(user_iteration(prepared, step) for step in history),
@@ -138,10 +171,12 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
     return Curve(state)
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #6a7554d8
+# %% ../../nbs/internals/4_api/03_fit.ipynb #3fda674d
 def fit_data(data: Data, setup: SharedSetup) -> Curve:
     """`fit`, for data and options that are checked already."""
     try:
+        if setup.options.lam == "auto":
+            return assemble(*solve_automatically(data, setup))
         prepared = setup.prepare(data)
         return assemble(prepared, *solve_prepared(prepared))
     except NotDefinite as error:
@@ -151,7 +186,7 @@ def fit_data(data: Data, setup: SharedSetup) -> Curve:
         ) from error
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #481b1150
+# %% ../../nbs/internals/4_api/03_fit.ipynb #25e5f9c5
 def fit(
     x: Any,
     y: Any,
@@ -161,11 +196,12 @@ def fit(
     shape: str | Sequence[str] | None = None,
     constraints: Iterable[Constraint] = (),
     weights: Any = None,
-    lam: float | str | Smoothing = "reml",
+    noise: Any = None,
+    lam: float | str | Smoothing | None = None,
     knots: Any = "auto",
     segments: int | str = "auto",
     degree: int = 3,
-    penalty_order: int = 2,
+    penalty_order: int | None = None,
     domain: tuple[Any, Any] | None = None,
     method: str | CPSpline = "exact",
     family: str | Quantile = "gaussian",
@@ -173,8 +209,9 @@ def fit(
 ) -> Curve:
     """The best smooth curve that obeys the constraints at every x of its domain.
 
-    It minimises `sum(weights * (y - s(x))**2) + lam**2 * sum(diff(coef, penalty_order)**2)` over
-    splines s on equally spaced knots. Other families replace the squares by their own loss.
+    It minimises `sum(weights * (y - s(x))**2) + sum((P @ coef)**2)` over splines s, where P is
+    `curve.smoothing.matrix`. With one lambda on equal knots, the penalty is
+    `lam**2 * sum(diff(coef, penalty_order)**2)`. Other families replace the squares by their own loss.
 
     Parameters
     ----------
@@ -183,13 +220,21 @@ def fit(
     shape : "increasing", "decreasing", "convex", "concave", or a sequence of them.
     constraints : any mix of Bound, Point and Integral, up to 1,000.
     weights : nonnegative. They are the trials for "binomial", and the exposure for "poisson" rates.
-    lam : the smoothing parameter, or "reml", "gcv" or "lcurve" to choose it on the free fit.
+    noise : the standard deviation of y if it is known: one number, or one for each point. It guides the
+        choice of lam, and the band. With weights too, a point's variance is `noise**2 / weight`.
+    lam : "auto" lets the knots and the penalty follow the data. A number, or "reml", "gcv" or "lcurve" to
+        choose it on the free fit, gives one lambda. Another curve's `.smoothing` reuses its knots and
+        penalty. None is "auto", but "reml" if `segments` is a number or the method is the paper's.
+    knots : "auto" (equal, unless lam="auto" finds better), "equal", or the breakpoints, with both ends
+        of the domain. On breakpoints that you give, straight lines are not penalised.
     segments : the number of knot intervals over the domain, up to 50,000, or "auto".
-    degree, penalty_order : 1 to 5, and 1 to 4.
+    degree : 1 to 5.
+    penalty_order : 1 to 4. None is 2, unless lam="auto" finds decisive evidence for 3.
     domain : (start, end), where the curve lives. The default is the range of x; a wider one forecasts.
     method : "exact"; "conic", the same optimum through CVXPY; "cpspline" or CPSpline(...), the paper's
         heuristic; or "coefficients", a stricter test that is not optimal.
-    family : "gaussian", "poisson" (counts), "binomial" (proportions) or Quantile(tau).
+    family : "gaussian", "huber" (resists outliers), "poisson" (counts), "binomial" (proportions) or
+        Quantile(tau).
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
 
     Returns
@@ -206,8 +251,10 @@ def fit(
     options = check_options(
         **{"lower": lower, "upper": upper, "shape": shape, "constraints": constraints, "domain": domain},
         **{"lam": lam, "segments": segments, "degree": degree, "penalty_order": penalty_order},
-        **{"knots": knots, "method": method, "family": family, "nan_policy": nan_policy},
+        **{"noise": noise, "knots": knots, "method": method, "family": family, "nan_policy": nan_policy},
     )
-    weights = None if weights is None else as_column(weights, "weights")
-    data = gather(as_column(x, "x"), as_column(y, "y"), weights, options.nan_policy)
+    places = as_column(x, "x")
+    data = gather(
+        places, as_column(y, "y"), weight_column(weights, options, len(places.values)), options.nan_policy
+    )
     return fit_data(data, SharedSetup(data, options))

@@ -24,7 +24,7 @@ from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.data import gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
-from cpspline_nb.inputs.options import Options, check_options, one_of
+from cpspline_nb.inputs.options import Options, check_options, one_of, weight_column
 from cpspline_nb.results.curve import Curve
 
 
@@ -157,7 +157,7 @@ def report(outcomes: list[Outcome]) -> None:
             warn(line, category)
 
 
-# %% ../../nbs/internals/4_api/04_many.ipynb #e562e5f6
+# %% ../../nbs/internals/4_api/04_many.ipynb #cd1774f3
 def fit_many(
     x: Any,
     Y: Any,
@@ -193,7 +193,7 @@ def fit_many(
     skip = one_of(errors, "errors", ("raise", "skip")) == "skip"
     checked, (columns, named) = check_options(**options), named_columns(Y)
     x = as_column(x, "x")
-    weights = None if options.get("weights") is None else as_column(options["weights"], "weights")
+    weights = weight_column(options.get("weights"), checked, len(x.values))
     sound, faults = check_columns(x, weights, columns, checked)
     if faults and not skip:
         raise InputError(

@@ -18,18 +18,20 @@ from cpspline_nb.families.family import Estimate, Loss
 from cpspline_nb.inputs.data import Data, require_distinct
 from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, MAX_SEGMENTS, Options
 from cpspline_nb.inputs.smoothing import Smoothing
-from cpspline_nb.inputs.translate import Translation, breakpoints_of, domain_of, translate
+from cpspline_nb.inputs.translate import Translation, breakpoints_of, covering, domain_of, translate
 from cpspline_nb.pspline.basis import Basis
+from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.pspline.unequal import divided_differences, on_breakpoints
 from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.sampling.loop import Iteration
+from cpspline_nb.selection.choice import Choice
 from cpspline_nb.selection.segments import Abscissae, auto_segments, warn_if_coarse
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #df1ea162
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #eec1dc78
 @dataclass(frozen=True)
 class PreparedFit:
     """One series with its basis and its constraints. Only lambda and the coefficients remain to be found."""
@@ -40,6 +42,7 @@ class PreparedFit:
     grid: Grid
     translation: Translation
     scaling: Scaling
+    choice: Choice | None = None  # what "auto" made of the data
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -49,7 +52,11 @@ class PreparedFit:
     @cached_property
     def loss(self) -> Loss:
         """The family's loss on this series."""
-        return self.options.model.loss(self.grid, self.data.y, self.scaling)
+        family, noise = self.options.model, self.options.noise
+        if noise is None:
+            return family.loss(self.grid, self.data.y, self.scaling)
+        noise /= self.scaling.scale * math.sqrt(self.abscissae.weight_unit)
+        return family.loss_with_noise(self.grid, self.data.y, self.scaling, noise)
 
     @cached_property
     def solver(self) -> ConstrainedSolver:
@@ -62,7 +69,7 @@ class PreparedFit:
         return math.sqrt(self.abscissae.weight_unit * self.options.model.loss_unit(self.scaling.scale))
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #6c9306b6
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #f5845c5b
 def given_layout(data: Data, options: Options) -> Smoothing | None:
     """The knots and the penalty, if the user has fixed them. They set the domain too."""
     if (layout := options.smoothing) is not None:
@@ -73,7 +80,8 @@ def given_layout(data: Data, options: Options) -> Smoothing | None:
             )
     elif not isinstance(options.knots, str):
         name, most = "knots", MAX_SAMPLED_SEGMENTS if options.sampling else MAX_SEGMENTS
-        breakpoints = breakpoints_of(options.knots, data.axis, most)
+        breakpoints = breakpoints_of(options.knots, data.axis, most).copy()
+        breakpoints[[0, -1]] = covering((breakpoints[0], breakpoints[-1]), data)
         basis, knot_map = on_breakpoints(breakpoints, options.degree)
         require_differences(basis, options.order)
         layout = Smoothing(
@@ -120,7 +128,10 @@ class SharedSetup:
         if self.layout:
             return self.abscissae.grid(self.layout.basis, self.layout.penalty, self.layout.knot_map)
         segments = options.segments or auto_segments(
-            self.abscissae, options.model.stabilised(data.y), data.extent
+            self.abscissae,
+            options.model.pilot_values(data.x, data.y),
+            data.extent,
+            stop_when_invisible=options.lam == "auto",
         )
         basis = Basis(min(segments, MAX_SAMPLED_SEGMENTS) if options.sampling else segments, options.degree)
         require_differences(basis, options.order)
@@ -145,11 +156,13 @@ class SharedSetup:
         )
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #a27f0846
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #31fc37b0
 def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], float]) -> float:
     """Lambda in the solver's units: the given one, or what `choose` makes of the criterion's name."""
+    if choice := prepared.choice:
+        return min((choice.lam or choose("reml")) * choice.factor, lam_range(normal, prepared.grid.order)[1])
     if isinstance(prepared.options.lam, str):
-        return choose(prepared.options.lam)
+        return choose("reml" if prepared.options.lam == "auto" else prepared.options.lam)
     lam, most = prepared.options.lam / prepared.lam_unit, lam_range(normal, prepared.grid.order)[1]
     if lam > 10 * most:
         warn(
@@ -163,7 +176,13 @@ def solve_prepared(prepared: PreparedFit) -> tuple[Estimate, list[Iteration]]:
     options, loss = prepared.options, prepared.loss
     lam = settle_lam(prepared, loss.first_model(), loss.choose_lam)
     estimate = loss.minimise(lam, prepared.pieces, prepared.solver)
-    if not loss.explains_most(estimate):
-        y = options.model.stabilised(prepared.data.y)
-        warn_if_coarse(prepared.abscissae, prepared.grid, y, lam_is_chosen=isinstance(options.lam, str))
+    is_chosen = prepared.choice is not None and options.segments is None and isinstance(options.knots, str)
+    if not is_chosen and not loss.explains_most(estimate):
+        y = options.model.pilot_values(prepared.data.x, prepared.data.y)
+        warn_if_coarse(
+            prepared.abscissae,
+            prepared.grid,
+            y,
+            lam_is_chosen=options.lam in CRITERIA and isinstance(options.knots, str),
+        )
     return estimate, prepared.solver.history

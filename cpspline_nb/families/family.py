@@ -6,16 +6,19 @@
 __all__ = []
 
 # %% ../../nbs/chapters/4_statistics/01_family.ipynb #bff775e3
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from scipy.interpolate import BSpline
 
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.duality import Solution, excess, relative_gap
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
+from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
@@ -23,34 +26,6 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
 from cpspline_nb.pspline.penalty import roughness
 from cpspline_nb.pspline.units import Scaling, scaling_of
-
-# %% ../../nbs/chapters/4_statistics/01_family.ipynb #74ed5ea1
-Solver = Callable[[Problem, float | None], Solution]  # the second argument is `solve`'s unit
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A fit in the solver's units, with what the certificate and the band need."""
-
-    coef: Floats
-    lam: float
-    measure: Callable[[Floats], tuple[float, float | None]]  # the objective and the gap of any coefficients
-    problem: Problem  # the least squares that describe the fit's uncertainty
-    least_variance: float = 0.0  # of the noise in those least squares
-    noise_from_misfit: bool = True  # False if the variance is `least_variance`, whatever the misfit
-    tallies: tuple[Floats, Floats] | None = None  # events and exposure per coefficient, under a link
-
-
-def least_squares_estimate(problem: Problem, pieces: Pieces, solution: Solution) -> Estimate:
-    """The Estimate of a solved least-squares problem."""
-
-    def measure(coef: Floats) -> tuple[float, float]:
-        objective = problem.objective(coef)
-        return objective, relative_gap(
-            excess(problem, pieces, solution.dual, coef), objective, problem.normal.weight
-        )
-
-    return Estimate(coef=solution.coef, lam=problem.lam, measure=measure, problem=problem)
 
 
 # %% ../../nbs/chapters/4_statistics/01_family.ipynb #231e0c53
@@ -67,9 +42,54 @@ def quadratic_model(design: Design, coef: Floats, curvature: Floats, score: Floa
     )
 
 
-# %% ../../nbs/chapters/4_statistics/01_family.ipynb #22c999b5
+# %% ../../nbs/chapters/4_statistics/01_family.ipynb #23536d5e
+Solver = Callable[[Problem, float | None], Solution]  # the second argument is `solve`'s unit
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit in the solver's units, with what the certificate and the band need."""
+
+    coef: Floats
+    lam: float
+    measure: Callable[[Floats], tuple[float, float | None]]  # the objective and the gap of any coefficients
+    problem: Problem  # the least squares that describe the fit's uncertainty
+    least_variance: float = 0.0  # of the noise in those least squares
+    noise_from_misfit: bool = (
+        True  # False if `problem` has no misfit, so that the variance is `least_variance`
+    )
+    most_variance: float = math.inf
+    has_optimum: bool = True  # False if ever steeper curves fit ever better
+    tallies: tuple[Floats, Floats] | None = None  # events and exposure per coefficient, under a link
+
+
+def least_squares_estimate(problem: Problem, pieces: Pieces, solution: Solution) -> Estimate:
+    """The Estimate of a solved least-squares problem."""
+
+    def measure(coef: Floats) -> tuple[float, float]:
+        objective = problem.objective(coef)
+        return objective, relative_gap(
+            excess(problem, pieces, solution.dual, coef), objective, problem.normal.weight
+        )
+
+    return Estimate(coef=solution.coef, lam=problem.lam, measure=measure, problem=problem)
+
+
+# %% ../../nbs/chapters/4_statistics/01_family.ipynb #a5ab061a
+@dataclass(frozen=True)
+class WorkingData:
+    """Weighted least squares that stand in for a loss while its knots and penalty are chosen."""
+
+    y: Floats
+    weights: Floats | None  # None: those of the data
+    scaling: Scaling
+    noise: NoiseVariance
+
+
 class Loss(ABC):
     """The misfit of one series, in the solver's units, and how to minimise it."""
+
+    has_curvature = False
 
     @abstractmethod
     def objective(self, coef: Floats, lam: float) -> float:
@@ -87,12 +107,20 @@ class Loss(ABC):
     def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
         """The best curve that obeys `pieces`, which are the constraints that `solver` enforces."""
 
+    def says_nothing_of_smoothness(self) -> bool:
+        """True if the data give no grounds to choose knots or a penalty."""
+        return False
+
+    def working_data(self, coef: Floats) -> WorkingData:
+        """Least squares that resemble the loss near this fit. Only a loss that `has_curvature` gives them."""
+        raise NotImplementedError
+
     def explains_most(self, estimate: Estimate) -> bool:
         """True if the fit plainly follows the data, so that the basis needs no second look."""
         return False
 
 
-# %% ../../nbs/chapters/4_statistics/01_family.ipynb #8ea58683
+# %% ../../nbs/chapters/4_statistics/01_family.ipynb #ea8f64d1
 def total_variance(normal: Normal) -> float:
     """The weighted sum of squares of y about its mean."""
     return normal.square - normal.rhs.sum() ** 2 / normal.weight
@@ -110,6 +138,12 @@ class SquaredLoss(Loss):
     grid: Grid
     y: Floats
     scaling: Scaling
+    variance: float | None = None  # of the noise, if it is known
+
+    @property
+    def noise(self) -> NoiseVariance:
+        """What is known of the noise."""
+        return NoiseVariance() if self.variance is None else NoiseVariance(self.variance, self.variance)
 
     @cached_property
     def normal(self) -> Normal:
@@ -129,19 +163,23 @@ class SquaredLoss(Loss):
 
     def choose_lam(self, criterion: str) -> float:
         """One search, which series on the same grid share."""
-        return self.grid.lambda_search(self.normal).choose(self.normal, CRITERIA[criterion])
+        score = self.noise.reml if criterion == "reml" else CRITERIA[criterion]
+        return self.grid.lambda_search(self.normal).choose(self.normal, score)
 
     def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
         """One call to the solver."""
         problem = Problem(self.grid.basis, self.normal, lam, self.grid.order)
-        return least_squares_estimate(problem, pieces, solver(problem, None))
+        estimate = least_squares_estimate(problem, pieces, solver(problem, None))
+        if self.variance is None:
+            return estimate
+        return replace(estimate, least_variance=self.variance, most_variance=self.variance)
 
     def explains_most(self, estimate: Estimate) -> bool:
         """Whether the free fit explains three quarters of the variance."""
         return not explains_little(self.normal, estimate.problem.free)
 
 
-# %% ../../nbs/chapters/4_statistics/01_family.ipynb #915328af
+# %% ../../nbs/chapters/4_statistics/01_family.ipynb #bc20f04b
 class Family:
     """A model of the noise. This one is Gaussian, and its spline is the curve itself."""
 
@@ -172,6 +210,18 @@ class Family:
     def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> Loss:
         """The loss of one series, given in the user's units."""
         return SquaredLoss(grid, y, scaling)
+
+    def loss_with_noise(self, grid: Grid, y: Floats, scaling: Scaling, noise: float) -> Loss:
+        """As `loss`, when the standard deviation of y at unit weight is known, in the solver's units."""
+        if self.name != "gaussian":
+            raise InputError(
+                f'noise= has no meaning for the {self.name} family. Leave it out, or use "gaussian" or "huber".'
+            )
+        return SquaredLoss(grid, y, scaling, variance=noise**2)
+
+    def pilot_values(self, x: Floats, y: Floats) -> Floats:
+        """What the pilot fits that size the basis are made to."""
+        return self.stabilised(y)
 
     def loss_unit(self, scale: float) -> float:
         """The loss in the user's units, for each one in the solver's, as a multiple of scale**2."""

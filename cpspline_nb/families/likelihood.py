@@ -9,7 +9,7 @@ __all__ = []
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -17,8 +17,9 @@ from scipy.interpolate import BSpline
 from cpspline_nb.exact.duality import Dual, dual_gradient, slackness
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
-from cpspline_nb.families.family import Estimate, Family, Loss, Solver, quadratic_model
+from cpspline_nb.families.family import Estimate, Family, Loss, Solver, WorkingData, quadratic_model
 from cpspline_nb.families.links import LINKS, Link, check_range, mean_derivative, not_linear, on_link_scale
+from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA, reml
@@ -28,8 +29,10 @@ from cpspline_nb.pspline.penalty import Order, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import Scaling
 
+# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #0c427e9c
+NEGLIGIBLE_DEVIANCE = 1e-8  # for each event: a fit that is this close counts as perfect
 
-# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #ba93128f
+
 @dataclass(frozen=True)
 class Likelihood(Loss):
     """The weighted deviance of counts or proportions, with a difference penalty."""
@@ -40,6 +43,8 @@ class Likelihood(Loss):
     link: Link
     order: Order
 
+    has_curvature = True
+
     def deviance(self, coef: Floats) -> float:
         """The loss without the penalty."""
         return max(float(self.weights @ self.link.deviance(self.y, self.design.times(coef))), 0.0)
@@ -48,9 +53,37 @@ class Likelihood(Loss):
         """The deviance plus the penalty."""
         return self.deviance(coef) + lam**2 * float(roughness(coef, self.order))
 
+    @cached_property
+    def size(self) -> float:
+        """The scale of the deviance: the number of events or of failures, or else the total weight."""
+        events, total = float(self.weights @ self.y), float(self.weights.sum())
+        return min(events, total * self.link.ceiling - events) or total
+
+    @cached_property
+    def lacks_overlap(self) -> bool:
+        """Whether a straight line on the link scale fits the data ever better as it grows steeper, or higher."""
+        u = self.design.times(np.arange(float(self.design.basis.size)))  # rises with x
+        events, others = u[self.y > 0], u[self.y < self.link.ceiling]
+        return (
+            not len(events) or not len(others) or events.max() <= others.min() or others.max() <= events.min()
+        )
+
+    def is_separated(self, coef: Floats) -> bool:
+        """Whether the data lack overlap, or are all at the ends of their range and fitted all but perfectly."""
+        at_ends = ((self.y == 0) | (self.y == self.link.ceiling)).all()
+        return self.lacks_overlap or bool(
+            at_ends and self.deviance(coef) < 1e-2 * min(float(self.weights.mean()), 1)
+        )
+
+    def gap_unit(self, coef: Floats) -> float:
+        """The least that a gap is a share of. Separated data have no optimum, only a limit of zero."""
+        return min(1.0, self.size * (1 if self.is_separated(coef) else NEGLIGIBLE_DEVIANCE))
+
     def first_model(self) -> Normal:
         """Least squares on the link of the data, each nudged off the ends of the range."""
-        nudge = 0.5 / self.weights
+        nudge = np.minimum(
+            0.5 / self.weights, 50 * self.size / self.weights.sum()
+        )  # half an event, as a rule
         eta = self.link.link((self.y + nudge) / (1 + 2 * nudge / self.link.ceiling))
         return self.design.normal(eta, self.weights * self.link.variance(eta))
 
@@ -72,6 +105,24 @@ class Likelihood(Loss):
                 return trial
         return coef
 
+    def says_nothing_of_smoothness(self) -> bool:
+        """True for data that lack overlap."""
+        return self.lacks_overlap
+
+    def working_data(self, coef: Floats) -> WorkingData:
+        """The working response of Newton's method, with the dispersion of this fit."""
+        eta = self.design.times(coef)
+        variance = np.maximum(
+            self.link.variance(eta), 1e-12 * self.size / self.weights.sum()
+        )  # so that the response stays finite
+        dispersion = max(float(self.model(coef).misfit(coef)) / len(eta), 1.0)
+        return WorkingData(
+            y=eta + self.link.residual(self.y, eta) / variance,
+            weights=self.weights * variance,
+            scaling=Scaling(),
+            noise=NoiseVariance(dispersion, dispersion),
+        )
+
     def choose_lam(self, criterion: str) -> float:
         """See `tune_likelihood`."""
         return tune_likelihood(self, criterion)
@@ -81,17 +132,16 @@ class Likelihood(Loss):
         return likelihood_estimate(self, lam, pieces, solver)
 
 
-# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #d19dce4d
+# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #d022f7b5
 def tune_likelihood(likelihood: Likelihood, name: str) -> float:
     """The lambda that the named criterion prefers on the quadratic model of its own fit."""
     criterion = partial(reml, least_variance=1.0) if name == "reml" else CRITERIA[name]
     basis, order, normal = likelihood.design.basis, likelihood.order, likelihood.first_model()
     lam = LambdaSearch(normal, order).choose(normal, criterion)
     coef = Problem(basis, normal, lam, order).free
-    only_ends = np.isin(likelihood.y, [0, likelihood.link.ceiling]).all()
     for iteration in range(40):
-        if only_ends and likelihood.deviance(coef) < 1e-2:
-            return 1.0
+        if likelihood.is_separated(coef):
+            return math.sqrt(min(float(likelihood.weights.mean()), 1))
         normal, before, previous = likelihood.model(coef), likelihood.objective(coef, lam), lam
         try:
             chosen = LambdaSearch(normal, order).choose(normal, criterion)
@@ -105,7 +155,7 @@ def tune_likelihood(likelihood: Likelihood, name: str) -> float:
     return lam
 
 
-# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #b6a99f6a
+# %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #03193c24
 def likelihood_gap(
     likelihood: Likelihood, problem: Problem, pieces: Pieces, dual: Dual, coef: Floats
 ) -> float:
@@ -115,7 +165,28 @@ def likelihood_gap(
     newton = solve_factored(problem.factor, imbalance)
     if np.abs(likelihood.design.times(newton)).max() <= 1:
         above = min(above, slackness(pieces, dual, coef) + 2 * float(imbalance @ newton))
-    return max(above, 0.0) / max(objective - above, 1.0)
+    return max(above, 0.0) / max(objective - above, likelihood.gap_unit(coef))
+
+
+def pooled_tallies(design: Design, y: Floats, weights: Floats, ceiling: float) -> tuple[Floats, Floats]:
+    """The events and the exposure at each coefficient, for the band.
+
+    Inside a run with no events, or no failures, they are summed halfway to the ends of the run.
+    """
+    events, exposure = design.transposed_times(weights * y), design.transposed_times(weights)
+    index, radius = np.arange(len(events)), np.zeros(len(events), np.intp)
+    for outcome in (y > 0, y < ceiling):
+        seen = np.concatenate(
+            [[-len(index)], np.flatnonzero(design.transposed_times(outcome.astype(float))), [2 * len(index)]]
+        )
+        after = np.searchsorted(seen, index)
+        radius = np.maximum(radius, np.minimum(seen[after] - index, index - seen[after - 1]) // 2)
+    start, stop = np.maximum(index - radius, 0), np.minimum(index + radius + 1, len(index))
+    events, exposure = (
+        np.where(radius, np.diff(np.r_[0, tally.cumsum()][[start, stop]], axis=0)[0], tally)
+        for tally in (events, exposure)
+    )
+    return events, exposure
 
 
 def likelihood_estimate(likelihood: Likelihood, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
@@ -129,7 +200,7 @@ def likelihood_estimate(likelihood: Likelihood, lam: float, pieces: Pieces, solv
     coef, problem, stalls = solution.coef, model_at(solution.coef), 0
     for _ in range(200):
         objective = likelihood.objective(coef, lam)
-        solution = solver(problem, max(objective, 1.0) / 10)
+        solution = solver(problem, max(objective, likelihood.gap_unit(coef)) / 10)
         try:
             moved = likelihood.step(coef, solution.coef, lam)
             coef, problem = moved, model_at(moved)
@@ -143,9 +214,20 @@ def likelihood_estimate(likelihood: Likelihood, lam: float, pieces: Pieces, solv
         gap = likelihood_gap(likelihood, model_at(final), pieces, solution.dual, final)
         return likelihood.objective(final, lam), gap
 
-    design, weights = likelihood.design, likelihood.weights
-    tallies = design.transposed_times(weights * likelihood.y), design.transposed_times(weights)
-    return Estimate(coef=coef, lam=lam, measure=measure, problem=problem, least_variance=1.0, tallies=tallies)
+    separated = likelihood.is_separated(coef)
+    tallies = pooled_tallies(likelihood.design, likelihood.y, likelihood.weights, likelihood.link.ceiling)
+    # Separated data leave no residuals to measure overdispersion by.
+    most_variance = 1.0 if separated else math.inf
+    return Estimate(
+        coef=coef,
+        lam=lam,
+        measure=measure,
+        problem=problem,
+        least_variance=1.0,
+        most_variance=most_variance,
+        tallies=tallies,
+        has_optimum=not separated,
+    )
 
 
 # %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #c0d6eddb

@@ -7,12 +7,17 @@ __all__ = []
 
 # %% ../../nbs/internals/2_inputs/04_families.ipynb #515a9dde
 from cpspline_nb.families.family import Family
+from cpspline_nb.families.huber import HuberFamily
 from cpspline_nb.families.likelihood import LinkFamily
 from cpspline_nb.families.links import LINKS
 from cpspline_nb.families.quantiles import QuantileFamily
 
-# %% ../../nbs/internals/2_inputs/04_families.ipynb #9682516c
-FAMILIES: dict[str, Family] = {"gaussian": Family(), **{name: LinkFamily(name) for name in LINKS}}
+# %% ../../nbs/internals/2_inputs/04_families.ipynb #9e22d2ef
+FAMILIES: dict[str, Family] = {
+    "gaussian": Family(),
+    "huber": HuberFamily(),
+    **{name: LinkFamily(name) for name in LINKS},
+}
 
 
 def family_named(name: str, tau: float | None = None) -> Family:

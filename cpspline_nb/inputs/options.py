@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/internals/2_inputs/05_options.ipynb #948ddf26
 import difflib
 import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -27,11 +28,13 @@ from cpspline_nb.exact.constraints import (
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import FAMILIES, family_named
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #70a80deb
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #ff04b33b
 MAX_SEGMENTS, MAX_SAMPLED_SEGMENTS, MAX_CONSTRAINTS, MAX_PIECES = 50_000, 2_000, 1_000, 500_000
 METHODS = ("exact", "cpspline", "conic", "coefficients")
 
@@ -58,16 +61,47 @@ def as_list(value: Any) -> list[Any]:
     )
 
 
+# The usual spellings of each shape, in lower case and with only their letters.
+SPELLINGS = {
+    "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
+    "decreasing": ("decrease", "nonincreasing", "falling", "antitonic", "dec", "down"),
+    "convex": ("concaveup", "convexdown"),
+    "concave": ("concavedown", "convexup"),
+}
+NOT_SHAPES = {
+    **dict.fromkeys(["positive", "nonnegative", "nonneg"], "Pass lower=0 instead."),
+    **dict.fromkeys(["negative", "nonpositive"], "Pass upper=0 instead."),
+    "bounded": "Pass lower= and upper= instead.",
+    "": 'Which way? Pass "increasing" or "decreasing".',
+}
+
+
+def shape_named(given: Any) -> str:
+    """Our name for a shape, from any of its usual spellings."""
+    letters = re.sub(r"[^a-z]", "", given.lower()) if isinstance(given, str) else "?"
+    word = re.sub(r"^monoton(ically|icity|ous|ic|e)", "", letters)
+    for name in SHAPES:
+        if word == name or word in SPELLINGS.get(name, ()):
+            return name
+    if word in NOT_SHAPES:
+        raise InputError(f"shape={given!r} is not one of the shapes. {NOT_SHAPES[word]}")
+    # A misspelt "nondecreasing" must lead to "increasing", so the guess is made among all the spellings.
+    meanings = {spelling: name for name in SHAPES for spelling in (name, *SPELLINGS.get(name, ()))}
+    close = [] if word.startswith("not") else difflib.get_close_matches(word, meanings, n=1)
+    guess = f" Did you mean {meanings[close[0]]!r}?" if close else ""
+    raise InputError(f"Unknown shape: {given!r}.{guess} Use one of {', '.join(map(repr, SHAPES))}.")
+
+
 def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -> dict[str, Constraint]:
     """Every constraint, under the words that the user wrote."""
     labelled: dict[str, Constraint] = {}
     if lower is not None or upper is not None:
         both = Bound(lower, upper)
         if both.lower is not None:
-            labelled[f"lower={as_code(both.lower)}"] = Bound(lower=both.lower)
+            labelled[f"lower={as_code(both.lower)}"] = both if both.upper is None else Bound(lower=both.lower)
         if both.upper is not None:
-            labelled[f"upper={as_code(both.upper)}"] = Bound(upper=both.upper)
-    labelled |= {f"shape={name!r}": SHAPES[one_of(name, "shape", SHAPES)] for name in as_list(shape)}
+            labelled[f"upper={as_code(both.upper)}"] = both if both.lower is None else Bound(upper=both.upper)
+    labelled |= {f"shape={name!r}": SHAPES[name] for name in map(shape_named, as_list(shape))}
     if len(constraints := as_list(constraints)) > MAX_CONSTRAINTS:
         raise InputError(
             f"There are over {MAX_CONSTRAINTS:,} constraints. Merge them: one Bound covers a whole interval."
@@ -81,7 +115,7 @@ def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -
     return labelled
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #e6490e1b
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #d48a76e1
 def checked_sampling(
     method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile
 ) -> CPSpline:
@@ -117,18 +151,51 @@ def checked_knots(value: dict[str, Any]) -> Any:
     return knots if isinstance(knots, str) or hasattr(knots, "__len__") else list(knots)
 
 
+def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
+    """A typical standard deviation, and each point's precision relative to it if they differ."""
+    if noise is None:
+        return None, None
+    values = (
+        np.array([real_number(noise, "noise")]) if np.ndim(noise) == 0 else as_column(noise, "noise").values
+    )
+    if (wrong := (values <= 0) | np.isinf(values)).any() or np.isnan(values).all():
+        raise InputError(
+            f"noise holds {values[wrong.argmax()] if len(values) else 'nothing'}. Pass the standard deviation of y, which must be positive and finite."
+        )
+    least = np.nanmin(values)  # dividing by it first keeps the squares in range
+    typical = float(least / np.sqrt(np.nanmean((least / values) ** 2)))
+    return typical, None if np.ndim(noise) == 0 else (typical / values) ** 2
+
+
+def weight_column(weights: Any, options: "Options", count: int) -> Column | None:
+    """The user's weights, times the precisions that `noise=` gives. There are `count` points."""
+    column = None if weights is None else as_column(weights, "weights")
+    if options.precision is None:
+        return column
+    if len(options.precision) != count:
+        raise InputError(
+            f"x has {count} values and noise has {len(options.precision)}. Pass one number, or one for each point."
+        )
+    if column is None:
+        return as_column(options.precision, "weights")
+    # Weights of another length are left for `gather` to refuse.
+    return (
+        column._replace(values=column.values * options.precision) if len(column.values) == count else column
+    )
+
+
 def checked_lam(lam: Any) -> float | str:
     """A nonnegative number, or the name of a criterion."""
     if isinstance(lam, Smoothing):
         return lam.lam
     if isinstance(lam, str):
-        return one_of(lam, "lam", CRITERIA, ", or a number")
+        return one_of(lam, "lam", ["auto", *CRITERIA], ", or a number")
     if (value := real_number(lam, "lam")) < 0:
-        raise InputError(f'lam is negative: {value:g}. Pass 0 or more, or "reml" to have it chosen.')
+        raise InputError(f'lam is negative: {value:g}. Pass 0 or more, or "auto" to have it chosen.')
     return value
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #af473bad
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #88fa2988
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -146,6 +213,9 @@ class Options:
     nan_policy: str
     knots: Any = "equal"  # "auto", "equal", or the breakpoints as they were given
     smoothing: Smoothing | None = None  # another curve's knots and penalty
+    order_is_free: bool = False
+    noise: float | None = None  # the standard deviation of y where `precision` is 1
+    precision: Floats | None = None  # of each point, if the noise differs between them
 
     @property
     def model(self) -> Family:
@@ -155,7 +225,8 @@ class Options:
 
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["lower", "upper", "shape", "constraints", "weights", "domain"]),
-    **{"lam": "reml", "segments": "auto", "degree": 3, "penalty_order": 2},
+    **dict.fromkeys(["lam", "penalty_order", "noise"]),
+    **{"segments": "auto", "degree": 3},
     **{"knots": "auto", "method": "exact", "family": "gaussian", "nan_policy": "omit"},
 }
 
@@ -174,12 +245,17 @@ def check_options(**given: Any) -> Options:
     if isinstance(segments, str):
         one_of(segments, "segments", ["auto"], ", or a whole number")
     most = MAX_SAMPLED_SEGMENTS if name == "cpspline" else MAX_SEGMENTS
+    default_lam = "auto" if isinstance(segments, str) and name != "cpspline" else "reml"
+    order, (noise, precision) = value["penalty_order"], checked_noise(value["noise"])
     return Options(
         constraints=constraints,
-        lam=checked_lam(value["lam"]),
+        lam=checked_lam(default_lam if value["lam"] is None else value["lam"]),
         segments=None if isinstance(segments, str) else whole_number(segments, "segments", 1, most),
         degree=whole_number(value["degree"], "degree", 1, 5),
-        order=whole_number(value["penalty_order"], "penalty_order", 1, 4),
+        order=2 if order is None else whole_number(order, "penalty_order", 1, 4),
+        order_is_free=order is None,
+        noise=noise,
+        precision=precision,
         domain=as_pair(value["domain"], "domain"),
         method=name,
         family="quantile" if tau else one_of(family, "family", FAMILIES, ", or Quantile(tau)"),

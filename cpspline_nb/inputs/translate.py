@@ -17,14 +17,14 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound, Constraint, Integral, Point, as_code
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.inputs.columns import on_axis, place
+from cpspline_nb.inputs.columns import on_axis, place, snap_to_ends
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.options import MAX_PIECES, Options
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
-# %% ../../nbs/internals/2_inputs/06_translate.ipynb #0d1af926
+# %% ../../nbs/internals/2_inputs/06_translate.ipynb #041a31ea
 Interval = tuple[float, float]
 
 
@@ -38,11 +38,20 @@ def interval_of(ends: tuple[Any, Any], axis: Axis, name: str) -> Interval:
     return start, stop
 
 
+def covering(ends: Interval, data: Data) -> Interval:
+    """The interval, widened to any x that lies outside it only by a rounding to float32."""
+    if data.axis.kind != "number":
+        return ends
+    extremes = np.array([data.x.min(), data.x.max()])
+    start, stop = np.where(snap_to_ends(extremes, ends) == ends, extremes, ends).tolist()
+    return start, stop
+
+
 def domain_of(data: Data, given: tuple[Any, Any] | None) -> Interval:
     """The given domain, which must cover the data, or else the range of x."""
     if given is None:
         return data.extent
-    start, stop = interval_of(given, data.axis, "domain")
+    start, stop = covering(interval_of(given, data.axis, "domain"), data)
     if not (math.isfinite(stop - start) and start <= data.x.min() and data.x.max() <= stop):
         raise InputError(
             f"domain={as_code(given)} must be finite and cover the data, which run from {data.axis.text(data.x.min())} "
@@ -70,6 +79,8 @@ def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) 
     """The part of the domain that a constraint acts on."""
     ends = (constraint.x, constraint.x) if isinstance(constraint, Point) else constraint.on
     start, stop = domain if ends is None else interval_of(ends, axis, label)
+    if axis.kind == "number" and ends is not None:
+        start, stop = snap_to_ends([start, stop], domain).tolist()
     inside = min(max(start, domain[0]), domain[1]), max(min(stop, domain[1]), domain[0])
     early, late = (stop, start) if isinstance(constraint, Bound) else (start, stop)
     if max(domain[0] - early, late - domain[1]) > 1e-12 * (domain[1] - domain[0]):

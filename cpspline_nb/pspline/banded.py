@@ -20,12 +20,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .basis import Floats
 
 
-# %% ../../nbs/chapters/1_pspline/03_banded.ipynb #f52048a2
+# %% ../../nbs/chapters/1_pspline/03_banded.ipynb #7a835476
 def to_sparse(band: Floats) -> sparse.csc_array:
     """The lower triangle that a band stores."""
     size, width = band.shape
@@ -34,6 +34,8 @@ def to_sparse(band: Floats) -> sparse.csc_array:
 
 def band_times(band: Floats, vectors: Floats) -> Floats:
     """The symmetric matrix times one vector or a stack of them."""
+    if vectors.ndim == 1:
+        return blas.dsbmv(band.shape[1] - 1, 1.0, band.T, vectors, lower=1)
     product = band[:, 0] * vectors
     for r in range(1, band.shape[1]):
         product[..., r:] += band[:-r, r] * vectors[..., :-r]
@@ -43,6 +45,8 @@ def band_times(band: Floats, vectors: Floats) -> Floats:
 
 def quadratic_form(band: Floats, vectors: Floats) -> Any:
     """v'Hv, for one vector or a stack of them, in half the work of a product."""
+    if vectors.ndim == 1:
+        return vectors @ band_times(band, vectors)
     total = (vectors * vectors) @ band[:, 0]
     for r in range(1, band.shape[1]):
         total += 2 * ((vectors[..., r:] * vectors[..., :-r]) @ band[:-r, r])

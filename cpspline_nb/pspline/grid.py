@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/internals/1_base/05_grid.ipynb #29498644
+import copy
 from collections.abc import Iterator
 from functools import cached_property, reduce
 
@@ -15,7 +16,7 @@ from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import KnotMap, Scaling
 
-# %% ../../nbs/internals/1_base/05_grid.ipynb #2241a845
+# %% ../../nbs/internals/1_base/05_grid.ipynb #55017ab8
 CHUNK = 16_384  # points at a time, whose work arrays fit the processor's cache
 
 
@@ -54,6 +55,12 @@ class Grid:
     def misfit(self, y: Floats, scaling: Scaling, coef: Floats) -> float:
         """From the residuals, for when the normal equations would cancel."""
         return sum(float(w @ (part - design.times(coef)) ** 2) for design, part, w in self.chunks(y, scaling))
+
+    def with_penalty(self, order: Order) -> "Grid":
+        """The same basis on the same points, under another penalty."""
+        other = copy.copy(self)
+        other.order, other.search = order, None
+        return other
 
     def lambda_search(self, normal: Normal) -> LambdaSearch:
         """The search for lambda, made on first use."""

@@ -9,26 +9,30 @@ __all__ = []
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
+from cpspline_nb.errors import warn
 from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.bands import StandardError
 from cpspline_nb.results.state import CurveState, clamp, into_domain, response
 
 
-# %% ../../nbs/internals/3_results/06_band_edges.ipynb #f483ebc9
+# %% ../../nbs/internals/3_results/06_band_edges.ipynb #245446db
 def band_edges(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
     """The lower and upper edges of the band, before the constraints trim them."""
     u = np.nan_to_num(state.knot_map.to_knots(x))
-    centre, reach = state.spline()(x), ndtri((1 + level) / 2) * state.scaling.scale * error(u)
+    centre, reach = state.spline()(x), error.multiplier(level) * state.scaling.scale * error(u)
     nearby = [state.basis.spline(tally / error.noise)(u) for tally in state.tallies or ()]
     return state.model.band_edges(centre, reach, nearby, level)
 
 
-# %% ../../nbs/internals/3_results/06_band_edges.ipynb #355ae700
+# %% ../../nbs/internals/3_results/06_band_edges.ipynb #3fa4dbdd
 def band_at(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
     """The lower and upper edges of the band, trimmed to the bounds and to monotonicity."""
+    if error.noise_is_unknown:
+        warn(
+            "The curve passes through nearly every point, so the noise cannot be estimated and this band may be far too narrow. If you know its standard deviation, pass it to fit as noise=."
+        )
     inside = into_domain(state, x, refuse=True)[0].ravel()
     low, high = band_edges(state, error, inside, level)
     for trend in state.conditions:

@@ -5,75 +5,139 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #8596b228
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #59ef6560
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from cpspline_nb.exact.exchange import Relaxation
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.exact.solve import SMALL, solve
-from cpspline_nb.pspline.banded import band_times, cholesky, solve_factored, solve_triangle, trace_of_solve
+from cpspline_nb.exact.projection import nearest_feasible
+from cpspline_nb.families.noise import NoiseVariance
+from cpspline_nb.pspline.banded import (
+    band_times,
+    cholesky,
+    quadratic_form,
+    solve_factored,
+    solve_triangle,
+    trace_of_solve,
+)
 from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.criteria import Sweep
 from cpspline_nb.pspline.extrema import horner, minima
-from cpspline_nb.pspline.least_squares import Normal, Problem, bernstein_terms, segment_maps
-from cpspline_nb.pspline.penalty import Order, penalty_times
+from cpspline_nb.pspline.least_squares import Normal, Problem
+from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times
+from cpspline_nb.pspline.smoothing import lam_range
+from cpspline_nb.pspline.variance import inverse_band, variance_at
+from cpspline_nb.selection.evidence import lambda_posterior
 
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #8ca94965
-def inverse_band(factor: Floats) -> Floats:
-    """The entries of H^-1 within the band of H."""
-    size, width = factor.shape
-    band, corner = np.zeros((size, width)), np.zeros((width, width))
-    for j in reversed(range(size)):
-        ratios = factor[j, 1:] / factor[j, 0]
-        corner[1:, 1:] = corner[:-1, :-1].copy()
-        corner[0, 1:] = corner[1:, 0] = -corner[1:, 1:] @ ratios
-        corner[0, 0] = factor[j, 0] ** -2 - ratios @ corner[0, 1:]
-        band[j] = corner[0]
-    return band
-
-
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #3b49a402
 def second_moments(deviations: Floats, width: int) -> Floats:
     """The band of the mean outer product of the rows."""
     padded, size = np.pad(deviations, ((0, 0), (0, width))), deviations.shape[1]
     return np.column_stack([(deviations * padded[:, r : r + size]).mean(axis=0) for r in range(width)])
 
 
-def variance_at(basis: Basis, covariance: Floats, u: Floats) -> Floats:
-    """The variance of s(u), from the band of the coefficients' covariance."""
-    (segment, t), terms = basis.locate(u), basis.degree + 1
-    both_sides = covariance[:, :terms] * np.where(np.arange(terms), 2, 1)
-    local = both_sides[basis.window(np.arange(basis.segments))]
-    polynomials = np.einsum("sjr,sjrk->sk", local, segment_maps(basis)[1])
-    return np.maximum(np.vecdot(polynomials[segment], bernstein_terms(t, 2 * basis.degree).T), 0)
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #d6e827ec
+@dataclass(frozen=True)
+class Posterior:
+    """What a band needs of the data, in the solver's units."""
+
+    gram: Floats
+    free: Floats
+    lam: float
+    order: Order
+    misfit: float
+    count: int
+    least_variance: float
+    most_variance: float = math.inf
+    noise_is_estimated: bool = False  # so that the band allows for its error
+    lam_is_estimated: bool = False  # likewise
+    noise_ratios: Floats | None = None  # the relative variance of the noise at each coefficient
+    penalty_edf: float = 0.0  # the degrees of freedom that went into a varying lambda
+
+    def problem(self, basis: Basis) -> Problem:
+        """A least-squares problem with this Hessian and this free fit."""
+        rhs = band_times(self.gram, self.free) + self.lam**2 * penalty_times(self.free, self.order)
+        weight = float(band_times(self.gram, np.ones(basis.size)).sum())
+        square = self.misfit + 2 * float(self.free @ rhs) - float(quadratic_form(self.gram, self.free))
+        normal = Normal(gram=self.gram, rhs=rhs, square=square, weight=weight, count=self.count)
+        return Problem(basis, normal, self.lam, self.order)
 
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #4530c4d1
-def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
-    """For each row of `draws`, the nearest coefficients in the metric of H that about obey the pieces."""
+SHARP_LAMBDA = 50  # with this many degrees of freedom in the fit and in the noise, lambda is as good as known
 
-    def exactly(draw: Floats) -> Floats:
-        normal = replace(problem.normal, rhs=band_times(problem.hessian, draw))
-        return solve(
-            Problem(problem.basis, normal, problem.lam, problem.order), pieces, unit=normal.weight
-        ).coef
 
-    if problem.basis.size > SMALL:
-        return np.array([exactly(draw) for draw in draws])
-    t = np.tile([0.01, 0.34, 0.66, 0.99], (len(pieces.owner), 1))
-    needed = ((pieces.degrees[:, None] > 0) | (t < 0.1)).ravel()  # one cut covers a constant
-    relaxation = Relaxation(problem, pieces)
-    rows, cold = relaxation.rows(np.arange(len(t)), t)[needed], np.zeros(needed.sum(), bool)
-    found = (
-        relaxation.solve(draw, rows, horner(pieces.polynomials(draw), t).ravel()[needed], cold)
-        for draw in draws
+def draw_count(size: int) -> int:
+    """How many curves to draw. On a large basis each costs a good part of a fit, so there are fewer."""
+    return 200 if size <= 100 else max(min(50, 16_000 // size), 16)
+
+
+def averaged_covariance(problem: Problem, noise: NoiseVariance) -> Floats:
+    """The band of the coefficients' second moments about the free fit, averaged over the plausible lambdas."""
+    normal, width = problem.normal, problem.basis.degree + 1
+    lams = np.unique(np.clip(problem.lam * 2 ** np.arange(-16, 16.1, 0.4), *lam_range(normal, problem.order)))
+    sweep = Sweep(normal.gram, problem.order, lams**2)
+    shares = lambda_posterior(sweep, noise.reml(sweep, normal))
+    coefs, misfits, roughnesses = sweep.fits(normal)
+    variances = noise.estimate(
+        misfits + sweep.penalties * roughnesses, max(normal.count - as_penalty(problem.order).order, 1)
     )
-    return np.array(
-        [exactly(draw) if result is None else result[0] for draw, result in zip(draws, found, strict=True)]
-    )
+    likely = shares > 1e-4
+    factors = sweep.factors[likely]
+    inverses = inverse_band(factors.reshape(-1, factors.shape[-1])).reshape(factors.shape)[..., :width]
+    scatter = second_moments(np.sqrt(shares)[:, None] * (coefs - problem.free), width) * len(shares)
+    return np.tensordot((shares * variances)[likely], inverses, 1) + scatter
+
+
+class StandardError:
+    """The pointwise standard error of a constrained fit, and the multiple of it that a band needs."""
+
+    def __init__(self, posterior: Posterior, pieces: Pieces, coef: Floats) -> None:
+        self.basis, problem = pieces.basis, posterior.problem(pieces.basis)
+        edf = float(trace_of_solve(problem.hessian, posterior.gram))
+        left = posterior.count - edf
+        self.count, self.spare = posterior.count, max(left - posterior.penalty_edf, left / 2, 1.0)
+        known = NoiseVariance(posterior.least_variance, posterior.most_variance)
+        self.noise = max(float(known.estimate(posterior.misfit, self.spare)), 1e-24)
+        self.noise_is_estimated = posterior.noise_is_estimated and self.noise > posterior.least_variance
+        self.ratios = posterior.noise_ratios
+        self.exact = self.before = self.after = self.noise * inverse_band(problem.factor)
+        self.averaged = self.exact
+        if posterior.lam_is_estimated and min(edf, self.spare) < SHARP_LAMBDA:
+            self.averaged = averaged_covariance(problem, known)
+            if self.noise_is_estimated:
+                self.averaged *= max(left / self.spare, 1)
+        if pieces.conditions or pieces.equalities:
+            count = draw_count(self.basis.size)
+            shocks = np.random.default_rng(0).normal(0, math.sqrt(self.noise), (self.basis.size, count))
+            if self.ratios is not None:
+                shocks *= np.sqrt(self.ratios)[:, None]
+            shocks = solve_triangle(problem.factor, shocks, transposed=True).T
+            self.before = second_moments(shocks, self.basis.degree + 1)
+            constrained = nearest_feasible(problem, pieces, posterior.free + shocks)
+            self.after = second_moments(constrained - coef, self.basis.degree + 1)
+
+    def __call__(self, u: Floats) -> Floats:
+        """The standard error at each u, in the solver's units."""
+        exact, averaged, before, after = (
+            variance_at(self.basis, band, u) for band in (self.exact, self.averaged, self.before, self.after)
+        )
+        ratio = 1 if self.ratios is None else self.basis.spline(self.ratios)(u)
+        return np.sqrt(np.maximum(exact, averaged) * ratio * after / (before + 1e-300))
+
+    def multiplier(self, level: float) -> float:
+        """Student's quantile if the noise was estimated, and the normal one otherwise."""
+        share = (1 + level) / 2
+        return float(stdtrit(self.spare, share) if self.noise_is_estimated else ndtri(share))
+
+    @property
+    def noise_is_unknown(self) -> bool:
+        """Whether the curve passes so near so many points that they say almost nothing of the noise."""
+        return self.noise_is_estimated and self.count >= 15 and self.spare < max(2, self.count / 10)
 
 
 # %% ../../nbs/chapters/4_statistics/06_bands.ipynb #b12120e6
@@ -97,46 +161,3 @@ def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:
         solved = np.array([solve_factored(factor, row) for row in pieces.rows])
         edf -= np.trace(np.linalg.pinv(solved @ pieces.rows.T) @ band_times(gram, solved) @ solved.T)
     return max(edf, 0.0)
-
-
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #b359dfed
-@dataclass(frozen=True)
-class Posterior:
-    """What a band needs of the data, in the solver's units."""
-
-    gram: Floats
-    free: Floats
-    lam: float
-    order: Order
-    misfit: float
-    count: int
-    least_variance: float
-
-    def problem(self, basis: Basis) -> Problem:
-        """A least-squares problem with this Hessian and this free fit."""
-        rhs = band_times(self.gram, self.free) + self.lam**2 * penalty_times(self.free, self.order)
-        weight = float(band_times(self.gram, np.ones(basis.size)).sum())
-        return Problem(basis, Normal(self.gram, rhs, 0.0, weight, self.count), self.lam, self.order)
-
-
-class StandardError:
-    """The pointwise standard error of a constrained fit."""
-
-    def __init__(self, posterior: Posterior, pieces: Pieces, coef: Floats) -> None:
-        self.basis, problem = pieces.basis, posterior.problem(pieces.basis)
-        spare = max(posterior.count - float(trace_of_solve(problem.hessian, posterior.gram)), 1.0)
-        self.noise = max(posterior.misfit / spare, posterior.least_variance, 1e-24)
-        self.exact = self.before = self.after = self.noise * inverse_band(problem.factor)
-        if pieces.conditions or pieces.equalities:
-            count = 200 if self.basis.size <= 100 else 50
-            shocks = np.random.default_rng(0).normal(0, math.sqrt(self.noise), (self.basis.size, count))
-            shocks = solve_triangle(problem.factor, shocks, transposed=True).T
-            self.before = second_moments(shocks, self.basis.degree + 1)
-            constrained = nearest_feasible(problem, pieces, posterior.free + shocks)
-            self.after = second_moments(constrained - coef, self.basis.degree + 1)
-
-    def __call__(self, u: Floats) -> Floats:
-        exact, before, after = (
-            variance_at(self.basis, band, u) for band in (self.exact, self.before, self.after)
-        )
-        return np.sqrt(exact * after / (before + 1e-300))

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/internals/3_results/02_fields.ipynb #72b990f4
+import math
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.state import CurveState, DataSample
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #af9aac19
+# %% ../../nbs/internals/3_results/02_fields.ipynb #5993c275
 VERSION = 2
 Fields = dict[str, Any]
 BOUND = ("lower", "upper", "derivative", "on")
@@ -74,6 +75,11 @@ def posterior_fields(posterior: Posterior) -> Fields:
         "count": posterior.count,
         "lam": posterior.lam,
         "least_variance": posterior.least_variance,
+        "most_variance": None if math.isinf(posterior.most_variance) else posterior.most_variance,
+        "noise_is_estimated": posterior.noise_is_estimated,
+        "lam_is_estimated": posterior.lam_is_estimated,
+        "noise_ratios": posterior.noise_ratios,
+        "penalty_edf": posterior.penalty_edf,
     }
 
 
@@ -98,6 +104,7 @@ def to_fields(state: CurveState) -> Fields:
         "method": state.method,
         "lam": state.lam,
         "criterion": state.criterion,
+        "reasons": state.reasons,
         "objective": state.objective,
         "certificate": {name: getattr(state.certificate, name) for name in CERTIFICATE},
         "constraints": state.constraints,
@@ -114,7 +121,7 @@ def to_fields(state: CurveState) -> Fields:
     return plain(fields)
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #154e057d
+# %% ../../nbs/internals/3_results/02_fields.ipynb #894b536f
 def without_types(value: Any) -> Any:
     """Format 1, with its arrays as lists and its records as plain objects."""
     if isinstance(value, list):
@@ -142,12 +149,21 @@ def from_format_1(saved: Fields) -> Fields:
             "breakpoints": None,
             "penalty": {"order": old["posterior"]["order"], "weights": None, "spacings": []},
             "derivative_bounds": None,
+            "reasons": [],
+            "posterior": old["posterior"]
+            | {
+                "most_variance": None,
+                "noise_is_estimated": False,
+                "lam_is_estimated": False,
+                "noise_ratios": None,
+                "penalty_edf": 0.0,
+            },
             "data": old["source"],
         }
     )
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #0e17933a
+# %% ../../nbs/internals/3_results/02_fields.ipynb #64acd199
 def read_condition(fields: Fields) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
@@ -188,6 +204,11 @@ def read_posterior(fields: Fields, penalty: Order) -> Posterior:
         misfit=fields["misfit"],
         count=fields["count"],
         least_variance=fields["least_variance"],
+        most_variance=math.inf if fields["most_variance"] is None else fields["most_variance"],
+        penalty_edf=fields["penalty_edf"],
+        noise_is_estimated=fields["noise_is_estimated"],
+        lam_is_estimated=fields["lam_is_estimated"],
+        noise_ratios=None if fields["noise_ratios"] is None else np.array(fields["noise_ratios"], float),
     )
 
 
@@ -214,6 +235,7 @@ def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
         method=fields["method"],
         family=fields["family"],
         tau=fields["tau"],
+        reasons=tuple(fields["reasons"]),
         objective=fields["objective"],
         certificate=Certificate(**{name: fields["certificate"][name] for name in CERTIFICATE}),
         constraints=tuple(fields["constraints"]),

@@ -30,7 +30,7 @@ from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval, trends_of
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #fb231d10
+# %% ../../nbs/internals/3_results/01_state.ipynb #ebde974b
 SHOWN = 5000
 LINK_NAMES = {"poisson": "log", "binomial": "logit"}
 
@@ -71,6 +71,7 @@ class CurveState:
     source: DataSample
     history: tuple[Iteration, ...]
     derivative_bounds: tuple[Bound, ...] | None = None  # None from format 1, which has only `conditions`
+    reasons: tuple[str, ...] = ()  # how "auto" departed from one lambda on equal knots
 
     @property
     def model(self) -> Family:

@@ -10,7 +10,7 @@ from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.state import CurveState
 
 
-# %% ../../nbs/internals/3_results/07_summary.ipynb #fc15205e
+# %% ../../nbs/internals/3_results/07_summary.ipynb #8398956b
 def verdict(state: CurveState) -> str:
     """The certificate in a line of words."""
     proof = state.certificate
@@ -34,6 +34,11 @@ def summary(state: CurveState, edf: float) -> dict[str, str]:
         "family": str(state.model),
         "basis": f"{state.basis.segments} segments of degree {state.basis.degree}, penalty of order {as_penalty(state.posterior.order).order}",
         "lambda": f"{state.lam:.4g} ({state.criterion or 'given'}), edf {edf:.1f}",
+        **(
+            {"chosen": "; ".join(state.reasons) or "equal knots and one lambda"}
+            if state.criterion == "auto"
+            else {}
+        ),
         "constraints": (", ".join(labels[:6]) or "none")
         + (f" and {len(labels) - 6} more" if len(labels) > 6 else ""),
         "method": state.method

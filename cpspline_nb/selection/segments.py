@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/chapters/5_selection/01_segments.ipynb #791a9cac
+import copy
 import math
 from functools import cached_property
 
@@ -19,16 +20,21 @@ from cpspline_nb.pspline.criteria import reml
 from cpspline_nb.pspline.grid import CHUNK, Grid
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.penalty import Order
-from cpspline_nb.pspline.smoothing import choose_lam, promising
+from cpspline_nb.pspline.smoothing import choose_lam, lam_scale, promising
+from cpspline_nb.pspline.unequal import on_breakpoints
 from cpspline_nb.pspline.units import KnotMap, equal_knot_map, scaling_of
+from cpspline_nb.selection.knots import Grading, grading_that_follows
+
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #9a88a8a7
+MOST_SORTED = 200_000  # points. Longer data are judged by a sample, since sorting takes time and memory
 
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #efd34634
 class Abscissae:
     """Where the data are. With `normalise`, the weights are divided by their mean, `weight_unit`."""
 
     def __init__(self, data: Data, domain: tuple[float, float], normalise: bool = True) -> None:
         self.x, self.domain = data.x, domain
+        self.layouts: dict[tuple[Grading, int, int], tuple[Basis, KnotMap] | None] = {}
         self.weight_unit = float(data.weights.mean()) if normalise and data.weights is not None else 1.0
         self.weights = (
             np.broadcast_to(1.0, len(data.x)) if data.weights is None else data.weights / self.weight_unit
@@ -44,6 +50,43 @@ class Abscissae:
             return 1.0
         return max(float(np.ptp(x) / (len(x) - 1) * reach / np.median(x[reach:] - x[:-reach])) / 1.2, 1.0)
 
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The least and the greatest x."""
+        return float(self.x.min()), float(self.x.max())
+
+    @cached_property
+    def values(self) -> Floats:
+        """The distinct x, or those of a regular sample of very long data."""
+        return np.unique(np.concatenate([self.x[:: len(self.x) // MOST_SORTED + 1], self.extent]))
+
+    @property
+    def distinct(self) -> int:
+        """How many distinct x there are, at least."""
+        return len(self.values)
+
+    @cached_property
+    def grading(self) -> Grading | None:
+        """The knots that follow x, if it is skewed."""
+        return grading_that_follows(self.values)
+
+    def reweighted(self, weights: Floats) -> "Abscissae":
+        """The same points with other weights."""
+        other = copy.copy(self)
+        other.weights, other.grids = weights, {}
+        return other
+
+    def graded_grid(self, grading: Grading, segments: int, degree: int, order: int) -> Grid | None:
+        """A grid with `segments` graded segments across the data, and as many more as the domain needs."""
+        if (key := (grading, segments, degree)) not in self.layouts:
+            stretch = np.ptp(grading.warp(np.array(self.domain))) / np.ptp(
+                grading.warp(np.array(self.extent))
+            )
+            breakpoints = grading.breakpoints(self.domain, round(segments * stretch))
+            self.layouts[key] = None if breakpoints is None else on_breakpoints(breakpoints, degree)
+        layout = self.layouts[key]
+        return layout and self.grid(layout[0], order, layout[1])
+
     def grid(self, basis: Basis, order: Order, knot_map: KnotMap | None = None) -> Grid:
         """The basis laid over these points. Without `knot_map`, its knots span the domain."""
         key = basis, order, knot_map or equal_knot_map(self.domain, basis)
@@ -52,7 +95,7 @@ class Abscissae:
         return self.grids[key]
 
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #1f7a5bd2
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #73078761
 FEWEST = 20  # segments that are ever chosen
 FIRST_PILOT = 1280  # the most segments of the first pilot fit
 MOST_AUTO = 20_480  # segments that are ever chosen
@@ -71,7 +114,30 @@ def pilot_edf(abscissae: Abscissae, y: Floats, extent: tuple[float, float], segm
     return float(scan.edf[promising(reml(scan, normal))[0]])
 
 
-def auto_segments(abscissae: Abscissae, y: Floats, extent: tuple[float, float]) -> int:
+INVISIBLE = 2.5e-3  # as a share of the range of y: about one pixel of a plot
+ALWAYS_AFFORDABLE = 160  # segments
+
+
+def segments_that_suffice(
+    abscissae: Abscissae, y: Floats, extent: tuple[float, float], most: int
+) -> int | None:
+    """The fewest segments, of 160, 320, ... up to `most`, that pass through all the data as far as the eye can see."""
+    segments, scaling = ALWAYS_AFFORDABLE, scaling_of(y)
+    while segments <= most:
+        grid = abscissae.grid(Basis(segments), 2, KnotMap(extent[0], (extent[1] - extent[0]) / segments))
+        normal = grid.normal(y, scaling)
+        coef = Problem(grid.basis, normal, 1e-2 * lam_scale(normal, 2)).free
+        if all(
+            np.abs(part - design.times(coef)).max() < INVISIBLE for design, part, _ in grid.chunks(y, scaling)
+        ):
+            return segments
+        segments *= 2
+    return None
+
+
+def auto_segments(
+    abscissae: Abscissae, y: Floats, extent: tuple[float, float], stop_when_invisible: bool = False
+) -> int:
     """Enough equal segments for y, whose points span `extent`, over the whole domain."""
 
     def allowing_for_crowds(segments: float) -> float:
@@ -79,13 +145,22 @@ def auto_segments(abscissae: Abscissae, y: Floats, extent: tuple[float, float]) 
 
     richest = min(round_segments(allowing_for_crowds(len(y))), MOST_AUTO)
     pilot = min(richest, FIRST_PILOT)
-    while (needed := 2 * pilot_edf(abscissae, y, extent, pilot)) > pilot and pilot < richest:
+    needed = 2 * pilot_edf(abscissae, y, extent, pilot)
+    while True:
+        # A pilot that uses much of its freedom has found little or no noise.
+        may_stop = stop_when_invisible and needed > max(pilot / 2, ALWAYS_AFFORDABLE)
+        if may_stop and (enough := segments_that_suffice(abscissae, y, extent, min(pilot, len(y) // 2))):
+            needed = min(needed, enough / allowing_for_crowds(1))
+            break
+        if needed <= pilot or pilot >= richest:
+            break
         pilot = min(4 * pilot, richest)
+        needed = 2 * pilot_edf(abscissae, y, extent, pilot)
     stretch = (abscissae.domain[1] - abscissae.domain[0]) / (extent[1] - extent[0])
     return min(round_segments(max(allowing_for_crowds(needed), FEWEST) * stretch / 1.05), MOST_AUTO)
 
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #92a64cd7
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #1b58dcaa
 def missed_share(grid: Grid, y: Floats, by_reml: bool) -> float:
     """The share of the variance of y that is smooth, but missed by a REML fit or a barely penalised one."""
     if len(y) > CHUNK:
@@ -111,7 +186,7 @@ def warn_if_coarse(abscissae: Abscissae, grid: Grid, y: Floats, lam_is_chosen: b
     missed = "a pattern with at least {:.0%} of the variance of y is left in the residuals"
     if lam_is_chosen and abscissae.crowding > 5 and (share := missed_share(grid, y, by_reml=True)) > 0.1:
         warn(
-            f"x is too uneven for equal segments: {missed.format(share)}. If x spans decades, fit against log x."
+            f'x is too uneven for equal segments: {missed.format(share)}. Let the knots follow x, with lam="auto" or knots=, or fit against log x.'
         )
     elif (share := missed_share(grid, y, by_reml=False)) > 0.25:
         warn(f"segments={grid.basis.segments} is too coarse: {missed.format(share)}. Raise segments.")
