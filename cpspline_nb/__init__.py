@@ -37,7 +37,15 @@ __all__ = [
 ]
 
 # These load on first use, since scikit-learn and the widgets take seconds.
-_LAZY = {"ConstrainedPSpline": "api.estimator", "explore": "api.explore"}
+_LAZY = {
+    "ConstrainedGAMClassifier": "api.gam",
+    "ConstrainedGAM": "api.gam",
+    "Smooth": "additive.terms",
+    "Additive": "additive.model",
+    "fit_additive": "api.additive",
+    "ConstrainedPSpline": "api.estimator",
+    "explore": "api.explore",
+}
 
 _moved.install()
 
