@@ -20,7 +20,7 @@ from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #ce1636fd
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #139f4820
 @dataclass
 class ConstrainedSolver:
     """Minimises least-squares problems under `pieces`, by the first of `routes` that succeeds."""
@@ -29,8 +29,6 @@ class ConstrainedSolver:
     routes: Routes = attempts
     seeks_optimum: bool = True  # of the stated problem, so that a gap means something
     history: list[Iteration] = field(default_factory=list)
-
-    remedy = 'The problem is ill-conditioned. Try method="exact" with fewer segments, a lower degree or another lam.'
 
     def __call__(self, problem: Problem, unit: float | None) -> Solution:
         """The solution. `unit` replaces the objective as the measure of the gap."""
@@ -49,7 +47,7 @@ class ConstrainedSolver:
         return promised
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #59ac8dc8
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #3ac828ae
 @dataclass(kw_only=True)
 class SamplingSolver(ConstrainedSolver):
     """The paper's loop, whose first sampling points are `u`. It gives no multipliers, and so no gap."""
@@ -57,8 +55,6 @@ class SamplingSolver(ConstrainedSolver):
     method: CPSpline
     u: Floats
     seeks_optimum: bool = False
-
-    remedy = 'Raise max_iter, keep the safeguard on, or use method="exact".'
 
     @property
     def converged(self) -> bool:

@@ -95,7 +95,7 @@ def factor_augmented(band: Floats, rows: sparse.csr_array, weights: Floats) -> C
     return lambda right: scales * factors.solve((shrink * scales * right)[order])[turn]
 
 
-# %% ../../nbs/chapters/3_exact/08a_interior_point.ipynb #a23094ec
+# %% ../../nbs/chapters/3_exact/08a_interior_point.ipynb #80a6f87c
 @dataclass(frozen=True)
 class Quadratic:
     """x'Hx / 2 + gradient'x, under `rows @ x + misses == 0`. The data's part of H has a diagonal near one."""
@@ -141,38 +141,58 @@ class NewtonSystem:
     def factor(self, hessian: Floats) -> None:
         """Factors the system, with `hessian` as the band of the Lagrangian's second derivative."""
         equalities = self.objective.rows
-        if equalities is None and self.weights.max(initial=0) < TOO_STIFF:
+        if equalities is None and self.weights.max(initial=0) < TOO_STIFF * self.background():
             with suppress(NotDefinite):
                 self.solve = partial(solve_factored, cholesky(self.cuts.add_gram(hessian, self.weights)))
                 return
-        # Where there are no data, H itself may be far below one.
-        self.stiff = np.flatnonzero(self.weights > STIFF * np.minimum(hessian[self.cuts.first, 0], 1))
+        self.stiff = np.flatnonzero(self.weights > self.stiff_weights(hessian))
         rows, weights = self.cuts.matrix.tocsr()[self.stiff], self.weights[self.stiff]
         self.weights[self.stiff] = 0
         if equalities is not None:
             rows = sparse.vstack([rows, equalities], format="csr")
-            weights = np.concatenate([weights, np.full(len(self.misses), EQUALITY_WEIGHT)])
+            weights = np.concatenate([weights, self.equality_weights()])
         self.solve = factor_augmented(self.cuts.add_gram(hessian, self.weights), rows, weights)
+
+    def background(self) -> float:
+        """The weight on a coefficient that must not be rounded away."""
+        return 1.0
+
+    def stiff_weights(self, hessian: Floats) -> Floats:
+        """For each cut, the weight past which it is kept out of H. Where there are no data, H is far below one."""
+        return STIFF * np.minimum(hessian[self.cuts.first, 0], 1)
+
+    def equality_weights(self) -> Floats:
+        """The weight of each of the objective's rows."""
+        return np.full(len(self.misses), EQUALITY_WEIGHT)
+
+    def solve_for(self, wanted: Floats) -> tuple[Floats, Floats, Floats]:
+        """The steps in x and in both kinds of multiplier, when the cuts' clearances should change by `wanted`."""
+        size, stiff = len(self.now.x), self.stiff
+        right = self.cuts.transposed @ (self.weights * wanted) - self.imbalance
+        solved = self.solve(np.concatenate([right, wanted[stiff], -self.misses]))
+        multipliers = self.weights * (wanted - self.cuts.times(solved[:size]))
+        multipliers[stiff] = -solved[size : size + len(stiff)]
+        return solved[:size], multipliers, -solved[size + len(stiff) :]
 
     def step(self, products: Floats | float) -> Iterate:
         """The Newton step towards slacks * multipliers == `products`."""
-        now, size, stiff = self.now, len(self.now.x), self.stiff
+        now = self.now
         aim = products / now.multipliers - now.slacks
-        wanted = aim - self.unmet
-        right = self.cuts.transposed @ (self.weights * wanted) - self.imbalance
-        solved = self.solve(np.concatenate([right, wanted[stiff], -self.misses]))
-        moved = self.cuts.times(solved[:size])
-        slacks, multipliers = moved + self.unmet, self.weights * (wanted - moved)
-        if len(
-            stiff
-        ):  # these slacks may be below the rounding of `moved`, so they come from their multipliers
-            multipliers[stiff] = -solved[size : size + len(stiff)]
-            slacks[stiff] = aim[stiff] - multipliers[stiff] * now.slacks[stiff] / now.multipliers[stiff]
-        return Iterate(solved[:size], slacks, multipliers, -solved[size + len(stiff) :])
+        x, multipliers, on_equalities = self.solve_for(aim - self.unmet)
+        # A stiff cut's slack may be below the rounding of its clearance, so slacks come from the multipliers.
+        return Iterate(x, aim - multipliers * (now.slacks / now.multipliers), multipliers, on_equalities)
 
 
-# %% ../../nbs/chapters/3_exact/08a_interior_point.ipynb #604f0a11
+# %% ../../nbs/chapters/3_exact/08a_interior_point.ipynb #c70a5881
 TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that a step may go
+
+
+class Progress(NamedTuple):
+    """The outcome of one iteration."""
+
+    iterate: Iterate
+    share: float  # of the full step that was taken
+    beyond: Floats  # the trial step's estimate of how far x still is from the optimum
 
 
 def longest_share(now: Iterate, step: Iterate) -> float:
@@ -181,8 +201,8 @@ def longest_share(now: Iterate, step: Iterate) -> float:
     return -1 / float(min(slacks.min(initial=-0.5), multipliers.min(initial=-0.5)))
 
 
-def mehrotra_step(system: NewtonSystem, least_gap: float) -> tuple[Iterate, float]:
-    """The next iterate, and the share of a full step that led to it. It aims no lower than `least_gap`."""
+def mehrotra_step(system: NewtonSystem, least_gap: float) -> Progress:
+    """One predictor-corrector iteration, which aims no lower than `least_gap`."""
     now, trial = system.now, system.step(0.0)
     share, gap = min(longest_share(now, trial), 1), float(now.slacks @ now.multipliers)
     second_order = trial.slacks * trial.multipliers
@@ -190,4 +210,5 @@ def mehrotra_step(system: NewtonSystem, least_gap: float) -> tuple[Iterate, floa
     kappa = max(gap * min(reached / (gap or 1), 1) ** 3, least_gap) / max(len(second_order), 1)
     step = system.step(kappa - share * second_order)
     share = min(TO_BOUNDARY * longest_share(now, step), 1)
-    return Iterate._make(mine + share * change for mine, change in zip(now, step, strict=True)), share
+    moved = Iterate._make(mine + share * change for mine, change in zip(now, step, strict=True))
+    return Progress(iterate=moved, share=share, beyond=trial.x - share * step.x)

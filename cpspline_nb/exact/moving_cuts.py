@@ -24,7 +24,7 @@ from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.penalty import penalty_times
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #19c5bf70
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #f63755df
 START = 0.2  # the first slacks and the first kappa, as shares of those estimates
 FAR = 1e60  # a larger clearance is cut down to this, so that nothing overflows
 HEAVY_PENALTY = 1e5  # past this diagonal of H, its band has rounded away digits of the data that matter
@@ -72,8 +72,6 @@ def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, s
 
     deepest = np.zeros(len(pieces.conditions))
     np.maximum.at(deepest, pieces.owner, dips)
-    continued = np.zeros(len(dips), bool)
-    continued[:-1] = pieces.owner[1:] == pieces.owner[:-1]
     return Program(
         objective=Quadratic(
             hessian=hessian,
@@ -86,7 +84,7 @@ def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, s
         maps=pieces.maps.transpose(1, 2, 0),
         first=pieces.window[:, 0],
         degrees=pieces.degrees,
-        continued=continued,
+        continued=pieces.continued,
         allowed=np.full(len(dips), pieces.resolution(centre) / scale),
         first_slacks=START * np.maximum(deepest[pieces.owner], move / pieces.gains) / scale,
         first_kappas=np.full(len(dips), START * (move / scale) ** 2),
@@ -118,16 +116,25 @@ def end_to_end(programs: Sequence[Program]) -> Program:
     )
 
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #3c6560da
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #87d3f5ff
+FLAT = (
+    64  # a piece whose second derivative is under this multiple of its slack cannot sag much between its cuts
+)
 FLATNESS = 16  # the multiple of its slack that is added to a piece's second derivative
 
 
-class MovingCuts:
-    """The cuts of a program: first the moving ones, then the fixed. With `move` False, all are fixed."""
+DENSITIES = (1, 5, 25)  # in one try after another. Among more fixed cuts, one that keeps jumping matters less
 
-    def __init__(self, program: Program, move: bool) -> None:
+
+class MovingCuts:
+    """The cuts of a program: first the moving ones, then the fixed. With `move` False, all are fixed.
+
+    `density` multiplies the number of fixed cuts on a curved piece.
+    """
+
+    def __init__(self, program: Program, move: bool, density: int = 1) -> None:
         degrees, size = program.degrees, len(program.objective.gradient)
-        gaps = np.maximum(degrees - (move & (degrees > 2)), 1)
+        gaps = np.where(degrees > 1, density * degrees, 1)
         counts = gaps + ((degrees > 0) & ~program.continued)
         fixed = np.arange(len(degrees)).repeat(counts)
         places = (np.arange(len(fixed)) - (counts.cumsum() - counts)[fixed]) / gaps[fixed]
@@ -153,7 +160,8 @@ class MovingCuts:
         self.slope_maps = self.maps[1:] * np.arange(1.0, len(maps))[:, None, None]
         self.tilts = Rows(self.maps[0].copy(), first[: self.count], size) if self.count else None
         self.least = self.bends = self.slopes = np.zeros(self.count)
-        self.stiffness = np.full(self.count, math.inf)
+        self.stiffness, self.allowed = np.full(self.count, math.inf), program.allowed[moving]
+        self.flat = self.sliding = np.zeros(self.count, bool)
 
     def lowest(self, polynomials: Floats) -> tuple[Floats, Floats]:
         """Where each moving cut's polynomial is least on that cut's part of the segment, and its value there."""
@@ -167,21 +175,32 @@ class MovingCuts:
     def follow(self, x: Floats, settling: bool = False) -> Floats:
         """Takes each moving cut to its lowest point under the step x, and returns every cut's clearance.
 
-        When `settling`, a cut whose piece does not dip goes where the last Newton step expected it.
+        When `settling`, a cut whose piece does not dip goes where the last Newton step expected it, or stays if it is flat.
         """
         if self.count:
             polynomials = (self.polynomials + np.einsum("rjp,jp->rp", self.maps, x[self.window])).T
             slopes = differentiate(polynomials)
             t, self.least = self.lowest(polynomials)
+            flat = self.flat & settling & (self.least > -self.allowed)
             if settling:
                 before = self.t[: self.count]
-                slid = before - (at_places(slopes.T, before) - self.slopes) / self.stiffness
-                t = np.where(self.least > 0, np.clip(slid, self.start, self.stop), t)
+                tilts = at_places(slopes.T, before) - self.slopes
+                slid = before - ~flat * tilts / self.stiffness
+                flat |= np.abs(tilts) < self.allowed  # a tilt of mere rounding would slide the cut for ever
+                t = np.where(self.least > -self.allowed, np.clip(slid, self.start, self.stop), t)
             inside, self.slopes = (self.start < t) & (t < self.stop), at_places(slopes.T, t)
-            self.bends = np.where(inside, np.abs(at_places(differentiate(slopes).T, t)), math.inf)
+            self.bends, self.sliding = np.abs(at_places(differentiate(slopes).T, t)), inside & ~flat
             self.t[: self.count], self.values[: self.count] = t, at_places(self.polynomials, t)
             self.rows.overwrite(at_places(self.maps, t))
         return self.rows.times(x) + self.values
+
+    def is_feasible(self, system: NewtonSystem, clearances: Floats, allowed: Floats) -> bool:
+        """Whether no cut's piece dips by more than is `allowed`, and the equalities hold to rounding."""
+        rounding = 4 * EPSILON * np.abs(system.now.x).max()
+        heights = np.concatenate([self.least, clearances[self.count :]])
+        return bool(
+            (heights >= -allowed - rounding).all() and (np.abs(system.misses) <= 100 * rounding).all()
+        )
 
     def lagrangian_hessian(self, hessian: Floats, now: Iterate) -> Floats:
         """The band of H, plus each moving cut's resistance to tilting."""
@@ -189,7 +208,8 @@ class MovingCuts:
             return hessian
         moving = slice(self.count)
         self.tilts.overwrite(at_places(self.slope_maps, self.t[moving]))
-        self.stiffness = self.bends + FLATNESS * now.slacks[moving]
+        self.stiffness = np.where(self.sliding, self.bends + FLATNESS * now.slacks[moving], math.inf)
+        self.flat = self.bends < FLAT * now.slacks[moving] + FLATNESS * self.allowed
         return self.tilts.add_gram(hessian, now.multipliers[moving] / self.stiffness)
 
 
@@ -201,8 +221,12 @@ def at_places(terms: Floats, t: Floats) -> Floats:
     return total
 
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #8e0d6b87
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #9ea353ba
 MOST_ITERATIONS = 80
+DEEPEST, PATIENCE = (
+    2e-6,
+    10,
+)  # a curve that is still moving gets down to this share of the gap, with so many iterations a stage
 SETTLING = 10  # within this multiple of the gap that is wanted, the cuts stop jumping
 SHORT_STEP, MOST_SHORT_STEPS = (
     0.02,
@@ -211,51 +235,68 @@ SHORT_STEP, MOST_SHORT_STEPS = (
 
 
 class PathEnd(NamedTuple):
-    """Where a run stopped, and whether it had reached its gap."""
+    """Where a run stopped, with the places of its cuts, and whether it had reached its gap."""
 
     iterate: Iterate
+    t: Floats
     converged: bool
 
 
 def follow_path(
-    program: Program, cuts: MovingCuts, gap: float, base: float, unit: float | None = None
+    program: Program,
+    cuts: MovingCuts,
+    gap: float,
+    base: float,
+    unit: float | None = None,
+    steady: float = math.inf,
 ) -> PathEnd | None:
     """Runs until within `gap` of the objective, which is `base` at x = 0. None if the numbers overflow.
 
-    `unit` replaces the objective as the measure of the gap.
+    `unit` replaces the objective as the measure of the gap. The run goes further while x seems to be
+    more than `steady` from the optimum.
     """
     objective, x = program.objective, np.zeros(len(program.objective.gradient))
     clearances, allowed = cuts.follow(x), program.allowed[cuts.piece]
     slacks = np.maximum(clearances, 0) + program.first_slacks[cuts.piece]
     now = Iterate(x, slacks, program.first_kappas[cuts.piece] / slacks, np.zeros(len(objective.misses)))
+    end, beyond, short_steps, least_gap, last_chance = None, None, 0, gap * DEEPEST, MOST_ITERATIONS
     with np.errstate(all="ignore"), suppress(NotDefinite):  # the caller checks the result
-        factor, short_steps = cholesky(objective.hessian), 0
+        factor = cholesky(objective.hessian)
         for iteration in range(MOST_ITERATIONS):
             system = NewtonSystem(objective, cuts.rows, clearances, now)
-            aim = gap * (unit or base + max(system.rise, 0))
-            slackness = float(now.slacks @ now.multipliers)
-            if iteration and slackness < aim:
-                rounding = 4 * EPSILON * np.abs(now.x).max()
+            size, slackness = unit or base + max(system.rise, 0), float(now.slacks @ now.multipliers)
+            if (
+                beyond is not None
+                and slackness < gap * size
+                and cuts.is_feasible(system, clearances, allowed)
+            ):
                 imbalance = solve_triangle(factor, system.imbalance)
-                heights = np.concatenate([cuts.least, clearances[cuts.count :]])
-                feasible = (heights >= -allowed - rounding).all()
-                feasible &= (np.abs(system.misses) <= 100 * rounding).all()
-                if feasible and slackness + imbalance @ imbalance / 2 < aim:
-                    return PathEnd(now, converged=True)
-            if short_steps == MOST_SHORT_STEPS or not math.isfinite(slackness):
+                if slackness + imbalance @ imbalance / 2 < gap * size:
+                    end = PathEnd(iterate=now, t=cuts.t.copy(), converged=True)
+                    if gap <= least_gap or np.abs(beyond).max() <= steady:
+                        break
+                    gap, last_chance = gap / 100, iteration + PATIENCE
+            if short_steps == MOST_SHORT_STEPS or iteration == last_chance or not math.isfinite(slackness):
                 break
             system.factor(cuts.lagrangian_hessian(objective.hessian, now))
-            now, share = mehrotra_step(system, aim / 2)
-            clearances, short_steps = (
-                cuts.follow(now.x, slackness < SETTLING * aim),
-                (short_steps + 1) * (share < SHORT_STEP),
-            )
-    return PathEnd(now, converged=False) if math.isfinite(now.x.sum() + now.multipliers.sum()) else None
+            now, share, beyond = mehrotra_step(system, gap * size / 2)
+            clearances = cuts.follow(now.x, settling=slackness < SETTLING * gap * size)
+            short_steps = (short_steps + 1) * (share < SHORT_STEP)
+    if end or not math.isfinite(now.x.sum() + now.multipliers.sum()):
+        return end
+    return PathEnd(iterate=now, t=cuts.t, converged=False)
 
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #13665631
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #681bbdd6
+STEADY_CURVE = 1e-4  # a distance from the optimum that no plot shows, as a share of the range of y
+
+
 def solve_banded(
-    problems: Sequence[Problem], pieces: Sequence[Pieces], unit: float | None = None, gap: float = AIMED_GAP
+    problems: Sequence[Problem],
+    pieces: Sequence[Pieces],
+    unit: float | None = None,
+    gap: float = AIMED_GAP,
+    density: int = 1,
 ) -> list[Solution] | None:
     """The solution of each problem under its own pieces, all in one run. None if the run breaks down.
 
@@ -275,11 +316,15 @@ def solve_banded(
         scales.append(scale)
         base += size / scale**2 / 2
     program = end_to_end(programs)
-    cuts = MovingCuts(program, move=True)
-    if (end := follow_path(program, cuts, gap, base, base if unit else None)) is None:
+    cuts = MovingCuts(program, move=True, density=density)
+    if (
+        end := follow_path(
+            program, cuts, gap, base, base if unit else None, steady=STEADY_CURVE / max(scales)
+        )
+    ) is None:
         return None
     found = end.iterate
-    terms = found.multipliers * cuts.t ** np.arange(len(program.maps))[:, None]
+    terms = found.multipliers * end.t ** np.arange(len(program.maps))[:, None]
     moments = np.column_stack([np.bincount(cuts.piece, row, len(program.first)) for row in terms])
     parts = (np.split(whole, len(problems)) for whole in (found.x, moments, found.equality_multipliers))
     solutions = []

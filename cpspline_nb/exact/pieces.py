@@ -60,7 +60,7 @@ EPSILON = float(np.finfo(float).eps)  # the spacing of floats near one
 FACTORIALS = np.array([math.factorial(order) for order in range(8)], float)
 
 
-# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #f06c760b
+# %% ../../nbs/chapters/3_exact/03_pieces.ipynb #01e1c7e1
 @dataclass(frozen=True)
 class Pieces:
     """polynomials(coef) >= 0 on [0, 1], and rows @ coef == targets."""
@@ -141,6 +141,13 @@ class Pieces:
     def squeezed(self) -> bool:
         """Whether implied conditions have joined the stated ones, which means that those leave no room somewhere."""
         return len({bool(condition.label) for condition in self.conditions}) > 1
+
+    @property
+    def continued(self) -> Flags:
+        """Whether each piece is followed by another of the same condition."""
+        continued = np.zeros(len(self.owner), bool)
+        continued[:-1] = self.owner[1:] == self.owner[:-1]
+        return continued
 
     @cached_property
     def lengths(self) -> Floats:

@@ -34,7 +34,7 @@ from cpspline_nb.exact.clarabel_program import solve_by_clarabel
 from cpspline_nb.exact.conditions import Conditions
 from cpspline_nb.exact.duality import Solution, dual_gradient, excess, objective_unit, zero_dual
 from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, exchange
-from cpspline_nb.exact.moving_cuts import data_weight, expected_move, solve_banded
+from cpspline_nb.exact.moving_cuts import DENSITIES, data_weight, expected_move, solve_banded
 from cpspline_nb.exact.pieces import EPSILON, Pieces, to_pieces
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
@@ -60,7 +60,7 @@ def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float 
     return max(broken, doubt / (GAP * (unit or objective_unit(problem, coef))))
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #e41fcb72
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #5a992915
 FORGIVEN = 4  # times a piece's resolution: no solver can avoid such a dip, and it is repaired afterwards
 
 
@@ -69,11 +69,11 @@ def dips_past_rounding(pieces: Pieces, coef: Floats) -> Floats:
     return np.maximum(-FORGIVEN * pieces.resolution(coef) - pieces.lowest(coef)[1], 0)
 
 
-def needs_no_solver(pieces: Pieces, coef: Floats) -> bool:
-    """Whether a negligible move makes these coefficients feasible."""
+def needs_no_solver(pieces: Pieces, coef: Floats, misses: float = 1) -> bool:
+    """Whether a negligible move makes these coefficients feasible. Equalities may be off by `misses` roundings."""
     if pieces.lowest(coef)[1].min(initial=0) < -TOLERANCE:
         return False
-    if pieces.equalities and np.abs(pieces.misses(coef)).max() > EPSILON * np.abs(coef).max():
+    if pieces.equalities and np.abs(pieces.misses(coef)).max() > misses * EPSILON * np.abs(coef).max():
         return False
     return (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0) <= NEGLIGIBLE_WITH_EQUALITIES
 
@@ -82,7 +82,7 @@ def needs_no_solver(pieces: Pieces, coef: Floats) -> bool:
 SMALL = 64  # up to this many coefficients, the exchange method goes first
 DENSE = 400  # past this many, no dense matrix is built
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #681a1aaf
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #81c6f27d
 # Clarabel adds a small multiple of the identity to its linear systems. More is steadier, and less is more accurate.
 STEADY, ACCURATE = 1e-8, 1e-11
 # The closer looks at a first result: the share of its scale that each may move, and the regularisation.
@@ -92,9 +92,11 @@ CVXPY_TOLERANCES = (1e-11, 1e-9, 1e-12, 1e-7)
 
 
 def banded_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
-    """The interior-point method with moving cuts."""
-    if pieces.window.shape[1] == problem.basis.degree + 1:  # else the pieces span several splines
-        found = solve_banded([problem], [pieces], unit)
+    """The interior-point method with moving cuts, then again with more fixed ones."""
+    if pieces.window.shape[1] != problem.basis.degree + 1:  # the pieces span several splines
+        return
+    for density in DENSITIES[:2] if pieces.maps.shape[1] > 2 else DENSITIES[:1]:
+        found = solve_banded([problem], [pieces], unit, density=density)
         yield found[0] if found else None
 
 
@@ -154,7 +156,7 @@ PLAINLY_BROKEN = (
 )
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #e5952dc4
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #4701961c
 def is_feasible(pieces: Pieces) -> bool:
     """Whether any spline obeys the constraints, whatever the data."""
 
@@ -164,7 +166,7 @@ def is_feasible(pieces: Pieces) -> bool:
         return pieces.violation(coef, allowed) <= allowed and whole_effect <= max(PLAINLY_BROKEN, allowed)
 
     plain = distance_from(pieces.basis, np.zeros(pieces.basis.size))
-    tried = itertools.islice(attempts(plain, pieces, 1.0), 4)
+    tried = itertools.islice(attempts(plain, pieces, 1.0), 5)
     return obeys(plain.free) or any(found and obeys(found.coef) for found in tried)
 
 

@@ -5,26 +5,40 @@
 # %% auto #0
 __all__ = ["Quantile"]
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #65a592d7
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #380365f0
+import copy
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.constraints import real_number
-from cpspline_nb.exact.duality import Dual, dual_gradient, gap_denominator, slackness, zero_dual
+from cpspline_nb.exact.interior_point import Iterate, NewtonSystem, Quadratic, Rows, mehrotra_step
+from cpspline_nb.exact.moving_cuts import (
+    DEEPEST,
+    DENSITIES,
+    FAR,
+    HEAVY_PENALTY,
+    SETTLING,
+    STEADY_CURVE,
+    MovingCuts,
+    Program,
+)
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.exact.solve import GAP, solve
+from cpspline_nb.exact.solve import GAP, distance_from, needs_no_solver, refuse_conflict
 from cpspline_nb.families.family import Estimate, Family, Loss, Solver, quadratic_model
-from cpspline_nb.pspline.banded import NotDefinite, solve_factored
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.banded import NotDefinite
+from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.criteria import CRITERIA, reml
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
-from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
+from cpspline_nb.pspline.penalty import Order, as_penalty, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
@@ -88,98 +102,252 @@ class CheckLoss(Loss):
         return quantile_estimate(self, lam, pieces, solver)
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #307706f3
-@dataclass(frozen=True)
-class Barrier:
-    """An iterate. The subgradients and the constraints' multipliers balance the penalty at `coef`."""
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #2c05476b
+MOST_STIFF = 2  # points a coefficient that may be kept out of H. More would fill the augmented band
+
+
+class ElasticSystem(NewtonSystem):
+    """The KKT conditions when the last cuts are elastic. `now` ends with their q and their w - gamma.
+
+    The objective's first rows are those of a heavy penalty, with the weights `heavy`.
+    """
+
+    def __init__(
+        self, objective: Quadratic, cuts: Rows, clearances: Floats, now: Iterate, heavy: Floats
+    ) -> None:
+        count = len(clearances)
+        super().__init__(
+            objective,
+            cuts,
+            clearances,
+            now._replace(slacks=now.slacks[:count], multipliers=now.multipliers[:count]),
+        )
+        self.now, self.heavy, self.elastic = now, heavy, slice(2 * count - len(now.slacks), count)
+        self.compliance = now.slacks / now.multipliers
+        self.unmet[self.elastic] += now.slacks[count:]
+        self.weights[self.elastic] = 1 / (self.compliance[self.elastic] + self.compliance[count:])
+        self.misses[: len(heavy)] += now.equality_multipliers[: len(heavy)] / heavy
+
+    def background(self) -> float:
+        """With no squared loss, only the penalty and the points off the curve hold it in place."""
+        return float(self.objective.hessian[:, 0].min() + self.weights[self.elastic].min()) / 1000
+
+    def stiff_weights(self, hessian: Floats) -> Floats:
+        """As for cuts, but only the stiffest few of the points."""
+        limits, points = super().stiff_weights(hessian), self.weights[self.elastic]
+        if (soft := len(points) - MOST_STIFF * len(hessian)) > 0:
+            limits[self.elastic] = np.maximum(limits[self.elastic], np.partition(points, soft)[soft])
+        return limits
+
+    def equality_weights(self) -> Floats:
+        """Those of the heavy penalty, then those of the equalities."""
+        return np.concatenate([self.heavy, super().equality_weights()[len(self.heavy) :]])
+
+    def step(self, products: Floats | float) -> Iterate:
+        """The Newton step towards slacks * multipliers == `products`."""
+        aim, count = products / self.now.multipliers - self.now.slacks, len(self.unmet)
+        wanted = aim[:count] - self.unmet
+        wanted[self.elastic] -= aim[count:]
+        x, on_cuts, on_equalities = self.solve_for(wanted)
+        multipliers = np.concatenate([on_cuts, -on_cuts[self.elastic]])
+        return Iterate(x, aim - multipliers * self.compliance, multipliers, on_equalities)
+
+
+def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Program, Floats]:
+    """The constraints' pieces and then the points, as a program in the coefficients, and the weights of a heavy penalty."""
+    design, basis, penalty = loss.design, pieces.basis, as_penalty(loss.order)
+    flat, count, terms = np.zeros(basis.size), len(loss.y), pieces.maps.shape[1]
+    hessian = 2 * lam**2 * penalty.band(basis.size, max(basis.degree, penalty.order) + 1)
+    rows, heavy = sparse.csr_array(pieces.rows), np.zeros(0)
+    if hessian[:, 0].max() > HEAVY_PENALTY * loss.weights.sum() / basis.size:
+        rows = sparse.vstack([penalty.matrix(basis.size), rows], format="csr")
+        hessian, heavy = 0 * hessian, np.full(basis.size - penalty.order, 2 * lam**2)
+    objective = Quadratic(
+        hessian=hessian,
+        gradient=-loss.tau * design.transposed_times(loss.weights),
+        rows=rows if rows.shape[0] else None,
+        misses=np.concatenate([0 * heavy, pieces.misses(flat)]),
+    )
+    polynomials, maps = np.zeros((terms, count)), np.zeros((terms, basis.degree + 1, count))
+    polynomials[0] = loss.y
+    for power, row in enumerate(design.terms):
+        maps[0] -= design.bernstein[:, power].T.take(design.segment, axis=1, mode="clip") * row
+    reach = max(pieces.violation(flat), 1.0)  # the constraints may lie far from the data
+    margin = float(loss.weights @ np.abs(loss.y) / loss.weights.sum()) + (reach - 1) + 1e-3
+    first_slacks = np.concatenate(
+        [np.maximum(pieces.levels, 0) + reach / pieces.gains, np.full(count, margin)]
+    )
+    program = Program(
+        objective=objective,
+        polynomials=np.concatenate([np.minimum(pieces.polynomials(flat).T, FAR), polynomials], axis=1),
+        maps=np.concatenate([pieces.maps.transpose(1, 2, 0), maps], axis=2),
+        first=np.concatenate([pieces.window[:, 0], design.segment]),
+        degrees=np.concatenate([pieces.degrees, np.zeros(count, np.intp)]),
+        continued=np.concatenate([pieces.continued, np.zeros(count, bool)]),
+        allowed=np.concatenate([np.full(len(pieces.owner), pieces.resolution(flat + 1)), np.zeros(count)]),
+        first_slacks=first_slacks,
+        first_kappas=np.full(len(first_slacks), margin * loss.weights.mean()),
+    )
+    return program, heavy
+
+
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #40ea7476
+QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5  # aimed at in the fit itself, and while lambda is chosen
+MOST_QUANTILE_ITERATIONS, MOST_STALLS = 200, 15
+
+
+class QuantileFit(NamedTuple):
+    """A curve, a dual bound on the objective, and each point's pull on the curve."""
 
     coef: Floats
-    above: Floats  # p
-    below: Floats  # q
-    subgradients: Floats  # g
-    dual: Dual
+    bound: float
+    subgradients: Floats
 
 
-def barrier_step(
-    loss: CheckLoss, lam: float, pieces: Pieces, solver: Solver, now: Barrier, shrink: float
-) -> tuple[Barrier, Floats, float]:
-    """The next iterate, a feasible curve, and the share of the full step that was taken."""
-    up, down = loss.tau * loss.weights - now.subgradients, now.subgradients + (1 - loss.tau) * loss.weights
-    kappa = shrink * (now.above @ up + now.below @ down) / (2 * len(up))
-    stiffness, offset = 1 / (now.above / up + now.below / down), kappa / down - kappa / up
-    score = now.subgradients + stiffness * (loss.residuals(now.coef) + offset)
-    problem = Problem(
-        pieces.basis, quadratic_model(loss.design, now.coef, stiffness / 2, score / 2, 0), lam, loss.order
-    )
-    solution = solver(problem, gap_denominator(loss.objective(now.coef, lam), 1e6 * len(up)) / 100)
-    balanced = problem.free + solve_factored(problem.factor, dual_gradient(pieces, solution.dual) / 2)
-    change = stiffness * (loss.residuals(balanced) + offset)
-    rise = (kappa + now.above * change) / up - now.above
-    fall = (kappa - now.below * change) / down - now.below
-    fastest = max(
-        (-rise / now.above).max(), (-fall / now.below).max(), (change / up).max(), (-change / down).max()
-    )
-    share = 0.995 / max(fastest, 0.995)
-    moved = Barrier(
-        coef=now.coef + share * (balanced - now.coef),
-        above=now.above + share * rise,
-        below=now.below + share * fall,
-        subgradients=now.subgradients + share * change,
-        dual=now.dual.towards(solution.dual, share),
-    )
-    return moved, solution.coef, share
-
-
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #a0091c7a
-def quantile_floor(loss: CheckLoss, lam: float, pieces: Pieces, now: Barrier) -> tuple[float, Floats]:
-    """The floor, and what rounding has left of the imbalance, which the caller charges against it."""
-    imbalance = 2 * lam**2 * penalty_times(now.coef, loss.order) - loss.design.transposed_times(
-        now.subgradients
-    )
-    imbalance -= dual_gradient(pieces, now.dual)
-    level = now.subgradients @ loss.residuals(now.coef) + lam**2 * roughness(now.coef, loss.order)
-    return float(level - slackness(pieces, now.dual, now.coef)), imbalance
-
-
-def interior_point(
-    loss: CheckLoss, lam: float, pieces: Pieces, solver: Solver, aim: float
-) -> tuple[Floats, float, Barrier]:
-    """The best curve found, a floor under the objective, and the last iterate."""
-    margin, flat = np.abs(loss.y).mean() + 1e-3, np.zeros(pieces.basis.size)
-    now = Barrier(
-        coef=flat,
-        above=np.maximum(loss.y, 0) + margin,
-        below=np.maximum(-loss.y, 0) + margin,
-        subgradients=0 * loss.y,
-        dual=zero_dual(pieces),
-    )
-    best, least, floor, share, stalls = flat, math.inf, 0.0, 0.5, 0
-    for iteration in range(150):
-        try:
-            now, feasible, share = barrier_step(
-                loss, lam, pieces, solver, now, max(0.02, (1 - share) ** 2 * 0.8)
-            )
-        except NotDefinite:
-            if not iteration:
-                raise
-            break
-        width = least - floor
-        if (objective := loss.objective(feasible, lam)) < least:
-            best, least = feasible, objective
-        level, imbalance = quantile_floor(loss, lam, pieces, now)
-        floor = max(floor, level - float(np.abs(imbalance) @ np.abs(best - now.coef)))
-        stalls = stalls + 1 if least - floor > 0.99 * width else 0
-        if stalls > 8 or quantile_gap(loss, least, floor) < aim:
-            break
-    return best, floor, now
-
-
-def quantile_gap(loss: CheckLoss, objective: float, floor: float) -> float:
+def quantile_gap(loss: CheckLoss, objective: float, bound: float) -> float:
     """As for least squares, a residual of a millionth of the scale of y counts as a perfect fit."""
-    return max(objective - floor, 0.0) / max(floor, 1e-6 * float(loss.weights.sum()))
+    return max(objective - bound, 0.0) / max(bound, 1e-6 * float(loss.weights.sum()))
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #d67c9ff4
+def dual_bound(loss: CheckLoss, system: ElasticSystem, clearances: Floats) -> float:
+    """The Lagrangian at the iterate, less the charge for its imbalance."""
+    now, heavy = system.now, system.heavy
+    on_heavy, on_equalities = np.split(now.equality_multipliers, [len(heavy)])
+    differences, misses = np.split(system.misses, [len(heavy)])
+    lagrangian = (
+        system.rise + loss.tau * loss.weights @ loss.y - now.multipliers[: len(clearances)] @ clearances
+    )
+    lagrangian -= on_equalities @ misses + on_heavy @ (differences - on_heavy / heavy / 2)
+    return float(lagrangian - np.abs(system.imbalance) @ np.maximum(np.abs(now.x), 1))
+
+
+def elastic_run(loss: CheckLoss, lam: float, pieces: Pieces, aim: float, density: int) -> QuantileFit:
+    """The best feasible curve that the run finds, or its last if none is, with the highest dual bound."""
+    (program, heavy), weights, x = (
+        elastic_program(loss, lam, pieces),
+        loss.weights,
+        np.zeros(pieces.basis.size),
+    )
+    objective, cuts = program.objective, MovingCuts(program, move=True, density=density)
+    clearances, points = cuts.follow(x), slice(len(cuts.piece) - len(weights), len(cuts.piece))
+    slacks = np.maximum(clearances, 0) + program.first_slacks[cuts.piece]
+    multipliers = program.first_kappas[cuts.piece] / slacks
+    multipliers[points] = loss.tau * weights
+    slacks = np.concatenate([slacks, slacks[points] - loss.y])
+    now = Iterate(x, slacks, np.concatenate([multipliers, (1 - loss.tau) * weights]), 0 * objective.misses)
+    del program
+
+    best, least, bound, stalls, depth, beyond = None, math.inf, 0.0, 0, 1.0, x
+    with np.errstate(all="ignore"), suppress(NotDefinite):
+        for _ in range(MOST_QUANTILE_ITERATIONS):
+            system = ElasticSystem(objective, cuts.rows, clearances, now, heavy)
+            slackness, width = float(now.slacks @ now.multipliers), least - bound
+            size = max(bound, 1e-6 * float(weights.sum()))
+            bound = max(bound, dual_bound(loss, system, clearances))
+            if slackness < 1e4 * aim * size or stalls or best is None:
+                value = loss.objective(now.x, lam)
+                if value < least and needs_no_solver(pieces, now.x, misses=100):
+                    best, least = now, value
+            if quantile_gap(loss, least, bound) < aim and slackness < depth * aim * size:
+                if aim >= TUNING_GAP or depth < DEEPEST or np.abs(beyond).max() < STEADY_CURVE:
+                    break
+                depth /= 100
+            settling = slackness < SETTLING * aim * size
+            stalls += settling and not least - bound < 0.9 * width
+            if stalls > MOST_STALLS:
+                break
+            system.factor(cuts.lagrangian_hessian(objective.hessian, now))
+            following, _, beyond = mehrotra_step(system, depth * aim * size / 10)
+            if not math.isfinite(following.x.sum() + following.multipliers.sum()):
+                break
+            now, clearances = following, cuts.follow(following.x, settling)
+    best = best or now
+    return QuantileFit(coef=best.x, bound=bound, subgradients=loss.tau * weights - best.multipliers[points])
+
+
+def interior_point(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> QuantileFit:
+    """The best of up to three runs, each with more fixed cuts, and the highest of their dual bounds."""
+    runs, bound = [], 0.0
+    for density in DENSITIES if pieces.maps.shape[1] > 2 else DENSITIES[:1]:
+        run = elastic_run(loss, lam, pieces, aim, density)
+        broken = not needs_no_solver(pieces, run.coef, misses=100)
+        runs.append((broken, loss.objective(run.coef, lam), run))
+        (broken, least, best), bound = min(runs, key=lambda entry: entry[:2]), max(bound, run.bound)
+        if not broken and quantile_gap(loss, least, bound) < 10 * aim:
+            break
+    return best._replace(bound=bound)
+
+
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #f94bcd28
+FEWEST_KEPT = 2000  # points: a smaller problem costs hardly less
+
+
+def with_points(loss: CheckLoss, segment: Ints, terms: Floats, y: Floats, weights: Floats) -> CheckLoss:
+    """The same loss on other points, which are given by their segments and Bernstein terms."""
+    design = copy.copy(loss.design)
+    design.segment, design.terms = segment, terms
+    return replace(loss, design=design, y=y, weights=weights)
+
+
+def merged_fit(
+    loss: CheckLoss, lam: float, pieces: Pieces, aim: float, kept: Flags, above: Flags
+) -> QuantileFit:
+    """The fit in which the points that are not `kept` are merged, by segment and by their side of the curve."""
+    design, group = loss.design, 2 * loss.design.segment + above
+    weights = np.where(kept, 0, loss.weights)
+    totals = np.bincount(group, weights)
+    filled = np.flatnonzero(totals)
+    *terms, y = (
+        np.bincount(group, weights * row)[filled] / totals[filled] for row in (*design.terms, loss.y)
+    )
+    merged = with_points(
+        loss,
+        segment=np.concatenate([filled // 2, design.segment[kept]]),
+        terms=np.concatenate([terms, design.terms[:, kept]], axis=1),
+        y=np.concatenate([y, loss.y[kept]]),
+        weights=np.concatenate([totals[filled], loss.weights[kept]]),
+    )
+    found = interior_point(merged, lam, pieces, aim)
+    subgradients = loss.weights * (loss.tau - ~above)
+    subgradients[kept] = found.subgradients[len(filled) :]
+    return found._replace(subgradients=subgradients)
+
+
+def doubt_of_side(loss: CheckLoss, residuals: Floats) -> Floats:
+    """Each residual's size against the error of a pilot fit in its segment. The least are the most in doubt."""
+    sizes, segment = np.abs(residuals), loss.design.segment
+    counts = np.maximum(np.bincount(segment), 1)
+    typical = np.exp(np.bincount(segment, np.log(sizes + 1e-9)) / counts)
+    return sizes * (np.sqrt(counts) / typical)[segment]
+
+
+def fit_quantile(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> QuantileFit:
+    """As `interior_point`, with most of a long series merged."""
+    count, design = len(loss.y), loss.design
+    size = max(int((count * pieces.basis.size) ** (2 / 3) / 2), FEWEST_KEPT)
+    if 4 * size > count:
+        return interior_point(loss, lam, pieces, aim)
+    rows = np.random.default_rng(0).choice(count, size, replace=False, shuffle=False)
+    sample = with_points(loss, design.segment[rows], design.terms[:, rows], loss.y[rows], loss.weights[rows])
+    residuals = loss.residuals(
+        interior_point(sample, lam * math.sqrt(size / count), pieces, 10 * TUNING_GAP).coef
+    )
+    above, doubts, kept = residuals > 0, doubt_of_side(loss, residuals), np.zeros(count, bool)
+    while 2 * size < count:
+        kept[np.argpartition(doubts, size)[:size]] = True
+        for _ in range(3):
+            found = merged_fit(loss, lam, pieces, aim / 2, kept, above)
+            wrong = ~kept & (above != (loss.residuals(found.coef) > 0))
+            if not wrong.any() or quantile_gap(loss, loss.objective(found.coef, lam), found.bound) < aim:
+                return found
+            if wrong.sum() > size / 2:  # the curve has left the kept points behind
+                break
+            kept |= wrong
+        size *= 2
+    return interior_point(loss, lam, pieces, aim)
+
+
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #bd8544a6
 def sparsity(residuals: Floats, tau: float) -> float:
     """One over the density of the residuals at their quantile `tau`."""
     z = float(ndtri(tau))
@@ -217,20 +385,22 @@ def tune_quantile(loss: CheckLoss, name: str) -> float:
         lam = chosen if iteration < 6 else math.sqrt(chosen * lam)  # damps a cycle
         if abs(lam / previous - 1) < 0.05:
             break
-        coef, _, now = interior_point(loss, lam, free, lambda problem, _: solve(problem, free), 1e-5)
-        subgradients = now.subgradients
+        coef, _, subgradients = fit_quantile(loss, lam, free, TUNING_GAP)
     return lam
 
 
 def quantile_estimate(loss: CheckLoss, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-    """The constrained minimum, by an interior-point method."""
-    coef, floor, now = interior_point(loss, lam, pieces, solver, 2e-7)
+    """The constrained minimum. `solver` has the last word on whether it obeys the constraints."""
+    coef, bound, subgradients = fit_quantile(loss, lam, pieces, QUANTILE_GAP)
+    if not needs_no_solver(pieces, coef, misses=100):
+        refuse_conflict(pieces)
+        coef = solver(distance_from(pieces.basis, coef), None).coef
 
     def measure(final: Floats) -> tuple[float, float]:
         objective = loss.objective(final, lam)
-        return objective, quantile_gap(loss, objective, floor)
+        return objective, quantile_gap(loss, objective, bound)
 
-    normal, variance = pseudo_model(loss, coef, now.subgradients)
+    normal, variance = pseudo_model(loss, coef, subgradients)
     least, most = lam_range(normal, loss.order)
     problem = Problem(pieces.basis, replace(normal, square=0.0), min(max(lam, least), most), loss.order)
     return Estimate(
@@ -238,7 +408,7 @@ def quantile_estimate(loss: CheckLoss, lam: float, pieces: Pieces, solver: Solve
     )
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #7f96a8ff
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #0b061ea5
 class QuantileFamily(Family):
     """The curve with a share `tau` of the points below it."""
 
@@ -259,8 +429,10 @@ class QuantileFamily(Family):
 
     def stabilised(self, y: Floats) -> Floats:
         """Twice the ranks, with ties shared."""
-        ordered = np.sort(y)
-        return (np.searchsorted(ordered, y) + np.searchsorted(ordered, y, "right")).astype(float)
+        order, ranks = np.argsort(y), np.empty(len(y))
+        ordered = y[order]
+        ranks[order] = np.searchsorted(ordered, ordered) + np.searchsorted(ordered, ordered, "right")
+        return ranks
 
     def scaling(self, y: Floats) -> Scaling:
         """By the quartiles."""
