@@ -9,18 +9,19 @@ from notebooks import REFERENCE_DATA
 from problems import SHAPES, objective_by_hand, random_problem, sampled_violation
 
 import cpspline_nb as cps
-from cpspline_nb.exact import exchange, solve
+from cpspline_nb.exact import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:segments=.* is too coarse")
 
 
-def check(x, y, reference=True, **options):
+def check(x, y, reference=True, room=True, **options):
     curve, spread = cps.fit(x, y, **options), np.ptp(y)
     assert curve.certificate.holds and curve.certificate.gap <= 1e-6
     violation = sampled_violation(curve, options["constraints"])
     assert violation <= 1e-9 * spread
     if all(isinstance(item, cps.Bound) and not item.derivative for item in options["constraints"]):
         assert violation == 0
+    assert curve.verify() or not room
     perfect = 1e-12 * spread**2 * len(x)
     assert curve.objective == pytest.approx(
         objective_by_hand(curve, x, y, **options), rel=1e-7, abs=1e-6 * perfect
@@ -41,10 +42,13 @@ def test_random_problems(seed):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_random_problems_by_the_cone_route(seed, monkeypatch):
+@pytest.mark.parametrize("route", ["banded", "clarabel"])
+def test_random_problems_by_the_other_routes(route, seed, monkeypatch):
     x, y, options = random_problem(seed)
     by_exchange = cps.fit(x, y, **options)
     monkeypatch.setattr(solve, "SMALL", 0)
+    other = "clarabel_attempts" if route == "banded" else "banded_attempts"
+    monkeypatch.setattr(solve, other, lambda *_: iter(()))
     assert check(x, y, reference=False, **options).objective == pytest.approx(by_exchange.objective, rel=2e-6)
 
 
@@ -76,7 +80,8 @@ def test_degenerate_problems(name, lam, degree):
     x, y, constraints = DEGENERATE[name]
     if name == "equal bounds on a stretch":
         constraints = [*constraints, cps.Bound(upper=100, derivative=1)]  # no tolerance is promised here
-    check(x, y, reference=lam == 1, constraints=constraints, lam=lam, degree=degree, segments=25)
+    room = name != "equal bounds on a stretch"
+    check(x, y, lam == 1, room, constraints=constraints, lam=lam, degree=degree, segments=25)
 
 
 @pytest.mark.parametrize("method", ["exact", "conic", "coefficients", "cpspline"])
@@ -96,13 +101,69 @@ def test_shapes_hold_over_a_forecast(shape, method):
 
 
 def test_a_failed_route_falls_back(monkeypatch):
-    best = cps.fit(X, WAVE, lower=0).objective
+    options = {"lower": 0, "segments": 20, "lam": 0.5}
+    best = cps.fit(X, WAVE, **options).objective
     monkeypatch.setattr(solve, "exchange", lambda *_: iter(()))
-    assert cps.fit(X, WAVE, lower=0).objective == pytest.approx(best, rel=1e-6)
+    assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)
+    monkeypatch.setattr(solve, "solve_banded", lambda *_, **__: None)
+    assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)
 
-    monkeypatch.setattr(solve, "exchange", exchange.exchange)
-    monkeypatch.setattr(solve, "solve_by_clarabel", lambda *_: None)
-    assert cps.fit(X, WAVE, lower=0, segments=200).certificate.gap < 1e-6
+
+def test_a_fine_basis_does_not_hide_a_concave_curve():
+    x = np.linspace(0, 1, 100_000)
+    y = x - 0.3 * x**2
+    curve = cps.fit(x, y, shape="convex", segments=50_000, lam=100)
+    assert curve.certificate.holds and curve.certificate.gap < 1e-6 and curve.verify()
+    assert np.abs(curve(x) - np.polyval(np.polyfit(x, y, 1), x)).max() < 1e-5
+
+
+@pytest.mark.parametrize("segments", ["auto", 5000])
+def test_a_fine_basis_does_not_hide_a_third_derivative(segments):
+    x = np.linspace(0, 1, 5000)
+    curve = cps.fit(x, -(x**3), constraints=[cps.Bound(lower=0, derivative=3)], segments=segments)
+    assert curve.certificate.holds and curve.verify()
+    assert np.abs(curve(x) - np.polyval(np.polyfit(x, -(x**3), 2), x)).max() < 1e-3
+
+
+def test_a_bound_that_double_precision_cannot_hold_is_not_certified():
+    x, fifth = np.linspace(0, 1, 4000), [cps.Bound(lower=0, derivative=5)]
+    with pytest.warns(cps.ConvergenceWarning):
+        curve = cps.fit(x, -(x**5), constraints=fifth, segments=2000, degree=5, lam=1)
+    assert not curve.certificate.holds
+
+
+@pytest.mark.parametrize("knots", ["equal", np.r_[0, np.geomspace(1e-5, 1, 40)]], ids=["equal", "unequal"])
+@pytest.mark.parametrize("slope", [0, 0.7])
+@pytest.mark.parametrize("constraints", [[], [cps.Point(0, 0.1)]], ids=["alone", "with a point"])
+def test_a_free_fit_that_is_feasible_only_to_rounding_is_made_exact(knots, slope, constraints):
+    y, shape = 0.1 + slope * X, ("increasing", "convex")
+    curve = cps.fit(X, y, lower=0.1, shape=shape, constraints=constraints, knots=knots, lam=1)
+    assert curve.verify() and np.abs(curve(X) - y).max() < 1e-8
+
+
+def test_the_barrier_does_not_bend_a_forecast():
+    y = (X - 0.4) ** 2 + np.random.default_rng(0).normal(0, 0.02, 60)
+    options = {"shape": "convex", "domain": (0, 6), "segments": 150, "lam": 1}
+    curve = cps.fit(X, y, **options)
+    assert curve(6) == pytest.approx(curve(1.2) + 4.8 * curve(1.2, nu=1), abs=2e-3 * np.ptp(y))
+
+
+FEW = np.random.default_rng(6).random((2, 6))
+HARD_QUANTILES = {
+    "collinear points": (range(5), np.arange(5) / 4, {"lower": 0, "upper": 0.9, "segments": 10}),
+    "order 3 on six points": (*FEW, {"penalty_order": 3, "lower": 0.2}),
+    "no penalty to speak of": (X, WAVE, {"lam": 1e-8, "segments": 16, "shape": "increasing"}),
+    "a huge penalty": (X, WAVE, {"lam": 1e5, "segments": 8, "lower": 0.3}),
+    "a bound far from the data": (X, 1e-9 * WAVE, {"constraints": [cps.Bound(1, 1.1, 1, on=(0, 0.5))]}),
+}
+
+
+@pytest.mark.parametrize("tau", [0.3, 0.5])
+@pytest.mark.parametrize("name", HARD_QUANTILES)
+def test_hard_quantile_fits_reach_their_gap(name, tau):
+    x, y, options = HARD_QUANTILES[name]
+    proof = cps.fit(x, y, family=cps.Quantile(tau), **options).certificate
+    assert proof.holds and proof.gap < 1e-5
 
 
 @pytest.mark.parametrize("method", ["exact", "conic", "coefficients", "cpspline"])

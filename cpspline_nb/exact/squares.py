@@ -30,9 +30,9 @@ def square_maps(degree: int) -> list[Floats]:
     return [tensor for tensor in maps if tensor.size]
 
 
-# %% ../../nbs/chapters/3_exact/05_squares.ipynb #66fd301c
+# %% ../../nbs/chapters/3_exact/05_squares.ipynb #370f1664
 def valid_moments(moments: Floats) -> Floats:
-    """Each row of moments, plus the least uniform force that makes it valid."""
+    """Each row of moments, plus the least uniform multiplier that makes it valid."""
     degree = moments.shape[1] - 1
     uniform, needed = 1 / np.arange(1, degree + 2), np.zeros(len(moments))
     for tensor in square_maps(degree):
