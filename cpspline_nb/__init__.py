@@ -38,6 +38,8 @@ __all__ = [
 
 # These load on first use, since scikit-learn and the widgets take seconds.
 _LAZY = {
+    "Surface": "surfaces.surface",
+    "fit_surface": "api.surface",
     "ConstrainedGAMClassifier": "api.gam",
     "ConstrainedGAM": "api.gam",
     "Smooth": "additive.terms",
