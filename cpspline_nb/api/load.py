@@ -13,11 +13,19 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.fields import VERSION, from_fields
 from cpspline_nb.results.storage import Reader, read_document
 
-# %% ../../nbs/internals/4_api/08_load.ipynb #9b45c5e4
-READERS: dict[str, Reader] = {"curve": (VERSION, lambda fields, version: Curve(from_fields(fields, version)))}
+
+# %% ../../nbs/internals/4_api/08_load.ipynb #c8e9911e
+def readers() -> dict[str, Reader]:
+    """The reader of each kind of result. The rarer kinds' code is loaded only here."""
+    from cpspline_nb.additive import fields, model
+
+    return {
+        "curve": (VERSION, lambda saved, version: Curve(from_fields(saved, version))),
+        fields.MODEL_KIND: model.READER,
+    }
 
 
-# %% ../../nbs/internals/4_api/08_load.ipynb #24c9f2f7
+# %% ../../nbs/internals/4_api/08_load.ipynb #9faa711e
 def load(path: str | os.PathLike[str]) -> Any:
     """The result whose `save` wrote `path`. A damaged or newer file raises InputError.
 
@@ -27,4 +35,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> round(float(cps.load("line.json")(1)), 3)
     2.0
     """
-    return read_document(path, READERS)
+    return read_document(path, readers())

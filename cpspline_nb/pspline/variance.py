@@ -14,11 +14,16 @@ from scipy.linalg import lapack
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import bernstein_terms, segment_maps
 
+# %% ../../nbs/chapters/4_statistics/05c_variance.ipynb #89ef019e
+WIDEST_RECURSION = 8  # diagonals. The system below grows with their cube, so a full matrix is simply inverted
 
-# %% ../../nbs/chapters/4_statistics/05c_variance.ipynb #37f057bf
+
 def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H, from the band of its Cholesky factor."""
     size, width = factor.shape
+    if width > WIDEST_RECURSION:
+        inverse = lapack.dpbtrs(factor.T, np.eye(size), lower=1)[0]
+        return np.column_stack([np.pad(inverse.diagonal(r), (0, r)) for r in range(width)])
     ratios, system = factor[:, 1:] / factor[:, :1], np.zeros((size, width, width * (width - 1) + 1))
     for r, k in itertools.product(range(width), range(1, width)):
         # Entry [j, r] needs entry [j + min(k, r), |k - r|], which comes this many places later.

@@ -7,26 +7,30 @@ __all__ = []
 
 # %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #3f14d93a
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.pspline.banded import cholesky, solve_factored
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.penalty import Penalty, as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
+from cpspline_nb.pspline.unequal import divided_differences, on_breakpoints
 from cpspline_nb.pspline.variance import inverse_band
 from cpspline_nb.selection.evidence import Candidate, score_offset
+from cpspline_nb.selection.segments import FEWEST
 
-# %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #6ec3d86e
+# %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #973e0970
 STIFFNESS_MARGIN = 100  # kept below the largest weight that double precision allows, for the solver's sake
 INFORMATION = 0.75  # about one log weight, for each degree of freedom that it governs
 LONGEST_STEP = 3.0  # in a log weight
-SETTLED = 0.2  # a smaller gain in the score ends the search
+SETTLED = 0.015  # for each degree of freedom: a smaller gain in the score ends the search
 
 
 class LocalFit(NamedTuple):
@@ -94,7 +98,7 @@ def scoring_step(log_weights: Floats, cost: Floats, freedom: Floats, variation: 
     return lapack.dptsv(curvature, np.full(len(tension), -stiffness), -gradient)[2]
 
 
-# %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #31e0facb
+# %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #249262e1
 def occam_factor(freedom: Floats, variation: float) -> tuple[float, float]:
     """What the freedom to vary costs in the score, and the degrees of freedom that the log weights take."""
     if not variation:
@@ -127,7 +131,7 @@ def with_local_lambda(
     log_weights = np.clip(start, least, most)
     fit = local.fit(log_weights)
     score, freedom = total(log_weights, fit), local.freedom(log_weights, fit.factor)
-    step = None
+    step, settled = None, SETTLED * max(freedom.sum(), 15)
     for _ in range(20):
         if step is None:
             step = np.clip(
@@ -138,11 +142,11 @@ def with_local_lambda(
         gain = score - total(trial, trial_fit)
         if gain > 0:
             log_weights, fit, score, step = trial, trial_fit, score - gain, None
-            if gain > SETTLED:
+            if gain > settled:
                 freedom = local.freedom(log_weights, fit.factor)
         else:
             step = step / 2
-        if abs(gain) <= SETTLED:
+        if abs(gain) <= settled:
             break
     cost, penalty_edf = occam_factor(freedom, variation)
     complexity = score - fit.score + cost
@@ -172,3 +176,41 @@ def carried_over(candidate: Candidate, grid: Grid) -> Floats:
         + log_density
         - math.log(ratio)
     )
+
+
+# %% ../../nbs/chapters/5_selection/05_adaptive.ipynb #9d9148e8
+KNOTS_PER_FREEDOM = 3
+
+
+def thinned(candidate: Candidate, working: WorkingData) -> Candidate:
+    """Nearly the same fit on fewer of its equal knots, or the candidate itself if over half are needed."""
+    old, order, segments = candidate.grid, candidate.order, candidate.grid.basis.segments
+    local = LocalPenalty(candidate.normal, as_penalty(old.order), NoiseVariance())
+    freedom = local.freedom(candidate.log_weights, local.fit(candidate.log_weights).factor)
+    freedom = np.interp(np.arange(segments) + 0.5, centres(old.basis, order), freedom)
+    needed = np.clip(KNOTS_PER_FREEDOM * freedom, FEWEST / segments, 1).cumsum()
+    if needed[-1] > segments / 2:
+        return candidate
+    inner = np.flatnonzero(np.diff(np.floor(needed[:-1]), prepend=0)) + 1
+    kept = np.concatenate([[0], inner, [segments]])
+    basis, knot_map = on_breakpoints(old.knot_map.to_x(kept.astype(float)), old.basis.degree)
+    grid = Grid(basis, knot_map, penalty := divided_differences(basis, order), old.x, old.weights)
+
+    mean_width, spacing = segments / basis.segments, basis.spacings(order)[-1]
+    log_weights = np.interp(
+        np.interp(centres(basis, order), range(len(kept)), kept),
+        centres(old.basis, order),
+        candidate.log_weights,
+    )
+    log_weights += np.log(spacing * mean_width)  # the length that each difference stands for
+    log_weights += 2 * np.log(
+        penalty.spacings[-1] / spacing / mean_width**order
+    )  # from its scale to a derivative
+    return replace(
+        candidate, grid=grid, normal=grid.normal(working.y, working.scaling), log_weights=log_weights
+    )
+
+
+def centres(basis: Basis, order: int) -> Floats:
+    """The middle of each difference of that order, in knot units."""
+    return np.arange(basis.size - order, dtype=float) + (order + 1 - basis.degree) / 2

@@ -16,12 +16,12 @@ from cpspline_nb.families.noise import NoiseVariance, pseudo_residuals, robust_d
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.selection.adaptive import carried_over, with_local_lambda
+from cpspline_nb.selection.adaptive import carried_over, thinned, with_local_lambda
 from cpspline_nb.selection.evidence import Candidate, with_one_lambda
 from cpspline_nb.selection.knots import Grading
 from cpspline_nb.selection.segments import FIRST_PILOT, Abscissae, round_segments
 
-# %% ../../nbs/chapters/5_selection/07_auto.ipynb #fe44db20
+# %% ../../nbs/chapters/5_selection/07_auto.ipynb #dc32fa07
 CLEAR = 3.0  # the gain in the score that unequal knots, or a varying lambda, must bring
 DECISIVE = 5.0  # and a penalty of order 3
 VARIATIONS = (3.0, 8.0, 20.0)  # the priors that are tried: how far log lambda**2 drifts across the domain
@@ -29,7 +29,8 @@ FEWEST_DIFFERENCES = 4  # for lambda to vary between
 STEEP_ENDS = (0.1, 0.02)  # the offsets of knots that crowd towards a steep end, as shares of the range of x
 FEWEST_TO_GRADE, FEWEST_TO_ADAPT = 5, 9  # distinct x
 GRADED_SEGMENTS = 40  # at the least
-FINE_ENOUGH = 226  # segments, past which a varying lambda gets only a slightly finer basis
+LARGE_BASIS = 160  # segments, past which the solver's time is worth saving
+FINE_ENOUGH = 226  # segments, past which a varying lambda gets no finer basis
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class Search:
         basis = baseline.grid.basis
         if not self.freedom.segments:
             return baseline.grid
-        wanted = min(
-            2.8 * basis.segments, max(FINE_ENOUGH, 1.4 * basis.segments), max(self.abscissae.distinct, 40)
-        )
+        wanted = min(2.8 * basis.segments, FINE_ENOUGH, max(self.abscissae.distinct, 40))
         segments = round_segments(wanted / 1.02)
         return (
             baseline.grid
@@ -95,7 +94,8 @@ class Search:
     def varying(self, grid: Grid, start: Candidate) -> list[Candidate]:
         """A varying lambda under ever wider priors, until the evidence falls."""
         found = [start]
-        for variation in VARIATIONS:
+        # Across very many wiggles, the narrowest prior hardly differs from one lambda.
+        for variation in VARIATIONS[grid.basis.segments > FINE_ENOUGH :]:
             found.append(self.local(grid, found[-1], variation))
             if found[-1].score > min(candidate.score for candidate in found) + CLEAR / 2:
                 break
@@ -122,8 +122,10 @@ class Search:
         """Knots that crowd towards the end where a varying lambda is small, if there is one."""
         (start, stop), half = self.abscissae.extent, len(varying.log_weights) // 2
         trend = varying.log_weights[half:].mean() - varying.log_weights[:half].mean()
+        if abs(trend) < max(varying.log_weights.std(), 0.5):  # the trend must be most of the variation
+            return []
         found: list[Candidate] = []
-        for offset in STEEP_ENDS if abs(trend) > 0.5 else ():
+        for offset in STEEP_ENDS:
             grading = Grading(start if trend > 0 else stop, offset * (stop - start))
             candidate = self.graded(
                 grading,
@@ -135,12 +137,20 @@ class Search:
             found.append(candidate)
         return found
 
+    def compact(self, candidate: Candidate) -> Candidate:
+        """A varying lambda on many equal knots, carried over to only those that it needs."""
+        basis, may_move = candidate.grid.basis, self.freedom.knots and self.freedom.segments
+        if may_move and candidate.variation and type(basis) is Basis and basis.segments > LARGE_BASIS:
+            return thinned(candidate, self.working)
+        return candidate
+
     def best(self, baseline: Candidate, caution: float = 1.0) -> Candidate:
         """The candidate with the best score, once each departure from the baseline has been charged."""
 
         def charged(candidate: Candidate) -> float:
             graded = type(candidate.grid.basis) is not type(baseline.grid.basis)
-            return candidate.score + caution * CLEAR * (graded + bool(candidate.variation))
+            is_widest = candidate.variation == VARIATIONS[-1]  # it suits jumps, and overfits mere bends
+            return candidate.score + caution * CLEAR * (graded + bool(candidate.variation) + is_widest)
 
         found, distinct = [baseline], self.abscissae.distinct
         # A very uneven weight, or a stretch without data, can leave a candidate singular. It is then no candidate.
@@ -156,10 +166,11 @@ class Search:
                 )
                 if leader.edf > 0.9 * leader.normal.count:
                     found.append(self.from_the_noise(varying[0].grid, leader))
-                if self.freedom.knots and leader is baseline:
+                is_long = baseline.grid.basis.segments > FINE_ENOUGH  # then no one end holds the detail
+                if self.freedom.knots and leader is baseline and not is_long:
                     found += self.towards_steep_end(varying[0], baseline)
-                if self.freedom.order:
-                    leader = min(found, key=charged)
+                leader = min(found, key=charged)
+                if self.freedom.order and not (leader.variation and leader.grid.basis.segments > FINE_ENOUGH):
                     grid = self.abscissae.grid(leader.grid.basis, 3, leader.grid.knot_map)
                     higher = self.local(grid, leader, leader.variation)
                     if higher.score < leader.score and charged(higher) + DECISIVE < baseline.score:

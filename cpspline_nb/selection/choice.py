@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.exact.solve import solve
 from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import (
     FEWEST_FOR_OUTLIERS,
@@ -27,11 +26,12 @@ from cpspline_nb.families.noise import (
 from cpspline_nb.pspline.banded import quadratic_form
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
+from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.pspline.units import Scaling
-from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
+from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN, centres
 from cpspline_nb.selection.auto import CLEAR, Freedom, Search
-from cpspline_nb.selection.conflict import data_fight, under_constraints
+from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
 from cpspline_nb.selection.evidence import Candidate, averaged
 from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE, MOST_SORTED, Abscissae
 
@@ -85,7 +85,7 @@ def screened(abscissae: Abscissae, working: WorkingData, baseline: Candidate, kn
     )
 
 
-# %% ../../nbs/internals/4_api/02a_choosing.ipynb #3d834d05
+# %% ../../nbs/internals/4_api/02a_choosing.ipynb #60f10c5e
 @dataclass(frozen=True)
 class Choice:
     """The knots and the penalty that "auto" chose, with its reasons."""
@@ -101,15 +101,18 @@ class Choice:
 
 def at_coefficients(profile: tuple[Floats, Floats], grid: Grid, order: int = 0) -> Floats:
     """A profile at the middle of each coefficient, or of each difference of that order."""
-    u = np.arange(grid.basis.size - order) + (order + 1 - grid.basis.degree) / 2
-    return np.interp(grid.knot_map.to_x(u), *profile)
+    return np.interp(grid.knot_map.to_x(centres(grid.basis, order)), *profile)
 
 
 def in_words(winner: Candidate, baseline: Candidate, data: Screened) -> tuple[str, ...]:
     """How the winner differs from the baseline."""
     widths, reasons = winner.grid.basis.widths, []
     if type(winner.grid.basis) is not type(baseline.grid.basis):
-        reasons.append(f"knots closer together at the {'low' if widths[0] < widths[-1] else 'high'} end")
+        side = "low" if widths[0] < widths[-1] else "high"
+        is_thinned = bool(as_penalty(winner.grid.order).spacings)
+        reasons.append(
+            "knots closer together " + ("where there is detail" if is_thinned else f"at the {side} end")
+        )
     if winner.variation:
         reasons.append("smoothness varies along x")
     if winner.order != baseline.order:
@@ -119,7 +122,7 @@ def in_words(winner: Candidate, baseline: Candidate, data: Screened) -> tuple[st
     return tuple(reasons)
 
 
-# %% ../../nbs/internals/4_api/02a_choosing.ipynb #206e7051
+# %% ../../nbs/internals/4_api/02a_choosing.ipynb #c700a8d8
 MOST_AVERAGED = 30  # distinct x. With more, REML is never flat
 DECIDING = 2.0  # the standard errors by which outliers must move the fit, for a warning
 
@@ -132,7 +135,7 @@ def outliers_decide(raw: Candidate, cleaned: Candidate, noise: NoiseVariance) ->
 
 
 class Selection:
-    """One round of the choice, on least squares that stand in for the loss."""
+    """The choice of a model, on least squares that stand in for the loss."""
 
     def __init__(
         self, abscissae: Abscissae, grid: Grid, working: WorkingData, freedom: Freedom, known_noise: bool
@@ -163,7 +166,7 @@ class Selection:
         )
         self.winner = self.baseline
         if not self.has_deciding_outliers and not is_perfect:
-            self.winner = search.best(self.baseline, caution=1 if data.profile is None else 2)
+            self.winner = search.compact(search.best(self.baseline, caution=1 if data.profile is None else 2))
 
     def choice_of(self, candidate: Candidate, factor: float = 1.0, reason: str | None = None) -> Choice:
         """The candidate as a penalty for the user's own weights."""
@@ -174,7 +177,11 @@ class Selection:
             most = 2 * math.log(lam_range(candidate.normal, layout.order)[1]) - math.log(STIFFNESS_MARGIN)
             candidate = replace(candidate, log_weights=np.minimum(log_weights, most))
             ratios = np.exp(at_coefficients(data.profile, layout)) / np.exp(data.profile[1]).mean()
-        grid = self.abscissae.grid(layout.basis, layout.order, layout.knot_map)
+        grid = (
+            layout
+            if layout.weights is self.abscissae.weights
+            else Grid(layout.basis, layout.knot_map, layout.order, layout.x, self.abscissae.weights)
+        )
         return Choice(
             grid=grid if candidate.penalty is layout.order else grid.with_penalty(candidate.penalty),
             lam=candidate.lam
@@ -203,7 +210,7 @@ class Selection:
     def choice_under(self, shapes: Callable[[Grid], Pieces]) -> Choice | None:
         """A smoother model if the data fight the constraints on derivatives, which `shapes` gives for a grid."""
         pieces, problem = shapes(self.winner.grid), self.winner.problem
-        coef = solve(problem, pieces).coef
+        coef = roughly_constrained(problem, pieces)
         if not data_fight(problem, coef, self.noise):
             return None
         # What the constraints forbid now counts as noise, as large for each degree of freedom as it is there.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.exact.solve import solve
+from cpspline_nb.exact.projection import nearest_feasible
 from cpspline_nb.families.family import total_variance
 from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.pspline.banded import trace_of_solve
@@ -37,7 +37,12 @@ def data_fight(problem: Problem, coef: Floats, noise: NoiseVariance) -> bool:
     return bool(rise > variance * chdtri(float(trace_of_solve(problem.hessian, normal.gram)), 1e-3))
 
 
-# %% ../../nbs/chapters/5_selection/06_conflict.ipynb #db9a9066
+# %% ../../nbs/chapters/5_selection/06_conflict.ipynb #ad7ac646
+def roughly_constrained(problem: Problem, pieces: Pieces) -> Floats:
+    """The constrained fit to about three digits, which is all that a score needs."""
+    return nearest_feasible(problem, pieces, problem.free[None])[0]
+
+
 def constrained_score(problem: Problem, coef: Floats, noise: NoiseVariance) -> float:
     """The change in the REML score when the objective of `coef` replaces that of the free fit."""
     spare = max(problem.normal.count - as_penalty(problem.order).order, 1)
@@ -61,7 +66,9 @@ def under_constraints(candidate: Candidate, pieces: Pieces, noise: NoiseVariance
     for index, free_score in enumerate(free_scores):
         if free_score < scores.min() - 0.1:  # the constraints can only raise it
             problem = Problem(pieces.basis, normal, math.sqrt(sweep.penalties[index]), penalty)
-            scores[index] = free_score + constrained_score(problem, solve(problem, pieces).coef, noise)
+            scores[index] = free_score + constrained_score(
+                problem, roughly_constrained(problem, pieces), noise
+            )
     score, square = vertex(sweep.penalties, scores)
     return score + score_offset(
         normal, as_penalty(candidate.grid.order), 0.0

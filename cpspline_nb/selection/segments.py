@@ -160,7 +160,7 @@ def auto_segments(
     return min(round_segments(max(allowing_for_crowds(needed), FEWEST) * stretch / 1.05), MOST_AUTO)
 
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #1b58dcaa
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #107df97a
 def missed_share(grid: Grid, y: Floats, by_reml: bool) -> float:
     """The share of the variance of y that is smooth, but missed by a REML fit or a barely penalised one."""
     if len(y) > CHUNK:
