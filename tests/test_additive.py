@@ -18,10 +18,7 @@ from sklearn.utils import estimator_checks
 
 import cpspline_nb as cps
 from cpspline_nb import Additive, ConstrainedGAM, ConstrainedGAMClassifier, Smooth, fit_additive
-from cpspline_nb.additive.fields import MODEL_KIND
-from cpspline_nb.additive.model import READER
 from cpspline_nb.pspline.qp import solve_model
-from cpspline_nb.results.storage import read_document
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -177,6 +174,15 @@ def test_knots_follow_skew_and_detail():
     truth = np.log(X["income"]) + np.sin(120 * X["time"])
     model = fit_additive(X, rng.normal(truth, 0.3), terms={"income": ("increasing", "concave")})
     assert np.std(model.predict(X) - truth) < 0.08
+
+
+def test_the_finest_term_has_a_band():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=2000)
+    truth = np.sin(200 * x)
+    curve = fit_additive({"x": x}, rng.normal(truth, 0.3), terms={"x": Smooth(segments=256)})["x"]
+    low, high = curve.band(x)
+    assert np.mean((low <= truth - truth.mean()) & (truth - truth.mean() <= high)) > 0.9
 
 
 def test_a_trend_under_a_season_is_not_a_staircase():
@@ -347,16 +353,12 @@ def test_bad_input_says_what_to_change(change, words):
         fit_additive(**({"X": SMALL, "y": [1, 3, 2, 5]} | change))
 
 
-def load(path):
-    return read_document(path, {MODEL_KIND: READER})
-
-
 def test_saving_and_pickling_keep_everything(tmp_path):
     X, y = table()
     frame = FRAMES["pandas, categorical and zoned"](X)
     model = fit_additive(frame, y > 0, terms={"day": "increasing"}, family="binomial", upper=0.9)
     model.save(tmp_path / "model.json")
-    for twin in (load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
+    for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(twin.predict(frame), model.predict(frame))
         assert_array_equal(twin.band(frame), model.band(frame))
         assert_array_equal(twin["day"].band(frame.day), model["day"].band(frame.day))
@@ -367,7 +369,7 @@ def test_saving_and_pickling_keep_everything(tmp_path):
 
 
 def test_a_file_of_format_1_still_loads():
-    model = load(FIXTURES / "additive_format_1.json")
+    model = cps.load(FIXTURES / "additive_format_1.json")
     rows = {"age": [30, 60], "debt": [0.5, 2], "month": [1, 19], "dose": 0, "site": ["a", "b"]}
     assert_allclose(model.predict(rows), [0.455968065, 0.619513871], rtol=1e-7)
     assert_allclose(model.band(rows), [[0.134334791, 0.314590505], [0.777601339, 0.924437237]], rtol=1e-7)
