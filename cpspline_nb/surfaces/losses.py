@@ -110,9 +110,8 @@ class SurfaceSquares(SurfaceLoss):
         )
 
 
-# %% ../../nbs/internals/7_surfaces/05_losses.ipynb #1d93cdb1
+# %% ../../nbs/internals/7_surfaces/05_losses.ipynb #514181d7
 MOST_NEWTON_STEPS = 100  # 3 to 10 are usual, and more where a whole region has no events
-ROUGH_GAP = 1e-2  # to which the first quadratic models are solved
 SEPARATED = (
     1e-2  # a deviance under this, of data that are all 0 or 1, means that the fit is heading for infinity
 )
@@ -185,30 +184,26 @@ class SurfaceDeviance(SurfaceLoss):
 
     def minimise(self, penalty: TensorPenalty, solver: SurfaceSolver) -> SurfaceEstimate:
         """Newton's method, with a constrained least-squares solve for each step. Every iterate is feasible."""
-        likelihood, gap = self.likelihood, gap_to_seek(len(self.likelihood.y))
-        tallies = (
-            self.design.transposed_times(likelihood.weights * likelihood.y),
-            self.design.transposed_times(likelihood.weights),
+        likelihood, gap, times = (
+            self.likelihood,
+            gap_to_seek(len(self.likelihood.y)),
+            self.design.transposed_times,
         )
+        tallies = times(likelihood.weights * likelihood.y), times(likelihood.weights)
         problem = SurfaceProblem(self.first_model, penalty)
-        solution, saved = solver.solve(problem, ROUGH_GAP, self.least_unit), 1.0
-        coef = solution.coef
+        solution = solver.solve(problem, gap, self.least_unit)
+        # A constant has every shape. Stepping from one guards against a first model that swings wildly.
+        level = np.clip(self.first_model.rhs.sum() / self.first_model.weight, solver.floor, solver.ceiling)
+        coef, _ = self.step(np.full(self.design.tensor.size, level), solution.coef, penalty)
+        excess = self.objective(coef, penalty)
         estimate = SurfaceEstimate(
-            coef=coef,
-            excess=self.objective(coef, penalty),
-            problem=problem,
-            contacts=solution.contacts,
-            tallies=tallies,
+            coef=coef, excess=excess, problem=problem, contacts=solution.contacts, tallies=tallies
         )
         with suppress(NotDefinite):
             for _ in range(MOST_NEWTON_STEPS):
-                problem, unit = (
-                    SurfaceProblem(likelihood.model(coef), penalty),
-                    max(self.objective(coef, penalty), self.least_unit),
-                )
-                # While the steps are long, the model is not worth solving closely.
-                sought = min(max(gap / 4, saved**2 / 100), ROUGH_GAP)
-                solution = solver.solve(problem, sought, unit)
+                problem = SurfaceProblem(likelihood.model(coef), penalty)
+                unit = max(self.objective(coef, penalty), self.least_unit)
+                solution = solver.solve(problem, gap / 4, unit)
                 excess = self.excess(coef, problem, solution)
                 estimate = SurfaceEstimate(
                     coef=coef, excess=excess, problem=problem, contacts=solution.contacts, tallies=tallies
@@ -216,6 +211,6 @@ class SurfaceDeviance(SurfaceLoss):
                 if excess <= gap * unit:
                     break
                 coef, saved = self.step(coef, solution.coef, penalty)
-                if sought == gap / 4 and not saved:  # only rounding is left
+                if not saved:  # only rounding is left
                     break
         return estimate
