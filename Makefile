@@ -4,7 +4,7 @@ BIN = .venv/bin
 READY = .venv/ready-dev
 NB ?= nbs
 
-.PHONY: demo tutorial test test-minimum stress lint export outputs bench
+.PHONY: demo tutorial test test-minimum stress lint export outputs bench docs
 
 demo: .venv/ready-base
 	$(BIN)/cpspline-demo demo.png
@@ -41,8 +41,16 @@ outputs: $(READY)
 bench:
 	$(MAKE) outputs NB=nbs/chapters/9_experiments
 
+# The site, from the stored outputs. Any warning fails it, and a broken link is one.
+docs: $(READY)
+	rm -rf build/docs
+	$(BIN)/python docs/stage.py build/docs/source
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/docs/doctrees \
+		build/docs/source build/docs/html
+	@echo "Open build/docs/html/index.html"
+
 EXTRAS_tutorial = [tutorial]
-EXTRAS_dev = [tutorial,bench,dev]
+EXTRAS_dev = [tutorial,bench,docs,dev]
 
 .venv/ready-%: settings.ini setup.py pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
