@@ -6,7 +6,9 @@
 __all__ = []
 
 # %% ../../nbs/internals/4_api/01_solvers.ipynb #0b28ea2a
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from cpspline_nb.exact.certificate import move_inside
@@ -20,7 +22,7 @@ from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
-# %% ../../nbs/internals/4_api/01_solvers.ipynb #139f4820
+# %% ../../nbs/internals/4_api/01_solvers.ipynb #d753b4c8
 @dataclass
 class ConstrainedSolver:
     """Minimises least-squares problems under `pieces`, by the first of `routes` that succeeds."""
@@ -29,10 +31,16 @@ class ConstrainedSolver:
     routes: Routes = attempts
     seeks_optimum: bool = True  # of the stated problem, so that a gap means something
     history: list[Iteration] = field(default_factory=list)
+    exhausted: bool = False  # whether every route has fallen short on an earlier problem
 
     def __call__(self, problem: Problem, unit: float | None) -> Solution:
         """The solution. `unit` replaces the objective as the measure of the gap."""
-        return solve(problem, self.pieces, self.routes, unit)
+        return solve(problem, self.pieces, self.worth_trying, unit, known_feasible=self.exhausted)
+
+    def worth_trying(self, problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
+        """The routes' solutions. A loss asks again and again, so once all have failed it gets only the first few."""
+        yield from itertools.islice(self.routes(problem, pieces, unit), 2 if self.exhausted else None)
+        self.exhausted = True
 
     def finish(self, pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
         """The coefficients to return, given the constraints, the solution and the range of y in the user's units."""

@@ -24,7 +24,7 @@ from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.penalty import penalty_times
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #f63755df
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #6688b865
 START = 0.2  # the first slacks and the first kappa, as shares of those estimates
 FAR = 1e60  # a larger clearance is cut down to this, so that nothing overflows
 HEAVY_PENALTY = 1e5  # past this diagonal of H, its band has rounded away digits of the data that matter
@@ -63,7 +63,7 @@ def expected_move(pieces: Pieces, dips: Floats, misses: Floats) -> float:
 def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, scale: float) -> Program:
     """Minimise x'Hx, with the coefficients `centre + scale * x`. `dips` are the depths at `centre`."""
     weight, misses = data_weight(problem), pieces.misses(centre)
-    hessian, move = problem.hessian / weight, expected_move(pieces, dips, misses)
+    hessian, move = problem.hessian / weight, expected_move(pieces, dips, misses) or scale
 
     def careful_times(x: Floats) -> Floats:
         return (
@@ -72,6 +72,9 @@ def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, s
 
     deepest = np.zeros(len(pieces.conditions))
     np.maximum.at(deepest, pieces.owner, dips)
+    deepest = deepest[pieces.owner]
+    # Bending a whole stretch takes multipliers as large as the gain, however local the dips are.
+    lever = float((deepest * pieces.gains).max(initial=move, where=pieces.orders > 1))
     return Program(
         objective=Quadratic(
             hessian=hessian,
@@ -86,8 +89,8 @@ def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, s
         degrees=pieces.degrees,
         continued=pieces.continued,
         allowed=np.full(len(dips), pieces.resolution(centre) / scale),
-        first_slacks=START * np.maximum(deepest[pieces.owner], move / pieces.gains) / scale,
-        first_kappas=np.full(len(dips), START * (move / scale) ** 2),
+        first_slacks=START * np.maximum(deepest, move / pieces.gains) / scale,
+        first_kappas=np.full(len(dips), START * (move / scale) * (lever / scale)),
     )
 
 
@@ -287,7 +290,7 @@ def follow_path(
     return PathEnd(iterate=now, t=cuts.t, converged=False)
 
 
-# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #681bbdd6
+# %% ../../nbs/chapters/3_exact/08b_moving_cuts.ipynb #fbbf2e4b
 STEADY_CURVE = 1e-4  # a distance from the optimum that no plot shows, as a share of the range of y
 
 
@@ -297,21 +300,26 @@ def solve_banded(
     unit: float | None = None,
     gap: float = AIMED_GAP,
     density: int = 1,
+    near: Floats | None = None,
 ) -> list[Solution] | None:
     """The solution of each problem under its own pieces, all in one run. None if the run breaks down.
 
     The pieces must differ only in their levels, and no free fit may be feasible.
-    `unit` replaces the objective as the measure of the gap.
+    `unit` replaces the objective as the measure of the gap. A single problem may be solved as a step
+    from the coefficients `near`, which keeps more digits than a step from a wild free fit.
     """
     programs, scales, base = [], [], 0.0
     for problem, mine in zip(problems, pieces, strict=True):
         dips, weight = np.maximum(-mine.lowest(problem.free)[1], 0), data_weight(problem)
-        size = (unit or objective_unit(problem, problem.free)) / weight
+        centre = problem.free if near is None else near
+        size = (unit or objective_unit(problem, centre)) / weight
         # In these units each problem has a like share of the objective, and so of the gap.
         scale = max(math.sqrt(size), expected_move(mine, dips, mine.misses(problem.free)))
-        program = program_of(problem, mine, problem.free, dips, scale)
-        if program.objective.careful_times:  # then the free fit itself is off by more than rounding
-            program.objective.gradient[:] = problem.half_gradient(problem.free) / (weight * scale)
+        program = program_of(problem, mine, centre, dips, scale)
+        if (
+            near is not None or program.objective.careful_times
+        ):  # a heavy penalty leaves the free fit a little off
+            program.objective.gradient[:] = problem.half_gradient(centre) / (weight * scale)
         programs.append(program)
         scales.append(scale)
         base += size / scale**2 / 2
@@ -331,5 +339,5 @@ def solve_banded(
     for problem, scale, x, on_pieces, on_equalities in zip(problems, scales, *parts, strict=True):
         to_f = 2 * data_weight(problem) * scale  # the multipliers were those of the scaled f / 2
         dual = Dual(moments=to_f * on_pieces, multipliers=to_f * on_equalities)
-        solutions.append(Solution(coef=problem.free + scale * x, dual=dual))
+        solutions.append(Solution(coef=(problem.free if near is None else near) + scale * x, dual=dual))
     return solutions

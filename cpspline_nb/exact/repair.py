@@ -155,7 +155,7 @@ def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities
     return coef if found is None else coef + unit * scale * found.iterate.x
 
 
-# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #52e73f03
+# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #4b54264e
 CAUTIONS = (1, 4, 64, 4096, 2**18)  # the room left for rounding, in one try after another
 
 
@@ -179,6 +179,8 @@ def repairs(pieces: Pieces, coef: Floats, wanted: Flags) -> Iterator[Floats]:
         if (moved := by_polynomials(pieces, coef, wanted, snap)) is not None:
             yield moved
     for keep_equalities in (True, False) if pieces.equalities else (False,):
-        moved = nearest_inside(pieces, coef, 1, keep_equalities)
-        if not deficits(pieces, moved, wanted).any():
-            yield moved
+        for caution in CAUTIONS[:3:2]:
+            moved = nearest_inside(pieces, coef, caution, keep_equalities)
+            if not deficits(pieces, moved, wanted).any():
+                yield moved
+                break

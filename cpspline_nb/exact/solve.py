@@ -26,6 +26,7 @@ __all__ = [
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,8 +35,9 @@ from cpspline_nb.exact.clarabel_program import solve_by_clarabel
 from cpspline_nb.exact.conditions import Conditions
 from cpspline_nb.exact.duality import Solution, dual_gradient, excess, objective_unit, zero_dual
 from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, exchange
-from cpspline_nb.exact.moving_cuts import DENSITIES, data_weight, expected_move, solve_banded
+from cpspline_nb.exact.moving_cuts import DENSITIES, HEAVY_PENALTY, data_weight, expected_move, solve_banded
 from cpspline_nb.exact.pieces import EPSILON, Pieces, to_pieces
+from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
 
@@ -82,7 +84,7 @@ def needs_no_solver(pieces: Pieces, coef: Floats, misses: float = 1) -> bool:
 SMALL = 64  # up to this many coefficients, the exchange method goes first
 DENSE = 400  # past this many, no dense matrix is built
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #81c6f27d
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #3d28874a
 # Clarabel adds a small multiple of the identity to its linear systems. More is steadier, and less is more accurate.
 STEADY, ACCURATE = 1e-8, 1e-11
 # The closer looks at a first result: the share of its scale that each may move, and the regularisation.
@@ -92,12 +94,15 @@ CVXPY_TOLERANCES = (1e-11, 1e-9, 1e-12, 1e-7)
 
 
 def banded_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
-    """The interior-point method with moving cuts, then again with more fixed ones."""
+    """The interior-point method with moving cuts, then again from its result and with more fixed cuts."""
     if pieces.window.shape[1] != problem.basis.degree + 1:  # the pieces span several splines
         return
-    for density in DENSITIES[:2] if pieces.maps.shape[1] > 2 else DENSITIES[:1]:
-        found = solve_banded([problem], [pieces], unit, density=density)
-        yield found[0] if found else None
+    near = None
+    for density in DENSITIES[:2]:
+        found = last(solve_banded([problem], [pieces], unit, density=density, near=near) or [])
+        yield found
+        if found and np.abs(found.coef).max() <= 10 * np.abs(problem.free).max():  # else the run diverged
+            near = found.coef
 
 
 # %% ../../nbs/chapters/3_exact/09_solve.ipynb #5a611c72
@@ -208,19 +213,44 @@ def distance_from(basis: Basis, coef: Floats) -> Problem:
     return Problem(basis, normal, lam=0, order=1)
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #d1d8d294
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #6a3f1321
 PASS = 0.5  # the shortfall that ends the search
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #3092fc9e
+
+def polished_free_fit(problem: Problem) -> Floats | None:
+    """The free fit after more iterative refinement, or None if the penalty is too light for it to need any."""
+    if problem.hessian[:, 0].max() < HEAVY_PENALTY * data_weight(problem):
+        return None
+    coef = problem.free
+    for _ in range(3):
+        coef = coef - solve_factored(problem.factor, problem.half_gradient(coef))
+    return coef
+
+
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #c63982d9
 Routes = Callable[[Problem, Pieces, float | None], Iterator[Solution | None]]
 
 
-def solve(problem: Problem, pieces: Pieces, routes: Routes = attempts, unit: float | None = None) -> Solution:
-    """The best feasible coefficients. `unit` replaces the objective as the measure of the gap."""
+def solve(
+    problem: Problem,
+    pieces: Pieces,
+    routes: Routes = attempts,
+    unit: float | None = None,
+    known_feasible: bool = False,
+) -> Solution:
+    """The best feasible coefficients. `unit` replaces the objective as the measure of the gap.
+
+    With `known_feasible`, a failure is not examined for a conflict.
+    """
     best, least = Solution(problem.free, zero_dual(pieces)), (True, math.inf)
     if needs_no_solver(pieces, problem.free):
-        return best
-    known_feasible, failures = False, 0
+        polished = polished_free_fit(problem)
+        return (
+            replace(best, coef=polished)
+            if polished is not None and needs_no_solver(pieces, polished)
+            else best
+        )
+    failures = 0
     for found in routes(problem, pieces, unit):
         if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= PASS:
             return found

@@ -31,7 +31,7 @@ from cpspline_nb.exact.moving_cuts import (
     Program,
 )
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.exact.solve import GAP, distance_from, needs_no_solver, refuse_conflict
+from cpspline_nb.exact.solve import GAP, distance_from, needs_no_solver, refuse_conflict, solve
 from cpspline_nb.families.family import Estimate, Family, Loss, Solver, quadratic_model
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
@@ -102,7 +102,7 @@ class CheckLoss(Loss):
         return quantile_estimate(self, lam, pieces, solver)
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #2c05476b
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #97e24702
 MOST_STIFF = 2  # points a coefficient that may be kept out of H. More would fill the augmented band
 
 
@@ -159,7 +159,8 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
     flat, count, terms = np.zeros(basis.size), len(loss.y), pieces.maps.shape[1]
     hessian = 2 * lam**2 * penalty.band(basis.size, max(basis.degree, penalty.order) + 1)
     rows, heavy = sparse.csr_array(pieces.rows), np.zeros(0)
-    if hessian[:, 0].max() > HEAVY_PENALTY * loss.weights.sum() / basis.size:
+    reach = max(pieces.violation(flat), 1.0)  # the constraints may lie far from the data
+    if reach * hessian[:, 0].max() > HEAVY_PENALTY * loss.weights.sum() / basis.size:
         rows = sparse.vstack([penalty.matrix(basis.size), rows], format="csr")
         hessian, heavy = 0 * hessian, np.full(basis.size - penalty.order, 2 * lam**2)
     objective = Quadratic(
@@ -172,7 +173,6 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
     polynomials[0] = loss.y
     for power, row in enumerate(design.terms):
         maps[0] -= design.bernstein[:, power].T.take(design.segment, axis=1, mode="clip") * row
-    reach = max(pieces.violation(flat), 1.0)  # the constraints may lie far from the data
     margin = float(loss.weights @ np.abs(loss.y) / loss.weights.sum()) + (reach - 1) + 1e-3
     first_slacks = np.concatenate(
         [np.maximum(pieces.levels, 0) + reach / pieces.gains, np.full(count, margin)]
@@ -191,7 +191,7 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
     return program, heavy
 
 
-# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #40ea7476
+# %% ../../nbs/chapters/4_statistics/04_quantiles.ipynb #883618be
 QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5  # aimed at in the fit itself, and while lambda is chosen
 MOST_QUANTILE_ITERATIONS, MOST_STALLS = 200, 15
 
@@ -261,6 +261,12 @@ def elastic_run(loss: CheckLoss, lam: float, pieces: Pieces, aim: float, density
             if not math.isfinite(following.x.sum() + following.multipliers.sum()):
                 break
             now, clearances = following, cuts.follow(following.x, settling)
+    if (
+        best and quantile_gap(loss, least, bound) > 10 * aim
+    ):  # the last iterate may be better, but for a small dip
+        lifted = solve(distance_from(pieces.basis, now.x), pieces, known_feasible=True).coef
+        if loss.objective(lifted, lam) < least:
+            best = now._replace(x=lifted)
     best = best or now
     return QuantileFit(coef=best.x, bound=bound, subgradients=loss.tau * weights - best.multipliers[points])
 
