@@ -38,6 +38,9 @@ __all__ = [
 
 # These load on first use, since scikit-learn and the widgets take seconds.
 _LAZY = {
+    "fit_quantiles": "api.quantiles",
+    "interpolate": "api.interpolate",
+    "interpolate_totals": "api.interpolate",
     "Surface": "surfaces.surface",
     "fit_surface": "api.surface",
     "ConstrainedGAMClassifier": "api.gam",

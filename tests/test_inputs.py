@@ -227,7 +227,6 @@ def test_inputs_are_neither_modified_nor_kept(family, hump):
         ({"family": "gamma"}, "Unknown family"),
         ({"lam": "aic"}, "Unknown lam"),
         ({"lam": -1}, "lam is negative"),
-        ({"lam": 0, "segments": 50}, "Raise lam"),
         ({"degree": 6}, "from 1 to 5"),
         ({"degree": 1, "shape": "convex"}, "Raise degree"),
         ({"segments": 10**9}, "50,000"),

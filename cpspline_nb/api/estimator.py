@@ -41,13 +41,13 @@ def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, 
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/4_api/05_estimator.ipynb #094c5d1b
+# %% ../../nbs/internals/4_api/05_estimator.ipynb #ac05e70c
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
 
     The parameters are those of `cpspline_nb.fit`, with the weights passed to `fit` as `sample_weight`.
-    The fitted Curve is `curve_`. Past its domain, `predict` holds the end values.
+    The fitted Curve is `curve_`. Past its domain, `predict` holds the end values, unless it is periodic.
 
     Examples
     --------
@@ -69,6 +69,7 @@ class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     family: str | Quantile = "gaussian"
     knots: Any = "auto"
     noise: Any = None
+    periodic: bool = False
 
     def _feature(self, X: Any, reset: bool) -> Any:
         is_frame = len(getattr(X, "columns", ())) == 1  # a frame may hold dates, which check_array refuses

@@ -23,8 +23,10 @@ from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
 from cpspline_nb.inputs.options import (
     DEFAULTS,
+    FIT_SHAPES,
     MAX_SEGMENTS,
     METHODS,
+    TURNS,
     as_list,
     check_options,
     shape_named,
@@ -37,7 +39,7 @@ from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #0f2cc1c5
+# %% ../../nbs/internals/4_api/06_explore.ipynb #705cf3ca
 def argument_code(name: str, value: Any) -> str:
     """Python for one argument of `fit`. A column, or another curve's smoothing, goes by a name."""
     if isinstance(value, Smoothing):
@@ -58,7 +60,9 @@ def argument_code(name: str, value: Any) -> str:
 
 def fit_call(options: dict[str, Any]) -> str:
     """The call to `fit` with those options that are not the defaults."""
-    implied = DEFAULTS | {"lam": check_options(segments=options["segments"], method=options["method"]).lam}
+    implied = DEFAULTS | {
+        "lam": check_options(**{name: options[name] for name in ("segments", "method", "periodic")}).lam
+    }
     given = {
         name: value
         for name, value in options.items()
@@ -68,21 +72,28 @@ def fit_call(options: dict[str, Any]) -> str:
     return f"cps.fit({', '.join(['x', 'y', *arguments])})"
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #63c0d98f
+# %% ../../nbs/internals/4_api/06_explore.ipynb #3345ed6c
 def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     """The controls by name, set to the options and centred on a first fit."""
-    controls, shapes, y = {}, list(map(shape_named, as_list(options["shape"]))), first.state.source.y
+    controls, shapes, y = (
+        {},
+        [shape_named(name, FIT_SHAPES) for name in as_list(options["shape"])],
+        first.state.source.y,
+    )
     for side, usual in (("lower", 0.0), ("upper", float(f"{y.max():.3g}"))):
         controls[f"use_{side}"] = tick_box(f"{side} bound", options[side] is not None)
         controls[side] = W.FloatText(
             usual if options[side] is None else options[side], layout={"width": "90px"}
         )
-    for name, pair in (("trend", ["increasing", "decreasing"]), ("bend", ["convex", "concave"])):
-        chosen = tuple(shape for shape in pair if shape in shapes)
-        choices = {" and ".join(choice) or "any": choice for choice in [(), *zip(pair, strict=True), chosen]}
+    for name, offered in (("trend", ["increasing", "decreasing", *TURNS]), ("bend", ["convex", "concave"])):
+        chosen = tuple(shape for shape in offered if shape in shapes)
+        choices = {
+            " and ".join(choice) or "any": choice for choice in [(), *zip(offered, strict=True), chosen]
+        }
         controls[name] = menu(name, choices, chosen)
     lam, reused = first.lam or 1e-6, isinstance(options["lam"], Smoothing)
     return controls | {
+        "periodic": tick_box("periodic", bool(options["periodic"])),
         "method": menu("method", METHODS, first.state.method),
         "criterion": menu(
             "lambda by",
@@ -96,7 +107,7 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     }
 
 
-# %% ../../nbs/internals/4_api/06_explore.ipynb #23655dbd
+# %% ../../nbs/internals/4_api/06_explore.ipynb #5cfef7cb
 class DataExplorer(Explorer):
     """The widget that `explore` returns. `curve` is the fit shown, and `call` is the code for it."""
 
@@ -107,7 +118,7 @@ class DataExplorer(Explorer):
         weights = weight_column(options.get("weights"), checked, len(places.values))
         self.data = gather(places, as_column(y, "y"), weights, checked.nan_policy)
         with collected_warnings():  # the widget shows them
-            first = fit_data(self.data, SharedSetup(self.data, replace(checked, constraints={})))
+            first = fit_data(self.data, SharedSetup(self.data, replace(checked, constraints={}, turn=None)))
         controls, self.following = data_controls(self.options, first), False
         self.segments_follow = checked.segments is None
         controls["lam"].disabled = checked.smoothing is not None
@@ -152,6 +163,7 @@ class DataExplorer(Explorer):
             "lam": {"slider": value["lam"], "smoothing": self.options["lam"]}.get(
                 value["criterion"], value["criterion"]
             ),
+            "periodic": value["periodic"],
             "segments": "auto" if self.segments_follow else value["segments"],
         }
         curve = fit_data(self.data, SharedSetup(self.data, check_options(**options)))

@@ -7,7 +7,8 @@ __all__ = ["fit"]
 
 # %% ../../nbs/internals/4_api/03_fit.ipynb #b04662fe
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,18 +16,19 @@ import numpy as np
 
 from cpspline_nb.api.automatic import solve_automatically
 from cpspline_nb.api.pipeline import PreparedFit, SharedSetup, solve_prepared
-from cpspline_nb.errors import ConvergenceWarning, InputError, warn
+from cpspline_nb.api.turning import solve_turning, with_turning_point
+from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from cpspline_nb.exact.certificate import Certificate, certify
-from cpspline_nb.exact.constraints import Constraint
-from cpspline_nb.exact.solve import GAP
+from cpspline_nb.exact.constraints import Bound, Constraint
+from cpspline_nb.exact.solve import GAP, is_feasible
 from cpspline_nb.families.family import Estimate
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import Data, gather
-from cpspline_nb.inputs.options import Options, check_options, weight_column
+from cpspline_nb.inputs.options import MAX_SEGMENTS, Options, check_options, weight_column
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import SHOWN, CurveState, DataSample
@@ -117,7 +119,7 @@ def sample_of(data: Data) -> DataSample:
     return DataSample(x=data.x[rows], y=data.y[rows], names=data.names, count=count, omitted=data.omitted)
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #19545bdc
+# %% ../../nbs/internals/4_api/03_fit.ipynb #a49295b5
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
     """What the band will need."""
     problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
@@ -158,7 +160,10 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         tau=options.tau,
         objective=user_objective(prepared, coef, estimate.lam),
         certificate=proof,
-        constraints=tuple(options.constraints),
+        constraints=(*options.constraints, f"shape={options.turn!r}")
+        if options.turn
+        else tuple(options.constraints),
+        periodic=options.periodic,
         conditions=prepared.translation.conditions,
         value_bounds=prepared.translation.value_bounds,
         derivative_bounds=prepared.translation.derivative_bounds,
@@ -168,17 +173,60 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         source=sample_of(prepared.data),
         history=tuple(user_iteration(prepared, step) for step in history),
     )
-    return Curve(state)
+    return Curve(with_turning_point(state, options.turn) if options.turn else state)
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #3fda674d
-def fit_data(data: Data, setup: SharedSetup) -> Curve:
-    """`fit`, for data and options that are checked already."""
-    try:
-        if setup.options.lam == "auto":
-            return assemble(*solve_automatically(data, setup))
+# %% ../../nbs/internals/4_api/03_fit.ipynb #901c2976
+Solved = tuple[PreparedFit, Estimate, list[Iteration]]
+
+
+def solve_with_basis(data: Data, setup: SharedSetup) -> Solved:
+    """The fit in the solver's units, on the basis that the data or the user choose."""
+    if setup.options.lam == "auto":
+        prepared, estimate, history = solve_automatically(data, setup)
+    else:
         prepared = setup.prepare(data)
-        return assemble(prepared, *solve_prepared(prepared))
+        estimate, history = solve_prepared(prepared)
+    if setup.options.turn:
+        prepared, estimate = solve_turning(prepared, estimate)
+    return prepared, estimate, history
+
+
+MOST_GROWN = 1280  # segments that are tried, to meet a Point or an Integral
+
+
+def segments_with_room(data: Data, setup: SharedSetup) -> Iterator[int]:
+    """Ever larger numbers of segments on which the constraints can be met, if the number is ours to choose."""
+    options = setup.options
+    if (
+        options.segments
+        or setup.layout
+        or all(isinstance(item, Bound) for item in options.constraints.values())
+    ):
+        return
+
+    def has_room(segments: int) -> bool:
+        grid = setup.abscissae.grid(Basis(segments, options.degree), options.order)
+        return is_feasible(setup.prepare(data, grid).pieces)
+
+    first = setup.prepare(data).grid.basis.segments
+    counts = [first * 2**doublings for doublings in range(1, max((MOST_GROWN // first).bit_length(), 2))]
+    # Each basis holds the ones before it, so the last alone can show a true conflict.
+    if counts[-1] <= MAX_SEGMENTS and has_room(counts[-1]):
+        yield from filter(has_room, counts)
+
+
+def solve_data(data: Data, setup: SharedSetup) -> Solved:
+    """The fit in the solver's units, on more segments if only their number made the constraints conflict."""
+    try:
+        return solve_with_basis(data, setup)
+    except InfeasibleError:
+        for segments in segments_with_room(data, setup):
+            with suppress(InfeasibleError):
+                return solve_with_basis(
+                    data, SharedSetup(data, replace(setup.options, segments=segments, knots="equal"))
+                )
+        raise
     except NotDefinite as error:
         raise InputError(
             "The data and the penalty do not determine the curve in double precision: there are too many "
@@ -186,7 +234,12 @@ def fit_data(data: Data, setup: SharedSetup) -> Curve:
         ) from error
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #25e5f9c5
+def fit_data(data: Data, setup: SharedSetup) -> Curve:
+    """`fit`, for data and options that are checked already."""
+    return assemble(*solve_data(data, setup))
+
+
+# %% ../../nbs/internals/4_api/03_fit.ipynb #7f15f550
 def fit(
     x: Any,
     y: Any,
@@ -206,6 +259,7 @@ def fit(
     method: str | CPSpline = "exact",
     family: str | Quantile = "gaussian",
     nan_policy: str = "omit",
+    periodic: bool = False,
 ) -> Curve:
     """The best smooth curve that obeys the constraints at every x of its domain.
 
@@ -217,7 +271,9 @@ def fit(
     ----------
     x, y : one column each, in any order, with ties. x may hold dates or durations.
     lower, upper : bounds on the curve.
-    shape : "increasing", "decreasing", "convex", "concave", or a sequence of them.
+    shape : "increasing", "decreasing", "convex", "concave", or a sequence of them. Also one of "unimodal"
+        (up, then down), "valley" or "sigmoid" (increasing; convex, then concave). Their turning point is
+        found, as `curve.turning_point`, and the certificate's gap covers every place that it could have.
     constraints : any mix of Bound, Point and Integral, up to 1,000.
     weights : nonnegative. They are the trials for "binomial", and the exposure for "poisson" rates.
     noise : the standard deviation of y if it is known: one number, or one for each point. It guides the
@@ -225,9 +281,11 @@ def fit(
     lam : "auto" lets the knots and the penalty follow the data. A number, or "reml", "gcv" or "lcurve" to
         choose it on the free fit, gives one lambda. Another curve's `.smoothing` reuses its knots and
         penalty. None is "auto", but "reml" if `segments` is a number or the method is the paper's.
+        0 is the limit of a small lambda. To pass through every point, use `interpolate`.
     knots : "auto" (equal, unless lam="auto" finds better), "equal", or the breakpoints, with both ends
         of the domain. On breakpoints that you give, straight lines are not penalised.
-    segments : the number of knot intervals over the domain, up to 50,000, or "auto".
+    segments : the number of knot intervals over the domain, up to 50,000, or "auto", which also
+        adds segments if a Point or an Integral needs them.
     degree : 1 to 5.
     penalty_order : 1 to 4. None is 2, unless lam="auto" finds decisive evidence for 3.
     domain : (start, end), where the curve lives. The default is the range of x; a wider one forecasts.
@@ -236,6 +294,8 @@ def fit(
     family : "gaussian", "huber" (resists outliers), "poisson" (counts), "binomial" (proportions) or
         Quantile(tau).
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
+    periodic : the domain is one period, whose two ends are the same point of the cycle: (0, 24) for hours.
+        The curve joins smoothly, and any x is folded in. lam="auto" then means "reml".
 
     Returns
     -------
@@ -252,6 +312,7 @@ def fit(
         **{"lower": lower, "upper": upper, "shape": shape, "constraints": constraints, "domain": domain},
         **{"lam": lam, "segments": segments, "degree": degree, "penalty_order": penalty_order},
         **{"noise": noise, "knots": knots, "method": method, "family": family, "nan_policy": nan_policy},
+        periodic=periodic,
     )
     places = as_column(x, "x")
     data = gather(

@@ -8,30 +8,35 @@ __all__ = []
 # %% ../../nbs/internals/4_api/02_pipeline.ipynb #2f903f83
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from cpspline_nb.api.solvers import ConstrainedSolver, solver_for
 from cpspline_nb.errors import InputError, warn
-from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.families.family import Estimate, Loss
+from cpspline_nb.exact.pieces import Pieces, to_pieces
+from cpspline_nb.families.family import Estimate, Loss, SquaredLoss
+from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.inputs.data import Data, require_distinct
 from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, MAX_SEGMENTS, Options
 from cpspline_nb.inputs.smoothing import Smoothing
-from cpspline_nb.inputs.translate import Translation, breakpoints_of, covering, domain_of, translate
+from cpspline_nb.inputs.translate import Translation, breakpoints_of, covering, domain_of, folded, translate
+from cpspline_nb.pspline.banded import NotDefinite, cholesky
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.pspline.smoothing import lam_range
+from cpspline_nb.pspline.penalty import Order
+from cpspline_nb.pspline.smoothing import lam_range, lam_scale
 from cpspline_nb.pspline.unequal import divided_differences, on_breakpoints
 from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.choice import Choice
+from cpspline_nb.selection.periodic import cyclic_lam, wrapped
 from cpspline_nb.selection.segments import Abscissae, auto_segments, warn_if_coarse
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #eec1dc78
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #2f0052fe
 @dataclass(frozen=True)
 class PreparedFit:
     """One series with its basis and its constraints. Only lambda and the coefficients remain to be found."""
@@ -63,13 +68,27 @@ class PreparedFit:
         """The solver of the chosen method, under these constraints."""
         return solver_for(self.options, self.pieces, self.grid)
 
+    def working_normal(self) -> tuple[Normal, NoiseVariance] | None:
+        """Least squares that resemble the loss near its free fit, and their noise. None if it has no curvature."""
+        loss = self.loss
+        if isinstance(loss, SquaredLoss):
+            return loss.normal, loss.noise
+        if not loss.has_curvature:
+            return None
+        free = to_pieces(self.grid.basis, [])
+        working = loss.working_data(
+            loss.minimise(loss.choose_lam("reml"), free, ConstrainedSolver(free)).coef
+        )
+        weights = self.grid.weights if working.weights is None else working.weights
+        return self.grid.design.normal(working.y, weights), working.noise
+
     @property
     def lam_unit(self) -> float:
         """The user's lambda for each of the solver's."""
         return math.sqrt(self.abscissae.weight_unit * self.options.model.loss_unit(self.scaling.scale))
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #f5845c5b
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #63275109
 def given_layout(data: Data, options: Options) -> Smoothing | None:
     """The knots and the penalty, if the user has fixed them. They set the domain too."""
     if (layout := options.smoothing) is not None:
@@ -104,6 +123,17 @@ def given_layout(data: Data, options: Options) -> Smoothing | None:
     return layout
 
 
+def period_of(data: Data, options: Options) -> tuple[Any, Any] | None:
+    """The ends of the period as the user gave them, in `domain`, `knots` or a smoothing. None if not given."""
+    if options.domain is not None:
+        return options.domain
+    knots = options.smoothing.knots if options.smoothing else options.knots
+    if isinstance(knots, str):
+        return None
+    first, *_, last = data.axis.present(breakpoints_of(knots, data.axis, MAX_SEGMENTS))
+    return first, last
+
+
 def require_differences(basis: Basis, order: int) -> None:
     """Raises InputError if the basis is too small for the penalty."""
     if basis.size <= order:
@@ -116,6 +146,8 @@ class SharedSetup:
     """Prepares fits for any y on the points and weights of `data`."""
 
     def __init__(self, data: Data, options: Options) -> None:
+        if options.periodic:
+            data = folded(data, period_of(data, options))
         require_distinct(data.x, options.smoothing.penalty.order if options.smoothing else options.order)
         self.options, self.layout = options, given_layout(data, options)
         domain = self.layout.domain if self.layout else domain_of(data, options.domain)
@@ -141,7 +173,11 @@ class SharedSetup:
         """Checks y, and carries the constraints into the basis of `grid`, which is chosen if it is None."""
         options = self.options
         options.model.check_range(data.y)
+        if options.periodic:
+            data = replace(data, x=self.abscissae.x, extent=self.abscissae.domain)
         grid = grid or self.grid(data)
+        if options.periodic and not options.smoothing:
+            grid = grid.with_penalty(wrapped(grid.order, grid.basis))
         if grid.basis not in self.translations:
             self.translations[grid.basis] = translate(
                 options, grid.basis, grid.knot_map, data.axis, self.abscissae.domain
@@ -156,19 +192,37 @@ class SharedSetup:
         )
 
 
-# %% ../../nbs/internals/4_api/02_pipeline.ipynb #31fc37b0
+# %% ../../nbs/internals/4_api/02_pipeline.ipynb #be7f6835
+# The penalty that stands in for none, as a multiple of `lam_scale`. Its square is well above the rounding of the data's part of H.
+VANISHING_LAM = 1e-4
+LEAST_EIGENVALUE = 1e-9  # of a Gram matrix with a unit diagonal, for the data alone to determine the curve
+
+
+def lam_for_zero(normal: Normal, order: Order) -> float:
+    """Zero if the data determine every coefficient, and otherwise a lambda that only settles what they leave open."""
+    gram = normal.gram.copy()
+    gram[:, 0] *= 1 - LEAST_EIGENVALUE
+    try:
+        cholesky(gram)
+    except NotDefinite:
+        return VANISHING_LAM * lam_scale(normal, order)
+    return 0.0
+
+
 def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], float]) -> float:
     """Lambda in the solver's units: the given one, or what `choose` makes of the criterion's name."""
     if choice := prepared.choice:
         return min((choice.lam or choose("reml")) * choice.factor, lam_range(normal, prepared.grid.order)[1])
     if isinstance(prepared.options.lam, str):
+        if prepared.options.periodic and (working := prepared.working_normal()):
+            return cyclic_lam(prepared.grid, *working, prepared.options.lam)
         return choose("reml" if prepared.options.lam == "auto" else prepared.options.lam)
     lam, most = prepared.options.lam / prepared.lam_unit, lam_range(normal, prepared.grid.order)[1]
     if lam > 10 * most:
         warn(
             f"lam={prepared.options.lam:g} would drown the data in rounding error, so {10 * most * prepared.lam_unit:.3g} was used."
         )
-    return min(lam, 10 * most)
+    return min(lam, 10 * most) if lam else lam_for_zero(normal, prepared.grid.order)
 
 
 def solve_prepared(prepared: PreparedFit) -> tuple[Estimate, list[Iteration]]:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #948ddf26
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #cd9af8d6
 import difflib
 import itertools
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #ff04b33b
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #6599504d
 MAX_SEGMENTS, MAX_SAMPLED_SEGMENTS, MAX_CONSTRAINTS, MAX_PIECES = 50_000, 2_000, 1_000, 500_000
 METHODS = ("exact", "cpspline", "conic", "coefficients")
 
@@ -67,29 +67,51 @@ SPELLINGS = {
     "decreasing": ("decrease", "nonincreasing", "falling", "antitonic", "dec", "down"),
     "convex": ("concaveup", "convexdown"),
     "concave": ("concavedown", "convexup"),
+    "unimodal": ("peak", "singlepeak", "singlepeaked", "hump", "umbrella"),
+    "valley": ("ushaped", "trough", "bathtub"),
+    "sigmoid": ("sshaped", "sigmoidal"),
 }
+
+
+class Turn(NamedTuple):
+    """A shape in which a derivative has `sign` up to a point that the fit finds, and the other sign after it."""
+
+    derivative: int
+    sign: int
+    place: str  # what the point is called
+    implies: tuple[str, ...] = ()  # shapes that hold on both sides
+
+
+TURNS = {
+    "unimodal": Turn(derivative=1, sign=1, place="peak"),
+    "valley": Turn(derivative=1, sign=-1, place="trough"),
+    "sigmoid": Turn(derivative=2, sign=1, place="inflection", implies=("increasing",)),
+}
+FIT_SHAPES = (*SHAPES, *TURNS)
 NOT_SHAPES = {
     **dict.fromkeys(["positive", "nonnegative", "nonneg"], "Pass lower=0 instead."),
     **dict.fromkeys(["negative", "nonpositive"], "Pass upper=0 instead."),
+    "periodic": "Pass periodic=True instead.",
+    "preserve": "It belongs to interpolate.",
     "bounded": "Pass lower= and upper= instead.",
     "": 'Which way? Pass "increasing" or "decreasing".',
 }
 
 
-def shape_named(given: Any) -> str:
-    """Our name for a shape, from any of its usual spellings."""
+def shape_named(given: Any, known: Collection[str] = SHAPES) -> str:
+    """Our name for one of the `known` shapes, from any of its usual spellings."""
     letters = re.sub(r"[^a-z]", "", given.lower()) if isinstance(given, str) else "?"
     word = re.sub(r"^monoton(ically|icity|ous|ic|e)", "", letters)
-    for name in SHAPES:
+    for name in known:
         if word == name or word in SPELLINGS.get(name, ()):
             return name
     if word in NOT_SHAPES:
         raise InputError(f"shape={given!r} is not one of the shapes. {NOT_SHAPES[word]}")
     # A misspelt "nondecreasing" must lead to "increasing", so the guess is made among all the spellings.
-    meanings = {spelling: name for name in SHAPES for spelling in (name, *SPELLINGS.get(name, ()))}
+    meanings = {spelling: name for name in known for spelling in (name, *SPELLINGS.get(name, ()))}
     close = [] if word.startswith("not") else difflib.get_close_matches(word, meanings, n=1)
     guess = f" Did you mean {meanings[close[0]]!r}?" if close else ""
-    raise InputError(f"Unknown shape: {given!r}.{guess} Use one of {', '.join(map(repr, SHAPES))}.")
+    raise InputError(f"Unknown shape: {given!r}.{guess} Use one of {', '.join(map(repr, known))}.")
 
 
 def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -> dict[str, Constraint]:
@@ -115,7 +137,19 @@ def labelled_constraints(lower: Any, upper: Any, shape: Any, constraints: Any) -
     return labelled
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #d48a76e1
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #b752cb44
+def split_shapes(shape: Any) -> tuple[list[str], str | None]:
+    """The shapes that hold on the whole domain, and the one that turns, if there is one."""
+    names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
+    if not (turns := [name for name in TURNS if name in names]):
+        return names, None
+    if len(turns) > 1:
+        raise InputError(
+            f"shape has both {turns[0]!r} and {turns[1]!r}, and a fit searches for one turning point. Pass one of them."
+        )
+    return [name for name in names if name in SHAPES] + list(TURNS[turns[0]].implies), turns[0]
+
+
 def checked_sampling(
     method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile
 ) -> CPSpline:
@@ -195,7 +229,7 @@ def checked_lam(lam: Any) -> float | str:
     return value
 
 
-# %% ../../nbs/internals/2_inputs/05_options.ipynb #88fa2988
+# %% ../../nbs/internals/2_inputs/05_options.ipynb #0349858c
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -216,6 +250,8 @@ class Options:
     order_is_free: bool = False
     noise: float | None = None  # the standard deviation of y where `precision` is 1
     precision: Floats | None = None  # of each point, if the noise differs between them
+    periodic: bool = False
+    turn: str | None = None  # one of TURNS
 
     @property
     def model(self) -> Family:
@@ -226,15 +262,61 @@ class Options:
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["lower", "upper", "shape", "constraints", "weights", "domain"]),
     **dict.fromkeys(["lam", "penalty_order", "noise"]),
-    **{"segments": "auto", "degree": 3},
+    **{"segments": "auto", "degree": 3, "periodic": False},
     **{"knots": "auto", "method": "exact", "family": "gaussian", "nan_policy": "omit"},
 }
+
+
+def checked_turn(options: Options, name: str) -> Options:
+    """The options, if the turning point of this shape can be found and proven under them."""
+    label, derivative = f"shape={name!r}", TURNS[name].derivative
+    degree = options.smoothing.basis.degree if options.smoothing else options.degree
+    if options.method not in ("exact", "conic"):
+        raise InputError(
+            f'{label} compares optimal fits, which method={options.method!r} does not give. Use method="exact".'
+        )
+    if not derivative <= degree <= derivative + 2:
+        raise InputError(
+            f"{label} is proven only for a degree from {derivative} to {derivative + 2}, and degree is {degree}. Use degree=3."
+        )
+    options.model.spline_level(0.0, 1, derivative, label)  # a link refuses curvature
+    return replace(options, turn=name)
+
+
+def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Options:
+    """The options, if a periodic curve can have them. "auto" then means one lambda, by REML."""
+    if not isinstance(periodic, bool | np.bool_):
+        raise InputError(
+            f"periodic is {periodic!r}. Pass True or False, and one period as domain=(start, end)."
+        )
+    if not periodic:
+        return options
+    if options.turn:
+        raise InputError(
+            f"shape={options.turn!r} turns once, and a periodic curve must turn back. Leave one of them out."
+        )
+    if shapes:
+        raise InputError(
+            f"A periodic curve that is {shapes[0]} everywhere is constant. Use a Bound with on= for a part of the period."
+        )
+    if options.sampling:
+        raise InputError('method="cpspline" cannot join the ends. For periodic=True, use method="exact".')
+    if options.lam == "lcurve":
+        raise InputError(
+            'lam="lcurve" does not allow for joined ends. With periodic=True, use "reml", "gcv" or a number.'
+        )
+    if options.order > options.degree:
+        raise InputError(
+            f"A penalty of order {options.order} cannot wrap round at degree={options.degree}. Lower penalty_order, or raise degree."
+        )
+    return replace(options, periodic=True, lam="reml" if options.lam == "auto" else options.lam)
 
 
 def check_options(**given: Any) -> Options:
     """The keyword arguments of `fit`, checked and with their defaults."""
     value = DEFAULTS | {one_of(name, "option", DEFAULTS): item for name, item in given.items()}
-    constraints = labelled_constraints(value["lower"], value["upper"], value["shape"], value["constraints"])
+    shapes, turn = ([], None) if value["shape"] is None else split_shapes(value["shape"])
+    constraints = labelled_constraints(value["lower"], value["upper"], shapes, value["constraints"])
     family, method, segments = value["family"], value["method"], value["segments"]
     tau = family.tau if isinstance(family, Quantile) else None
     name = (
@@ -247,7 +329,7 @@ def check_options(**given: Any) -> Options:
     most = MAX_SAMPLED_SEGMENTS if name == "cpspline" else MAX_SEGMENTS
     default_lam = "auto" if isinstance(segments, str) and name != "cpspline" else "reml"
     order, (noise, precision) = value["penalty_order"], checked_noise(value["noise"])
-    return Options(
+    options = Options(
         constraints=constraints,
         lam=checked_lam(default_lam if value["lam"] is None else value["lam"]),
         segments=None if isinstance(segments, str) else whole_number(segments, "segments", 1, most),
@@ -267,3 +349,6 @@ def check_options(**given: Any) -> Options:
         knots=checked_knots(value),
         smoothing=value["lam"] if isinstance(value["lam"], Smoothing) else None,
     )
+    if turn:
+        options = checked_turn(options, turn)
+    return options if value["periodic"] is False else checked_periodic(options, value["periodic"], shapes)

@@ -24,7 +24,7 @@ from cpspline_nb.inputs.options import MAX_PIECES, Options
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
-# %% ../../nbs/internals/2_inputs/06_translate.ipynb #041a31ea
+# %% ../../nbs/internals/2_inputs/06_translate.ipynb #f6e152d6
 Interval = tuple[float, float]
 
 
@@ -60,6 +60,29 @@ def domain_of(data: Data, given: tuple[Any, Any] | None) -> Interval:
     return start, stop
 
 
+def fold(x: Floats, period: Interval) -> Floats:
+    """x, with whatever lies outside the period moved into it by whole periods. An infinity becomes NaN."""
+    start, stop = period
+    with np.errstate(invalid="ignore"):
+        return np.where((x < start) | (x > stop), np.minimum(start + (x - start) % (stop - start), stop), x)
+
+
+def folded(data: Data, given: tuple[Any, Any] | None) -> Data:
+    """The data in one period, which becomes their extent. The default period is the range of x."""
+    start, stop = period = data.extent if given is None else interval_of(given, data.axis, "domain")
+    if given is not None and not 0 < stop - start < math.inf:
+        raise InputError(f"domain={as_code(given)} is the period, so it needs a finite, positive length.")
+    return replace(data, x=fold(data.x, period), extent=period)
+
+
+def joins(basis: Basis) -> list[Equality]:
+    """The conditions for a periodic spline: each derivative has mean zero, so the one below it ends as it began."""
+    return [
+        Equality(start=0.0, stop=float(basis.segments), level=0.0, derivative=order, label="periodic=True")
+        for order in range(1, basis.degree + 1)
+    ]
+
+
 def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
     """The user's knots as numbers: at least two, finite, strictly increasing, and up to `most` segments."""
     places = on_axis(knots, axis, "knots")
@@ -92,7 +115,7 @@ def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) 
     return inside
 
 
-# %% ../../nbs/internals/2_inputs/06_translate.ipynb #155db7dd
+# %% ../../nbs/internals/2_inputs/06_translate.ipynb #9ebfb8b8
 def conditions_of(
     label: str, constraint: Constraint, on: Interval, knot_map: KnotMap, options: Options
 ) -> Iterator[Condition | Equality]:
@@ -146,7 +169,7 @@ class Translation:
 
 def translate(options: Options, basis: Basis, knot_map: KnotMap, axis: Axis, domain: Interval) -> Translation:
     """All the constraints, for one basis."""
-    conditions: list[Condition | Equality] = []
+    conditions: list[Condition | Equality] = [*joins(basis)] if options.periodic else []
     bounds = []
     for label, constraint in options.constraints.items():
         on = extent_of(label, constraint, axis, domain)

@@ -26,13 +26,18 @@ def band_edges(state: CurveState, error: StandardError, x: Floats, level: float)
     return state.model.band_edges(centre, reach, nearby, level)
 
 
-# %% ../../nbs/internals/3_results/06_band_edges.ipynb #3fa4dbdd
-def band_at(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band, trimmed to the bounds and to monotonicity."""
+# %% ../../nbs/internals/3_results/06_band_edges.ipynb #1b91a084
+def warn_if_noise_is_unknown(error: StandardError) -> None:
+    """Warns if no band can be trusted."""
     if error.noise_is_unknown:
         warn(
             "The curve passes through nearly every point, so the noise cannot be estimated and this band may be far too narrow. If you know its standard deviation, pass it to fit as noise=."
         )
+
+
+def band_at(state: CurveState, error: StandardError, x: Floats, level: float) -> tuple[Floats, Floats]:
+    """The lower and upper edges of the band, trimmed to the bounds and to monotonicity."""
+    warn_if_noise_is_unknown(error)
     inside = into_domain(state, x, refuse=True)[0].ravel()
     low, high = band_edges(state, error, inside, level)
     for trend in state.conditions:

@@ -41,7 +41,7 @@ def second_moments(deviations: Floats, width: int) -> Floats:
     return np.column_stack([(deviations * padded[:, r : r + size]).mean(axis=0) for r in range(width)])
 
 
-# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #d6e827ec
+# %% ../../nbs/chapters/4_statistics/06_bands.ipynb #45c44a5f
 @dataclass(frozen=True)
 class Posterior:
     """What a band needs of the data, in the solver's units."""
@@ -107,10 +107,13 @@ class StandardError:
         self.ratios = posterior.noise_ratios
         self.exact = self.before = self.after = self.noise * inverse_band(problem.factor)
         self.averaged = self.exact
+        self.freedom = self.spare if self.noise_is_estimated else math.inf  # of Student's distribution
         if posterior.lam_is_estimated and min(edf, self.spare) < SHARP_LAMBDA:
             self.averaged = averaged_covariance(problem, known)
             if self.noise_is_estimated:
                 self.averaged *= max(left / self.spare, 1)
+                # The average over lambda allows for a part of the doubt about the noise already.
+                self.freedom = max((self.spare + self.count - as_penalty(posterior.order).order) / 2, 1.0)
         if pieces.conditions or pieces.equalities:
             count = draw_count(self.basis.size)
             shocks = np.random.default_rng(0).normal(0, math.sqrt(self.noise), (self.basis.size, count))
@@ -132,7 +135,7 @@ class StandardError:
     def multiplier(self, level: float) -> float:
         """Student's quantile if the noise was estimated, and the normal one otherwise."""
         share = (1 + level) / 2
-        return float(stdtrit(self.spare, share) if self.noise_is_estimated else ndtri(share))
+        return float(stdtrit(self.freedom, share) if self.noise_is_estimated else ndtri(share))
 
     @property
     def noise_is_unknown(self) -> bool:

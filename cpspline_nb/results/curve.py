@@ -24,11 +24,11 @@ from cpspline_nb.inputs.options import one_of
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.penalty import as_penalty
-from cpspline_nb.results.band_edges import band_at
+from cpspline_nb.results.band_kinds import BANDS
 from cpspline_nb.results.bands import StandardError, constrained_edf
 from cpspline_nb.results.fields import VERSION, from_fields, to_fields
 from cpspline_nb.results.inverse import inverse_at, solutions
-from cpspline_nb.results.state import CurveState, area, into_domain, values_at, verified
+from cpspline_nb.results.state import CurveState, area, values_at, verified
 from cpspline_nb.results.storage import write_state
 from cpspline_nb.results.summary import summary
 from cpspline_nb.sampling.loop import Iteration
@@ -37,13 +37,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/3_results/05_curve.ipynb #dbbf1827
+# %% ../../nbs/internals/3_results/05_curve.ipynb #bf66d8b4
 class Curve:
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
     Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
     `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `lam`, `smoothing`,
-    `segments`, `domain`, `edf`, `objective` and `history`. `state` is internal.
+    `segments`, `domain`, `edf`, `objective`, `turning_point` and `history`. `state` is internal.
 
     Examples
     --------
@@ -111,8 +111,13 @@ class Curve:
 
     @property
     def objective(self) -> float:
-        """The loss (squared residuals, deviance or check loss) plus the penalty."""
+        """The loss (squared residuals, deviance or check loss) plus the penalty. For an interpolant, its bending."""
         return self.state.objective
+
+    @property
+    def turning_point(self) -> Any:
+        """The x of the peak, trough or inflection of a "unimodal", "valley" or "sigmoid" fit. Otherwise None."""
+        return self.state.turn and self.state.axis.present(self.state.turn[1])
 
     @property
     def certificate(self) -> Certificate:
@@ -128,6 +133,8 @@ class Curve:
     @cached_property
     def edf(self) -> float:
         """The effective degrees of freedom, less those that active constraints take."""
+        if self.state.is_interpolant:
+            return float(self.state.posterior.count)
         return constrained_edf(self.state.posterior.problem(self.state.basis), *self.state.in_solver_units())
 
     @cached_property
@@ -138,7 +145,8 @@ class Curve:
         """The curve, or its derivative of order `nu`, on the response scale and in the shape of `x`.
 
         Past the domain, `outside` is "raise", "hold" (the end value), "linear" (the end tangent, which
-        may break the constraints) or "nan". For dates, derivatives are per day, and a time with no zone is
+        may break the constraints) or "nan". A periodic curve repeats instead.
+        For dates, derivatives are per day, and a time with no zone is
         read in the data's zone, except that a bare NumPy datetime64 is UTC. If the certificate holds, the
         results obey the bounds and are monotone where they should be, with no rounding error to allow for.
 
@@ -149,10 +157,12 @@ class Curve:
         outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
         return values_at(self.state, on_axis(x, self.state.axis, "x"), nu, outside)[()]
 
-    def band(self, x: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """(low, high): a pointwise band for the true curve at `x`, inside the bounds on values.
+    def band(self, x: Any, level: float = 0.95, kind: str = "pointwise") -> tuple[Any, Any]:
+        """(low, high): a band at `x` that aims to cover with probability `level`.
 
-        It aims to cover with probability `level`, on average over x. It is not a band for new data.
+        "pointwise" covers the true curve at one x, on average over x, and "simultaneous" covers all of it
+        at once. Both stay inside the bounds on values. "prediction" covers a new observation of average
+        weight, or a new count at an exposure of one, and is for the "gaussian" and "poisson" families.
 
         >>> low, high = cps.fit(range(6), [4, 0, 1, 0, 1, 5], lower=0).band([2, 3])
         >>> bool((0 <= low).all() and (low < high).all())
@@ -160,17 +170,23 @@ class Curve:
         """
         if not 0 < real_number(level, "level") < 1:
             raise InputError(f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95.")
-        low, high = band_at(self.state, self._standard_error, on_axis(x, self.state.axis, "x"), level)
+        if self.state.is_interpolant:
+            raise InputError(
+                "An interpolant takes its table as exact, so it has no band. For noisy data, use fit."
+            )
+        band = BANDS[one_of(kind, "kind", BANDS)]
+        low, high = band(self.state, self._standard_error, on_axis(x, self.state.axis, "x"), level)
         return low[()], high[()]
 
     def integrate(self, a: Any, b: Any) -> float:
-        """The area under the curve from `a` to `b`, both in the domain. For dates, the width is in days.
+        """The area under the curve from `a` to `b`, both in the domain unless it is periodic.
+
+        For dates, the width is in days.
 
         >>> round(cps.fit([0, 1, 2], [0, 2, 4]).integrate(0, 2), 3)
         4.0
         """
-        ends = np.array([place(a, self.state.axis, "a"), place(b, self.state.axis, "b")])
-        return area(self.state, *into_domain(self.state, ends, refuse=True)[0].tolist())
+        return area(self.state, place(a, self.state.axis, "a"), place(b, self.state.axis, "b"))
 
     def inverse(self, y: Any, outside: str = "raise") -> Any:
         """The x at which a monotone curve reaches each `y`, to rounding, in the shape of `y`.
@@ -213,17 +229,19 @@ class Curve:
         """
         return verified(self.state)
 
-    def plot(self, ax: "Axes | None" = None, band: bool = False, level: float = 0.95) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, band: bool | str = False, level: float = 0.95) -> "Axes":
         """Draws the data, the curve and its bounds on `ax` or a new figure, and returns the Axes.
 
-        With `band`, it also draws the band of the given `level`. At most 5,000 data points are shown.
+        With `band`, which is True or a kind of band, it also draws that band at the given `level`.
+        At most 5,000 data points are shown.
 
         >>> ax = cps.fit(range(6), [4, 0, 1, 0, 1, 5], lower=0).plot(band=True)
         """
         from cpspline_nb.results.plots import draw, plot_points  # Matplotlib is slow to load
 
-        edges = self.band(self.state.axis.present(plot_points(self.state)), level) if band else None
-        return draw(self.state, ax, edges, level)
+        kind = band if isinstance(band, str) else "pointwise"
+        edges = self.band(self.state.axis.present(plot_points(self.state)), level, kind) if band else None
+        return draw(self.state, ax, edges, level, kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the curve to `path` as JSON, for `load`. The file holds up to 5,000 of the data points.

@@ -23,7 +23,7 @@ from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.state import CurveState, DataSample
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #5993c275
+# %% ../../nbs/internals/3_results/02_fields.ipynb #454ccf36
 VERSION = 2
 Fields = dict[str, Any]
 BOUND = ("lower", "upper", "derivative", "on")
@@ -105,6 +105,8 @@ def to_fields(state: CurveState) -> Fields:
         "lam": state.lam,
         "criterion": state.criterion,
         "reasons": state.reasons,
+        "periodic": state.periodic,
+        "turn": state.turn,
         "objective": state.objective,
         "certificate": {name: getattr(state.certificate, name) for name in CERTIFICATE},
         "constraints": state.constraints,
@@ -121,7 +123,7 @@ def to_fields(state: CurveState) -> Fields:
     return plain(fields)
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #894b536f
+# %% ../../nbs/internals/3_results/02_fields.ipynb #25744654
 def without_types(value: Any) -> Any:
     """Format 1, with its arrays as lists and its records as plain objects."""
     if isinstance(value, list):
@@ -150,6 +152,8 @@ def from_format_1(saved: Fields) -> Fields:
             "penalty": {"order": old["posterior"]["order"], "weights": None, "spacings": []},
             "derivative_bounds": None,
             "reasons": [],
+            "periodic": False,
+            "turn": None,
             "posterior": old["posterior"]
             | {
                 "most_variance": None,
@@ -163,7 +167,7 @@ def from_format_1(saved: Fields) -> Fields:
     )
 
 
-# %% ../../nbs/internals/3_results/02_fields.ipynb #64acd199
+# %% ../../nbs/internals/3_results/02_fields.ipynb #5a24136d
 def read_condition(fields: Fields) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
@@ -236,6 +240,8 @@ def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
         family=fields["family"],
         tau=fields["tau"],
         reasons=tuple(fields["reasons"]),
+        periodic=fields["periodic"],
+        turn=fields["turn"] and tuple(fields["turn"]),
         objective=fields["objective"],
         certificate=Certificate(**{name: fields["certificate"][name] for name in CERTIFICATE}),
         constraints=tuple(fields["constraints"]),

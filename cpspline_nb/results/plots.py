@@ -17,7 +17,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, response
 
 
-# %% ../../nbs/internals/3_results/04_plots.ipynb #03f1e363
+# %% ../../nbs/internals/3_results/04_plots.ipynb #a0bb2e19
 def plot_points(state: CurveState) -> Floats:
     """Enough x to draw the curve smoothly."""
     return np.linspace(*state.domain, min(max(500, 6 * state.basis.segments), 30_000))
@@ -39,7 +39,13 @@ def label_axes(ax: Axes, state: CurveState) -> None:
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=state.axis.tzinfo))
 
 
-def draw(state: CurveState, ax: Axes | None, band: tuple[Floats, Floats] | None, level: float) -> Axes:
+def draw(
+    state: CurveState,
+    ax: Axes | None,
+    band: tuple[Floats, Floats] | None,
+    level: float,
+    kind: str = "pointwise",
+) -> Axes:
     """`band` holds the two edges at `plot_points`."""
     ax, x = ax or panels(x="", y=""), plot_points(state)
     dots(ax, along(state, state.source.x), state.source.y)
@@ -50,7 +56,7 @@ def draw(state: CurveState, ax: Axes | None, band: tuple[Floats, Floats] | None,
         linewidth=1.8 if state.basis.segments < 200 else 1,
     )
     if band:
-        label = f"{100 * level:g}% band"
+        label = f"{100 * level:g}% {'band' if kind == 'pointwise' else kind + ' band'}"
         ax.fill_between(along(state, x), *band, color=line.get_color(), alpha=0.25, lw=0, label=label)
     bottom, top = ax.get_ylim()
     for bound in state.value_bounds:

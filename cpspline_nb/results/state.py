@@ -7,7 +7,8 @@ __all__ = []
 
 # %% ../../nbs/internals/3_results/01_state.ipynb #b62c45ba
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,14 +24,14 @@ from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import family_named
 from cpspline_nb.inputs.columns import snap_to_ends
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.translate import Interval
+from cpspline_nb.inputs.translate import Interval, fold
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.bands import Posterior
 from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval, trends_of
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #ebde974b
+# %% ../../nbs/internals/3_results/01_state.ipynb #d99d4b5a
 SHOWN = 5000
 LINK_NAMES = {"poisson": "log", "binomial": "logit"}
 
@@ -72,6 +73,8 @@ class CurveState:
     history: tuple[Iteration, ...]
     derivative_bounds: tuple[Bound, ...] | None = None  # None from format 1, which has only `conditions`
     reasons: tuple[str, ...] = ()  # how "auto" departed from one lambda on equal knots
+    periodic: bool = False  # if so, any x is folded into the domain
+    turn: tuple[str, float] | None = None  # the name and the x of a turning point that the fit searched for
 
     @property
     def model(self) -> Family:
@@ -86,6 +89,11 @@ class CurveState:
     def link(self) -> str | None:
         """The name of the function that turns the curve into the spline, if they differ."""
         return LINK_NAMES.get(self.family)
+
+    @property
+    def is_interpolant(self) -> bool:
+        """Whether the curve reproduces a table, and so has no model of noise."""
+        return self.method == "interpolation"
 
     @cached_property
     def edges(self) -> Floats:
@@ -124,7 +132,7 @@ class CurveState:
         return to_pieces(self.basis, self.conditions).rescaled(centre, scale), (self.coef - centre) / scale
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #1a043208
+# %% ../../nbs/internals/3_results/01_state.ipynb #28245073
 def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
     """Values of derivative `nu` cut off at its bounds, which a certified curve passes only by its tolerance."""
     # The tolerance of format 1 was too loose on higher derivatives to hide what it let through.
@@ -145,7 +153,9 @@ def response(state: CurveState, x: Floats, nu: int) -> Floats:
 
 
 def into_domain(state: CurveState, x: Floats, refuse: bool) -> tuple[Floats, Flags]:
-    """The nearest x of the domain, and which were outside by more than a rounding."""
+    """The nearest x of the domain, and which were outside by more than a rounding. A periodic curve has no outside."""
+    if state.periodic:
+        return fold(x, state.domain), np.zeros(np.shape(x), bool)
     (start, stop), text = state.domain, state.axis.text
     inside = np.clip(x, start, stop)
     past = np.abs(x - inside) > 1e-12 * (stop - start) + 4 * math.ulp(max(-start, stop))
@@ -170,26 +180,45 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     return np.where(past, 0.0, values) if nu > (outside == "linear") else values
 
 
-# %% ../../nbs/internals/3_results/01_state.ipynb #cf74a1ff
+# %% ../../nbs/internals/3_results/01_state.ipynb #468fc726
 def area(state: CurveState, start: float, stop: float) -> float:
-    """The integral of the curve between two points of the domain."""
-    return state.model.area(state.spline(), start, stop)
+    """The integral of the curve between two points of the domain, or any two if it is periodic."""
+    ends, spline = np.array([start, stop]), state.spline()
+    inside = into_domain(state, ends, refuse=True)[0]
+    part = state.model.area(spline, *inside.tolist())
+    if not state.periodic:
+        return part
+    periods = np.round((ends - inside) / (state.domain[1] - state.domain[0]))
+    return part + float(periods[1] - periods[0]) * state.model.area(spline, *state.domain)
+
+
+def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable[Bound]) -> bool:
+    """Whether a B-spline obeys bounds whose intervals are numbers, in exact arithmetic."""
+    degree = len(knots) - len(coef) - 1
+
+    def holds(bound: Bound, side: int, level: float) -> bool:
+        on = bound.on or (knots[degree], knots[len(coef)])
+        # Only the segments under the bound are passed on, since a table can have thousands of short bounds.
+        first, last = np.searchsorted(knots[degree + 1 : len(coef)], on, "right").tolist()
+        return obeys(
+            knots[first : last + 2 * degree + 2].tolist(),
+            coef[first : last + degree + 1].tolist(),
+            link,
+            side=side,
+            level=level,
+            derivative=bound.derivative,
+            on=on,
+        )
+
+    return all(
+        holds(bound, side, level)
+        for bound in bounds
+        for side, level in ((1, bound.lower), (-1, bound.upper))
+        if level is not None
+    )
 
 
 def verified(state: CurveState) -> bool:
     """Whether the stored spline obeys every stated bound and shape, in exact arithmetic."""
-    knots, coef = state.spline().t.tolist(), state.coef.tolist()
-    return all(
-        obeys(
-            knots,
-            coef,
-            state.link,
-            side=side,
-            level=level,
-            derivative=bound.derivative,
-            on=bound.on or state.domain,
-        )
-        for bound in state.bounds
-        for side, level in ((1, bound.lower), (-1, bound.upper))
-        if level is not None
-    )
+    bounds = [replace(bound, on=bound.on or state.domain) for bound in state.bounds]
+    return spline_obeys(state.spline().t, state.coef, state.link, bounds)

@@ -10,7 +10,7 @@ from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.state import CurveState
 
 
-# %% ../../nbs/internals/3_results/07_summary.ipynb #8398956b
+# %% ../../nbs/internals/3_results/07_summary.ipynb #6ac17fd4
 def verdict(state: CurveState) -> str:
     """The certificate in a line of words."""
     proof = state.certificate
@@ -28,9 +28,9 @@ def summary(state: CurveState, edf: float) -> dict[str, str]:
     """The rows that a Curve prints, by their headings."""
     source, labels = state.source, state.constraints
     omitted = f" ({source.omitted:,} with a missing value left out)" if source.omitted else ""
-    return {
+    rows = {
         "data": f"{source.names[1]} against {source.names[0]}, {source.count:,} points{omitted}",
-        "domain": " to ".join(map(state.axis.text, state.domain)),
+        "domain": " to ".join(map(state.axis.text, state.domain)) + ", periodic" * state.periodic,
         "family": str(state.model),
         "basis": f"{state.basis.segments} segments of degree {state.basis.degree}, penalty of order {as_penalty(state.posterior.order).order}",
         "lambda": f"{state.lam:.4g} ({state.criterion or 'given'}), edf {edf:.1f}",
@@ -41,7 +41,12 @@ def summary(state: CurveState, edf: float) -> dict[str, str]:
         ),
         "constraints": (", ".join(labels[:6]) or "none")
         + (f" and {len(labels) - 6} more" if len(labels) > 6 else ""),
+        **({state.turn[0]: f"at {state.axis.text(state.turn[1])}"} if state.turn else {}),
         "method": state.method
         + (f", {len(state.history)} iteration{'s' * (len(state.history) > 1)}" if state.history else ""),
         "certificate": verdict(state),
     }
+    if state.is_interpolant:
+        rows["basis"] = f"{state.basis.segments} segments of degree {state.basis.degree}, least bending"
+        del rows["family"], rows["lambda"]
+    return rows

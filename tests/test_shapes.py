@@ -1,0 +1,281 @@
+"""Interpolation, periodic curves, shapes that turn, kinds of band, and sets of quantiles."""
+
+import doctest
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import CubicSpline
+from scipy.stats import poisson
+
+import cpspline_nb as cps
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+PEAKS = np.arange(11.0), np.array([0, 5, 80, 10, 1, 10, 40, 30, 80, 5, 0.0])
+AKIMA = np.array([0, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15.0]), np.array([10] * 6 + [10.5, 15, 50, 60, 85])
+PUMP = np.array([0, 5000, 7850.0]), np.array([81, 60, 20.0])
+BATTERY = (
+    np.arange(0, 101, 10.0),
+    np.array([2.013, 3.068, 3.159, 3.194, 3.21, 3.221, 3.229, 3.246, 3.256, 3.262, 3.348]),
+)
+MONTHLY = np.array([50, 60, 85, 98, 111, 113, 113, 105, 91, 75, 54, 45.0])
+X = np.linspace(0, 10, 80)
+HUMP = np.exp(-((X - 4) ** 2) / 4) + np.random.default_rng(0).normal(0, 0.05, 80)
+DAYS = np.datetime64("2024-01-01") + np.arange(80)
+
+
+def across(curve):
+    return np.linspace(*curve.domain, 4001)
+
+
+def through(x, y, **options):
+    curve = cps.interpolate(x, y, **options)
+    assert_allclose(curve(x), y, rtol=0, atol=1e-9 * np.ptp(y))
+    assert curve.certificate.holds and curve.certificate.gap < 1e-6
+    return curve
+
+
+def test_peaks_beside_zeros():
+    for curve in (through(*PEAKS, lower=0), cps.fit(*PEAKS, lower=0, lam=0)):
+        assert_allclose(curve(PEAKS[0]), PEAKS[1], atol=1e-5)
+        assert curve.verify() and curve(across(curve)).max() < 90
+
+
+def test_flat_then_steep():
+    points = [cps.Point(*row) for row in zip(*AKIMA, strict=True)]
+    for curve in (
+        through(*AKIMA, shape="increasing"),
+        cps.fit(*AKIMA, shape="increasing", constraints=points),
+    ):
+        assert_allclose(curve(AKIMA[0]), AKIMA[1], atol=1e-7)
+        assert_allclose(curve(np.linspace(0, 8)), 10, atol=1e-7)
+    assert_allclose(cps.fit(*AKIMA, shape="increasing", lam=0)(AKIMA[0]), AKIMA[1], atol=0.01)
+
+
+def test_three_points():
+    assert through(*PUMP, shape=("decreasing", "concave")).verify()
+    assert_allclose(cps.fit(*PUMP, shape=("decreasing", "concave"), lam=0)(PUMP[0]), PUMP[1], atol=1e-6)
+
+
+def test_a_strictly_rising_table_has_no_plateau():
+    curve = through(*BATTERY, shape="increasing")
+    assert curve(17.5, nu=1) > 1e-3 and curve(across(curve), nu=1).min() > 0
+    assert_allclose(curve.inverse(BATTERY[1]), BATTERY[0], atol=1e-6)
+
+
+def test_monthly_totals():
+    curve = cps.interpolate_totals(range(13), MONTHLY, lower=0, periodic=True)
+    assert_allclose([curve.integrate(month, month + 1) for month in range(12)], MONTHLY, rtol=1e-10)
+    for nu in range(3):
+        assert_allclose(curve(0, nu=nu), curve(12, nu=nu), atol=1e-8)
+
+
+@pytest.mark.parametrize("ends", ["natural", "periodic", "clamped"])
+def test_without_bounds_it_is_the_classical_spline(ends):
+    x, y = AKIMA[0], PEAKS[1]
+    level = [cps.Point(end, 0, derivative=1) for end in (0, 15)] * (ends == "clamped")
+    curve = through(x, y, periodic=ends == "periodic", constraints=level)
+    grid, classical = across(curve), CubicSpline(x, y, bc_type=ends)
+    assert_allclose(curve(grid), classical(grid), atol=1e-8)
+    assert_allclose(curve.objective, np.trapezoid(classical(grid, 2) ** 2, grid), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_preserve_follows_every_interval(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.exponential(1, 25).cumsum(), rng.exponential(1, 25) ** 2 * (rng.random(25) > 0.3)
+    curve = through(x, y, shape="preserve", lower=0)
+    inside = x[:-1, None] + np.diff(x)[:, None] * np.linspace(0.05, 0.95, 10)
+    assert curve.verify() and (np.sign(np.diff(curve(inside))) == np.sign(np.diff(y))[:, None]).all()
+
+
+def test_a_sharp_convex_bend_gets_more_knots():
+    curve = through(np.arange(5.0), np.array([0, 0.001, 0.01, 5, 10.01]), shape=("convex", "increasing"))
+    assert curve.segments > 16 and curve.verify()
+
+
+@pytest.mark.parametrize("scale, shift", [(1e-9, 0), (1e9, 0), (1, 1e4)])
+def test_interpolation_ignores_units(scale, shift):
+    x, y = BATTERY
+    curve = through(x * scale + shift, y * scale + shift, shape="increasing")
+    assert_allclose((curve.coef - shift) / scale, through(x, y, shape="increasing").coef, atol=1e-6)
+
+
+def test_a_long_table():
+    x = np.sort(np.random.default_rng(0).uniform(0, 1, 1000))
+    through(x, np.random.default_rng(1).exponential(1, 1000).cumsum(), shape="increasing")
+
+
+def test_rows_are_named_as_the_user_numbered_them():
+    with (
+        pytest.warns(UserWarning, match="missing"),
+        pytest.raises(cps.InfeasibleError, match=r"row 3 .*row 0 .*fit"),
+    ):
+        cps.interpolate([3, 0, 1, 2], [1, 0, np.nan, 2], shape="increasing")
+
+
+def test_a_well_determined_fit_keeps_lam_zero():
+    assert cps.fit(X, HUMP, lam=0, segments=10).lam == 0
+
+
+def test_only_automatic_segments_grow():
+    points = [cps.Point(*row) for row in zip(*AKIMA, strict=True)]
+    with pytest.raises(cps.InfeasibleError, match="20 segments"):
+        cps.fit(*AKIMA, shape="increasing", constraints=points, segments=20)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "huber", "poisson", "binomial", cps.Quantile(0.5)])
+def test_periodic_families_join_and_follow_the_cycle(family):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-24, 72, 200)
+    truth = 0.5 + 0.3 * np.sin(2 * np.pi * x / 24)
+    scale, weights = (50 if family == "poisson" else 1), (np.full(200, 50) if family == "binomial" else None)
+    y = rng.binomial(50, truth) * scale / 50
+    curve = cps.fit(x, y, domain=(0, 24), periodic=True, family=family, weights=weights, upper=0.79 * scale)
+    assert curve.verify() and np.abs(curve(x) / scale - truth).max() < 0.06
+    for nu in range(3):
+        assert_allclose(curve(0, nu=nu), curve(24, nu=nu), atol=1e-7)
+    assert_allclose(curve.band(-3), curve.band(21))
+
+
+def test_periodic_knots_and_smoothing_set_the_period():
+    y = np.cos(2 * np.pi * X / 5)
+    curve = cps.fit(X, y, knots=[0, 0.5, 1, 2, 2.5, 3, 4, 5], periodic=True, lam=0.01)
+    assert np.abs(curve(X) - y).max() < 0.05
+    assert_allclose(cps.fit(X, y, lam=curve.smoothing, periodic=True).coef, curve.coef, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "shape, derivative, sign", [("unimodal", 1, 1), ("valley", 1, -1), ("sigmoid", 2, 1)]
+)
+def test_no_given_turning_point_is_better(shape, derivative, sign):
+    y, settings = np.sin(1.3 * X) + 0.3 * X * (derivative - 1) + HUMP, {"segments": 12, "lam": 0.3}
+    curve = cps.fit(X, y, shape=shape, **settings)
+    before, after = ({"lower": 0}, {"upper": 0})[::sign]
+
+    def objective(place):
+        sides = [
+            cps.Bound(**before, derivative=derivative, on=(0, place)),
+            cps.Bound(**after, derivative=derivative, on=(place, 10)),
+        ]
+        return cps.fit(
+            X, y, constraints=sides, shape="increasing" if shape == "sigmoid" else None, **settings
+        ).objective
+
+    assert curve.verify() and curve.objective <= min(map(objective, np.linspace(0.25, 9.75, 20))) * (1 + 1e-6)
+    values = curve(across(curve), nu=derivative)
+    assert (np.diff(sign * np.sign(values[np.abs(values) > 1e-9])) <= 0).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"shape": "unimodal", "segments": 8},
+        {"lower": 0, "upper": 0.9},
+        {"periodic": True},
+        {"shape": "concave"},
+    ],
+)
+def test_quantiles_never_cross(options):
+    curves = cps.fit_quantiles(X, HUMP, [0.55, 0.45, 0.5, 0.05], **options)
+    assert np.diff([curve(across(curve)) for curve in curves.values()], axis=0).min() > 0
+    assert all(curve.verify() and curve.certificate.gap < 1e-4 for curve in curves.values())
+
+
+def test_quantiles_may_share_a_point():
+    curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[cps.Point(0, 0)], segments=10)
+    values = np.array([curve(across(curve)) for curve in curves.values()])
+    assert np.abs(values[:, 0]).max() < 1e-9 and np.diff(values, axis=0).min() > -1e-9
+
+
+def test_the_kinds_of_band_nest_and_plot():
+    curve = cps.fit(DAYS, HUMP, lower=0)
+    pointwise, whole, new = (
+        curve.band(DAYS, kind=kind) for kind in ("pointwise", "simultaneous", "prediction")
+    )
+    assert (
+        (whole[0] <= pointwise[0]).all() and (whole[1] > pointwise[1]).all() and (new[1] > pointwise[1]).all()
+    )
+    assert new[0].min() < 0 <= whole[0].min()  # the bound is on the curve, and not on its readings
+    assert "95% prediction band" in curve.plot(band="prediction").get_legend_handles_labels()[1]
+
+
+def test_predicted_counts_are_poisson_when_the_mean_is_well_known():
+    counts = np.tile(np.random.default_rng(0).permutation(poisson.ppf((np.arange(200) + 0.5) / 200, 30)), 20)
+    curve = cps.fit(np.arange(4000), counts, family="poisson", lam=1e4, segments=5)
+    assert_allclose(curve.band(2000, kind="prediction"), poisson.interval(0.95, 30), atol=1)
+
+
+MAKERS = {
+    "quantile": lambda: cps.fit_quantiles(DAYS, HUMP, [0.5, 0.6], segments=10)[0.6],
+    "points": lambda: cps.interpolate(DAYS[::8], HUMP[::8], shape="preserve"),
+    "totals": lambda: cps.interpolate_totals(DAYS[:13], MONTHLY, lower=0, periodic=True),
+    "periodic": lambda: cps.fit(DAYS, HUMP, periodic=True),
+    "unimodal": lambda: cps.fit(DAYS, HUMP, shape="unimodal"),
+}
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_dates_plots_and_files(kind, tmp_path):
+    curve = MAKERS[kind]()
+    curve.save(tmp_path / "curve.json")
+    for copy in (cps.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
+        assert repr(copy) == repr(curve) and copy.turning_point == curve.turning_point and copy.verify()
+        assert_array_equal(copy(DAYS + 30, outside="hold"), curve(DAYS + 30, outside="hold"))
+    assert curve.plot().lines
+
+
+def test_the_estimator_and_fit_many_take_the_new_options():
+    model = cps.ConstrainedPSpline(periodic=True, domain=(0, 10)).fit(X[:, None], HUMP)
+    assert_allclose(model.predict([[14]]), model.predict([[4]]))
+    assert abs(cps.ConstrainedPSpline(shape="unimodal").fit(X[:, None], HUMP).curve_.turning_point - 4) < 0.3
+    for options in ({"periodic": True, "domain": (0, 8)}, {"shape": "valley", "segments": 10}):
+        for curve in cps.fit_many(X, np.tile(HUMP, (4, 1)).T, **options):
+            assert_allclose(curve.coef, cps.fit(X, HUMP, **options).coef, atol=1e-5)
+
+
+def test_explore_offers_them():
+    widget = cps.explore(X, HUMP, shape="unimodal")
+    assert widget.call == "cps.fit(x, y, shape='unimodal')"
+    widget.set(trend=(), periodic=True)
+    assert widget.curve.state.periodic and "periodic=True" in widget.call
+
+
+@pytest.mark.parametrize(
+    "call, words",
+    [
+        (lambda: cps.fit(X, HUMP, periodic=True, shape="convex"), "constant"),
+        (lambda: cps.fit(X, HUMP, periodic=True, shape="unimodal"), "turn back"),
+        (lambda: cps.fit(X, HUMP, periodic=24), "domain="),
+        (lambda: cps.fit(X, HUMP, periodic=True, method="cpspline"), "join"),
+        (lambda: cps.fit(X, HUMP, shape=("unimodal", "valley")), "one turning point"),
+        (lambda: cps.fit(X, HUMP, shape="unimodal", degree=5), "degree"),
+        (lambda: cps.fit(X, HUMP**2, shape="sigmoid", family="poisson"), "sigmoid"),
+        (lambda: cps.fit(X, HUMP, shape="preserve"), "interpolate"),
+        (lambda: cps.interpolate(X, HUMP, shape="unimodal"), "preserve"),
+        (lambda: cps.interpolate([0, 1, 1], [0, 1, 2]), "Rows 1 and 2"),
+        (lambda: cps.interpolate([0, 1, 2], [0, 1, 2], periodic=True), "Rows 0 and 2"),
+        (lambda: cps.interpolate([0, 1, 2], [0, 1, 2], constraints=[cps.Point(1, 5)]), "Point"),
+        (lambda: cps.fit(X, HUMP, family="huber").band(1, kind="prediction"), "fit_quantiles"),
+        (lambda: cps.fit(X, HUMP).band(1, kind="predict"), "'prediction'"),
+        (lambda: cps.fit_quantiles(X, HUMP, [10, 90]), "share"),
+        (lambda: cps.fit_quantiles(X, HUMP, [0.1, 0.9], constraints=[cps.Integral(1)]), "coincide"),
+        (lambda: cps.interpolate([0, 1], [0, 1]).band(0.5), "no band"),
+        (lambda: cps.interpolate_totals([0, 1], [1, 2]), "one more edge"),
+        (lambda: cps.interpolate_totals([0, 2, 1], [1, 2]), "rise strictly"),
+        (lambda: cps.interpolate_totals([0, 1, 2], [1, -2], lower=0), "row 1"),
+    ],
+)
+def test_refusals(call, words):
+    with pytest.raises(cps.InputError, match=words):
+        call()
+
+
+@pytest.mark.parametrize("name", ["interpolate", "interpolate_totals", "fit_quantiles"])
+def test_docstring_example(name):
+    example = doctest.DocTestParser().get_doctest(getattr(cps, name).__doc__, {"cps": cps}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
