@@ -149,6 +149,8 @@ def test_a_periodic_term_joins_and_folds():
     for nu in range(3):
         assert_allclose(*model["month"].spline([0, 12], nu=nu), atol=1e-10)
     assert_allclose(model.predict(X | {"month": X["month"] + 36}, outside="raise"), model.predict(X))
+    assert_allclose(model["month"]([-1, 13]), model["month"]([11, 1]))
+    assert_allclose(model["month"].band(-1), model["month"].band(11))
     assert np.abs(model["month"](X["month"]) - 0.7 * np.cos(X["month"] * np.pi / 6)).max() < 0.2
 
 

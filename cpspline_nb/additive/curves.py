@@ -58,7 +58,7 @@ def effect_name(state: AdditiveState) -> str:
     ) + state.response
 
 
-# %% ../../nbs/internals/8_additive/06_curves.ipynb #a2afaecb
+# %% ../../nbs/internals/8_additive/06_curves.ipynb #a36cf51e
 def curve_state(state: AdditiveState, fitted: FittedTerm) -> CurveState:
     """A smooth or linear term, as the least-squares fit to its partial residuals that it is."""
     term, (x, partial) = fitted.term, partial_residuals(state, fitted)
@@ -100,6 +100,7 @@ def curve_state(state: AdditiveState, fitted: FittedTerm) -> CurveState:
             omitted=state.omitted,
         ),
         history=(),
+        periodic=term.periodic,
     )
 
 
