@@ -185,6 +185,11 @@ def test_quantiles_never_cross(options):
     assert all(curve.verify() and curve.certificate.gap < 1e-4 for curve in curves.values())
 
 
+def test_quantiles_stay_apart_far_from_zero():
+    curves = cps.fit_quantiles(X, HUMP + 1e9, [0.48, 0.5, 0.52], segments=10)
+    assert np.diff([curve(across(curve)) for curve in curves.values()], axis=0).min() > 0
+
+
 def test_quantiles_may_share_a_point():
     curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[cps.Point(0, 0)], segments=10)
     values = np.array([curve(across(curve)) for curve in curves.values()])
@@ -264,6 +269,7 @@ def test_explore_offers_them():
         (lambda: cps.fit_quantiles(X, HUMP, [10, 90]), "share"),
         (lambda: cps.fit_quantiles(X, HUMP, [0.1, 0.9], constraints=[cps.Integral(1)]), "coincide"),
         (lambda: cps.interpolate([0, 1], [0, 1]).band(0.5), "no band"),
+        (lambda: cps.interpolate_totals(range(5), [1, 1, 2, 2], shape="increasing"), "step.*row 1.*row 2"),
         (lambda: cps.interpolate_totals([0, 1], [1, 2]), "one more edge"),
         (lambda: cps.interpolate_totals([0, 2, 1], [1, 2]), "rise strictly"),
         (lambda: cps.interpolate_totals([0, 1, 2], [1, -2], lower=0), "row 1"),

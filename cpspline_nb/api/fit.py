@@ -239,7 +239,7 @@ def fit_data(data: Data, setup: SharedSetup) -> Curve:
     return assemble(*solve_data(data, setup))
 
 
-# %% ../../nbs/internals/4_api/03_fit.ipynb #7f15f550
+# %% ../../nbs/internals/4_api/03_fit.ipynb #051bd549
 def fit(
     x: Any,
     y: Any,
@@ -295,7 +295,8 @@ def fit(
         Quantile(tau).
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
     periodic : the domain is one period, whose two ends are the same point of the cycle: (0, 24) for hours.
-        The curve joins smoothly, and any x is folded in. lam="auto" then means "reml".
+        The curve joins smoothly, and any x is folded in. lam="auto" then means "reml". State constraints
+        within the domain, with two Bounds for a stretch that runs over its end.
 
     Returns
     -------

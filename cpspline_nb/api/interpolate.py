@@ -187,24 +187,24 @@ def solve_table(table: Table, options: Options, preserve: bool) -> Interpolant:
     )
 
 
-# %% ../../nbs/internals/4_api/09_interpolate.ipynb #490abddb
+# %% ../../nbs/internals/4_api/09_interpolate.ipynb #3bbaabe8
 def finished(found: Interpolant) -> Floats:
     """The coefficients in the units of y, moved exactly inside the bounds if the table allows it."""
-    basis, scaling = found.problem.basis, found.scaling
+    basis, scaling, translation = found.problem.basis, found.scaling, found.translation
     heights = flat_coefficients(found.forced, basis)
     coef = np.where(np.isnan(heights), scaling.centre + scaling.scale * found.solution.coef, heights)
-    stated = [condition for condition in found.translation.conditions if isinstance(condition, Condition)]
-    bounds, allowed = (
-        found.translation.value_bounds + found.translation.derivative_bounds,
-        tolerance(coef, scaling.scale),
-    )
-    # A repair of the values alone keeps flat stretches flat, and is often all that is needed.
-    for conditions in ([c for c in stated if not c.derivative], stated):
-        if conditions and not spline_obeys(found.knot_map.to_x(basis.knots), coef, None, bounds):
-            moved = move_inside(stacked(basis, conditions), coef, scaling.scale)
-            if np.abs(moved - coef).max() <= allowed / 2:
-                coef = moved
-    return coef
+    stated = [condition for condition in translation.conditions if isinstance(condition, Condition)]
+    on_values = [condition for condition in stated if not condition.derivative]
+
+    def repaired(conditions: list[Condition], coef: Floats) -> Floats:
+        moved = move_inside(stacked(basis, conditions), coef, scaling.scale) if conditions else coef
+        return moved if np.abs(moved - coef).max() <= tolerance(coef, scaling.scale) / 2 else coef
+
+    # A repair of the values keeps flat stretches flat. One of the slopes would tilt them, so it comes only if it must.
+    coef, knots = repaired(on_values, coef), found.knot_map.to_x(basis.knots)
+    if not np.isnan(heights).all() and spline_obeys(knots, coef, None, translation.derivative_bounds):
+        return coef
+    return repaired(stated, coef)
 
 
 def certificate_of(found: Interpolant, coef: Floats, preserve: bool) -> Certificate:

@@ -6,6 +6,7 @@
 __all__ = ["fit_quantiles"]
 
 # %% ../../nbs/internals/4_api/10_quantiles.ipynb #c158b86d
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -29,7 +30,7 @@ from cpspline_nb.inputs.options import MAX_CONSTRAINTS, as_list, check_options, 
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 
-# %% ../../nbs/internals/4_api/10_quantiles.ipynb #e8ba2ef5
+# %% ../../nbs/internals/4_api/10_quantiles.ipynb #59a3cc5d
 SEPARATION = 1e-7  # between neighbours, as a share of the spread of y. It is well above what a repair moves
 
 
@@ -70,11 +71,13 @@ def parts_of(prepared: PreparedFit, **changes: Any) -> dict[str, Any]:
 
 
 def separation_for(prepared: PreparedFit, count: int) -> float:
-    """How far apart `count` curves can be kept: SEPARATION, unless the constraints make them touch."""
+    """How far apart `count` curves can be kept: about SEPARATION, unless the constraints make them touch."""
     if any(not equality.derivative for equality in prepared.pieces.equalities):
         return 0.0
-    roomy = OrderedFit(**parts_of(prepared), separation=SEPARATION, above=count, below=count)
-    return SEPARATION if is_feasible(roomy.pieces) else 0.0
+    # A y far from zero has fewer digits in which to keep the curves apart.
+    separation = SEPARATION + 16 * math.ulp(prepared.scaling.centre) / prepared.scaling.scale
+    roomy = OrderedFit(**parts_of(prepared), separation=separation, above=count, below=count)
+    return separation if is_feasible(roomy.pieces) else 0.0
 
 
 def solve_ordered(fit: OrderedFit) -> tuple[PreparedFit, Estimate]:

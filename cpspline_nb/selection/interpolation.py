@@ -93,7 +93,7 @@ def slope_floors(table: Table, directions: Floats, shares: Floats) -> Floats:
     )
 
 
-# %% ../../nbs/chapters/6_shapes/02_interpolation.ipynb #ffe627ad
+# %% ../../nbs/chapters/6_shapes/02_interpolation.ipynb #a1c66a45
 class Forced(NamedTuple):
     """What the table and the bounds leave no choice about."""
 
@@ -126,6 +126,12 @@ def forced_by(table: Table, bounds: Sequence[Bound], preserve: bool) -> Forced:
             level |= np.logical_and(*neighbours(table, inside, False)) & np.isin(table.values, limits)
     heights = np.where(table.has_totals, table.means, np.fmin(table.values[:-1], table.values[1:]))
     flats = np.where(flat, heights, np.nan)
+    if (jumps := np.abs(np.diff(flats)) > ROUNDINGS * np.abs(flats[1:])).any():
+        at = int(np.searchsorted(table.entries[0], table.edges[jumps.argmax()]))
+        raise table.conflict(
+            (at, at + 1),
+            "The constraints make the curve flat on both sides of a step, which no smooth curve can climb",
+        )
     return Forced(
         directions=directions, flats=flats, straight=flat | in_line(table, bounds, flat), level=level
     )
@@ -269,8 +275,8 @@ def equations(table: Table, forced: Forced, basis: Basis) -> tuple[sparse.csr_ar
     return rows, np.concatenate([targets, heights[pinned], np.zeros(zeros.shape[0])]), local
 
 
-# %% ../../nbs/chapters/6_shapes/02_interpolation.ipynb #605c751a
-CLOSE_GAP = 1e-12
+# %% ../../nbs/chapters/6_shapes/02_interpolation.ipynb #75dab151
+CLOSE_GAP = 1e-9
 
 
 def least_bent(problem: Bending, pieces: Pieces) -> Solution | None:
