@@ -16,7 +16,7 @@ test: $(READY) lint
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=loadgroup --quiet
 
 # The library's tests, with each dependency at the oldest version that settings.ini allows.
-NOT_LIBRARY = browser export notebooks packaging
+NOT_LIBRARY = browser export notebooks packaging site
 test-minimum: .venv-minimum/ready
 	.venv-minimum/bin/pytest --quiet $(NOT_LIBRARY:%=--ignore=tests/test_%.py) $(PYTEST_OPTIONS)
 

@@ -17,13 +17,12 @@ author = settings["DEFAULT"]["author"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
 
 nb_execution_mode = "off"
-nb_code_prompt_show = "Show the code"
-nb_code_prompt_hide = "Hide the code"
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 3
 
 default_role = "literal"
+smartquotes = False  # a quoted option must survive being copied
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 add_module_names = False
@@ -34,6 +33,7 @@ html_title = project
 html_static_path = ["static"]
 html_css_files = ["site.css"]
 html_copy_source = False
+html_show_search_summary = False  # excerpts need a server, and the site also opens from files
 html_show_copyright = False
 html_sidebars: dict[str, list[str]] = {"index": []}
 html_theme_options = {"navbar_align": "left", "secondary_sidebar_items": ["page-toc"]}

@@ -22,6 +22,7 @@ SECTIONS = {
 }
 LINK = re.compile(r"(?<=\]\()[^)#:]+(?=\))")
 FOLDER_ROW = re.compile(r"^\| \[([^\]]+)\]\(([^)]+)\) \| ([^|]+) \|", re.MULTILINE)
+IMPORTS = re.compile(r"(#\| exporti?\n)?(import|from) ")
 DIRECTIVE = re.compile(r"^#\| default_exp \S+$")
 
 
@@ -40,6 +41,12 @@ def link_to_pages(text: str, folder: Path) -> str:
     return LINK.sub(lambda link: f"{link[0]}/index.md" if (folder / link[0]).is_dir() else link[0], text)
 
 
+def folded(tag: str, contents: str) -> dict[str, Any]:
+    """The metadata that folds a cell, or its input, behind a button that names what is inside."""
+    prompts = {"code_prompt_show": f"Show the {contents}", "code_prompt_hide": f"Hide the {contents}"}
+    return {"tags": [tag], "mystnb": prompts}
+
+
 def as_page(path: Path) -> dict[str, Any]:
     """A notebook for the site: folded cells stay folded, and the theme's links replace the footer."""
     notebook = json.loads(path.read_text(encoding="utf-8"))
@@ -53,10 +60,9 @@ def as_page(path: Path) -> dict[str, Any]:
         elif DIRECTIVE.fullmatch(source):
             continue
         elif source.startswith("# Solution"):
-            prompts = {"code_prompt_show": "Show the solution", "code_prompt_hide": "Hide the solution"}
-            cell["metadata"] = {"tags": ["hide-cell"], "mystnb": prompts}
+            cell["metadata"] = folded("hide-cell", "solution")
         elif cell["metadata"].get("jupyter", {}).get("source_hidden"):
-            cell["metadata"] = {"tags": ["hide-input"]}
+            cell["metadata"] = folded("hide-input", "imports" if IMPORTS.match(source) else "code")
         # A widget is dead without its kernel. The notebook shows its still picture in a cell of its own.
         if any("for live controls" in str(output.get("data")) for output in cell.get("outputs", [])):
             cell["outputs"] = []

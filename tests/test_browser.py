@@ -1,7 +1,11 @@
-"""In JupyterLab, formulas typeset and explorers answer their controls. CPSPLINE_SCREENSHOTS names a folder for pictures."""
+"""In JupyterLab, formulas typeset and explorers answer their controls. The site works offline, and on a phone.
+
+CPSPLINE_SCREENSHOTS names a folder for pictures.
+"""
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -112,6 +116,7 @@ def wait_for_kernel(page):
     "notebook, slider",
     [
         ("index", "segments"),
+        ("guide/03_smoothness", "segments"),
         ("chapters/1_pspline/01_basis", "degree"),
         ("chapters/1_pspline/06_smoothing", "λ"),
         ("chapters/2_cpspline/02_update", "left value"),
@@ -164,3 +169,41 @@ def test_every_formula_typesets(lab, browser):
         expect(cells.last.locator("mjx-container")).to_be_attached()
         assert cells.evaluate_all(UNTYPESET) == []
         page.evaluate(f"{SESSION}.shutdown()")
+
+
+SITE = ROOT / "build/docs/html"
+needs_the_site = pytest.mark.skipif(
+    not SITE.exists() and not os.environ.get("CI"), reason="run `make docs` first"
+)
+
+
+@pytest.fixture
+def phone(browser):
+    """A narrow page that refuses whatever is not a file. It fails the test if anything does not load."""
+    failures = []
+    with browser.new_page(viewport={"width": 390, "height": 844}) as page:
+        page.route(re.compile("^https?:"), lambda route: route.abort())
+        page.on("requestfailed", lambda request: failures.append(request.url))
+        page.on("pageerror", lambda error: failures.append(str(error)))
+        yield page
+    assert failures == []
+
+
+@needs_the_site
+@pytest.mark.parametrize(
+    "pattern", ["index.html", "guide/*_warnings.html", "reference/fit.html", "chapters/*/*_duality.html"]
+)
+def test_a_page_of_the_site_typesets_and_fits_a_phone(pattern, phone):
+    (path,) = SITE.glob(pattern)
+    phone.goto(path.as_uri())
+    phone.evaluate("window.MathJax?.startup?.promise")
+    expect(phone.locator("article mjx-container")).to_have_count(phone.locator("article .math").count())
+    assert phone.locator("article p").evaluate_all(UNTYPESET) == []
+    assert phone.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+    screenshot(phone, f"site_{path.stem}")
+
+
+@needs_the_site
+def test_the_site_can_be_searched(phone):
+    phone.goto(f"{(SITE / 'search.html').as_uri()}?q=huber")
+    expect(phone.locator("#search-results a", has_text="outliers").first).to_be_visible()

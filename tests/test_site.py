@@ -1,0 +1,31 @@
+"""The site is laid out from the folders, and a broken link fails its build."""
+
+import runpy
+import subprocess
+import sys
+
+import nbformat
+from nbformat.v4 import new_markdown_cell, new_notebook
+from notebooks import ROOT, find_notebooks
+
+STAGE = runpy.run_path(str(ROOT / "docs/stage.py"))
+
+
+def test_every_notebook_is_in_the_contents_of_its_folder(tmp_path):
+    STAGE["write_notebooks"](tmp_path)
+    for path in find_notebooks()[1:]:
+        page = tmp_path / path.relative_to(ROOT / "nbs")
+        assert page.exists() and page.stem in (page.parent / "index.md").read_text().splitlines()
+
+
+def test_a_broken_link_fails_the_build_and_a_sound_one_does_not(tmp_path):
+    (source := tmp_path / "source").mkdir()
+    text = "# Links\n\n[sound](index.ipynb), [to a page](absent.ipynb), [to a folder](nowhere)"
+    nbformat.write(new_notebook(cells=[new_markdown_cell(text)]), source / "index.ipynb")
+    options = ["--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs"]
+    build = subprocess.run(
+        [sys.executable, "-m", "sphinx", *options, source, tmp_path / "html"], capture_output=True, text=True
+    )
+    complaints = [line for line in build.stderr.splitlines() if "xref_missing" in line]
+    assert build.returncode and len(complaints) == 2, build.stderr
+    assert "absent" in complaints[0] and "nowhere" in complaints[1]
