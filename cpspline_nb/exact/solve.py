@@ -80,8 +80,8 @@ def needs_no_solver(pieces: Pieces, coef: Floats, misses: float = 1) -> bool:
     return (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0) <= NEGLIGIBLE_WITH_EQUALITIES
 
 
-# %% ../../nbs/chapters/3_exact/09_solve.ipynb #49d15046
-SMALL = 64  # up to this many coefficients, the exchange method goes first
+# %% ../../nbs/chapters/3_exact/09_solve.ipynb #0ff83a46
+SMALL = 128  # up to this many coefficients, the exchange method goes first
 DENSE = 400  # past this many, no dense matrix is built
 
 # %% ../../nbs/chapters/3_exact/09_solve.ipynb #3d28874a
