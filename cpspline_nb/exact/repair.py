@@ -19,7 +19,7 @@ from cpspline_nb.exact.solve import distance_from
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
 
-# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #e4c90b67
+# %% ../../nbs/chapters/3_exact/09a_repair.ipynb #38820767
 ROUNDINGS = 32  # more than the operations behind one value of a spline, each with one rounding
 
 
@@ -54,9 +54,16 @@ def deficits(pieces: Pieces, coef: Floats, wanted: Flags, caution: float = 0.0) 
 
 
 def plainly_inside(pieces: Pieces, coef: Floats) -> bool:
-    """A quick test for bounds on values: whether every piece clears the largest margin that any could need."""
-    largest = EPSILON * (ROUNDINGS + 8 * pieces.basis.segments) * np.abs(coef).max()
-    return not pieces.highest_order and pieces.lowest(coef)[1].min(initial=math.inf) >= largest
+    """A quick test: whether every piece clears the largest margin that any could need."""
+    misplaced = 4 * pieces.basis.segments
+    margin = (ROUNDINGS + 2 * misplaced) * float(np.abs(coef).max())
+    if pieces.highest_order:
+        if pieces.width.min() < 0.5:  # a short piece's maps understate its slope
+            return False
+        spread = float(np.ptp(coef) * np.abs(pieces.maps).sum(axis=(1, 2)).max())
+        of_derivatives = (ROUNDINGS + 2 * misplaced * pieces.maps.shape[1]) * spread
+        margin = max(margin, of_derivatives + ROUNDINGS * float(np.abs(pieces.levels).max()))
+    return bool(pieces.lowest(coef)[1].min(initial=math.inf) >= EPSILON * margin)
 
 
 def rounding_room(pieces: Pieces, coef: Floats, margins: Floats) -> Floats:
