@@ -15,11 +15,21 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 if TYPE_CHECKING:
+    from cpspline_nb.additive.model import Additive
+    from cpspline_nb.additive.terms import Smooth
+    from cpspline_nb.api.additive import fit_additive
     from cpspline_nb.api.estimator import ConstrainedPSpline as ConstrainedPSpline
     from cpspline_nb.api.explore import explore
+    from cpspline_nb.api.gam import ConstrainedGAM as ConstrainedGAM
+    from cpspline_nb.api.gam import ConstrainedGAMClassifier as ConstrainedGAMClassifier
+    from cpspline_nb.api.interpolate import interpolate, interpolate_totals
+    from cpspline_nb.api.quantiles import fit_quantiles
+    from cpspline_nb.api.surface import fit_surface
+    from cpspline_nb.surfaces.surface import Surface
 
-# ConstrainedPSpline is left out, so that a star import works without scikit-learn.
+# The estimators are left out, so that a star import works without scikit-learn.
 __all__ = [
+    "Additive",
     "Bound",
     "CPSpline",
     "Certificate",
@@ -30,13 +40,20 @@ __all__ = [
     "Integral",
     "Point",
     "Quantile",
+    "Smooth",
+    "Surface",
     "explore",
     "fit",
+    "fit_additive",
     "fit_many",
+    "fit_quantiles",
+    "fit_surface",
+    "interpolate",
+    "interpolate_totals",
     "load",
 ]
 
-# These load on first use, since scikit-learn and the widgets take seconds.
+# These load on first use, so that a program pays only for what it needs.
 _LAZY = {
     "fit_quantiles": "api.quantiles",
     "interpolate": "api.interpolate",

@@ -300,3 +300,9 @@ def test_float32_ends_and_an_array_as_the_domain():
     ):
         assert_allclose(cps.fit(x, x, **options)(0.1), 0.1, rtol=1e-6)
     assert "domain=(0, 1)" in cps.explore(x, expit(x), domain=np.array([0.0, 1.0])).call
+
+
+def test_a_forecast_carries_on_from_a_steep_end():
+    x = np.arange(40.0)
+    curve = cps.fit(x, np.exp(x / 8) + noise(0.5, 40), shape="increasing", domain=(0, 50))
+    assert curve(50, nu=1) > 0.9 * curve(39, nu=1) > 10

@@ -14,14 +14,16 @@ from cpspline_nb.results.fields import VERSION, from_fields
 from cpspline_nb.results.storage import Reader, read_document
 
 
-# %% ../../nbs/internals/4_api/08_load.ipynb #c8e9911e
+# %% ../../nbs/internals/4_api/08_load.ipynb #6a450275
 def readers() -> dict[str, Reader]:
     """The reader of each kind of result. The rarer kinds' code is loaded only here."""
     from cpspline_nb.additive import fields, model
+    from cpspline_nb.surfaces import surface
 
     return {
         "curve": (VERSION, lambda saved, version: Curve(from_fields(saved, version))),
         fields.MODEL_KIND: model.READER,
+        "surface": surface.READER,
     }
 
 

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cpspline_nb.exact.duality import dual_gradient, gap_denominator, objective_unit, relative_gap, slackness
+from cpspline_nb.exact.duality import dual_gradient, gap_denominator, relative_gap, slackness
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
 from cpspline_nb.families.family import Estimate, Family, Loss, Solver, WorkingData, quadratic_model
@@ -98,7 +98,7 @@ class HuberLoss(Loss):
         return huber_estimate(self, lam, pieces, solver)
 
 
-# %% ../../nbs/chapters/4_statistics/05b_huber.ipynb #bedfa586
+# %% ../../nbs/chapters/4_statistics/05b_huber.ipynb #8b2393f3
 def newton_step(
     loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver, coef: Floats, damping: float
 ) -> tuple[Floats, float]:
@@ -114,7 +114,7 @@ def newton_step(
         loss.design, coef, loss.weights * curvature, loss.roots * clipped, float(clipped @ clipped)
     )
     problem = Problem(pieces.basis, model, lam, loss.order)
-    solution = solver(problem, objective_unit(problem, coef) / 10)
+    solution = solver(problem, gap_denominator(loss.objective(coef, lam), float(loss.weights.sum())) / 10)
 
     balanced = problem.free + solve_factored(problem.factor, dual_gradient(pieces, solution.dual) / 2)
     after, penalty = loss.residuals(balanced)[0], lam**2 * roughness(balanced, loss.order)
@@ -145,7 +145,8 @@ def huber_estimate(loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver) 
         damping = min(10 * damping, 1) if halvings > 1 else max(damping / 10, 1e-9)
         stalls = stalls + 1 if objective - bound > 0.99 * width else 0
         # One huge outlier adds a huge constant to the objective, which must not end the search early.
-        if stalls > 8 or objective - bound < 1e-7 * gap_denominator(
+        patience = 0 if objective - bound < 1e-7 * objective else 8
+        if stalls > patience or objective - bound < 1e-7 * gap_denominator(
             min(objective, loss.threshold**2 * len(loss.y)), weight
         ):
             break

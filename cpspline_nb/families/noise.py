@@ -81,12 +81,12 @@ def without_outliers(x: Floats, y: Floats, weights: Floats, deviation: float | F
     return cleaned
 
 
-# %% ../../nbs/chapters/4_statistics/05a_noise.ipynb #f1b3c571
+# %% ../../nbs/chapters/4_statistics/05a_noise.ipynb #718eb218
 BIN_SIZE, MOST_BINS = 15, 12  # the fewest pseudo-residuals in a bin, and the most bins
 WHITE = 0.4  # a bin whose fourth differences are smaller than this, against its second, holds signal
 LOG_VARIANCE_NOISE = 6.0  # the variance of a bin's log variance, times the size of the bin
 FALSE_ALARM = 2e-3  # the chance that each test finds a pattern in even noise
-WIDEST_RATIO = 400  # between the variances of the noisiest and the quietest bin
+WIDEST_RATIO = 64  # between variances. With more, a quiet stretch would set the smoothness of all the rest
 
 
 def binned_variances(residuals: Floats) -> Floats:
@@ -128,9 +128,8 @@ def noise_profile(covariate: Floats, residuals: Floats, least: float = 0.0) -> t
     logs = slope * trend + rest * max(1 - (bins - 2) / (for_rest + 1e-300), 0)
     centres = np.concatenate([[covariate.min()], covariate[2:-2][rows[:, size // 2]], [covariate.max()]])
     ends = (logs[[0, -1]] - logs[[1, -2]]) / 2
-    return clarity, np.interp(
-        covariate, centres, np.concatenate([logs[:1] + ends[0], logs, logs[-1:] + ends[1]])
-    )
+    logs = np.concatenate([logs[:1] + ends[0], logs, logs[-1:] + ends[1]])
+    return clarity, np.interp(covariate, centres, np.maximum(logs, logs.max() - math.log(WIDEST_RATIO)))
 
 
 # %% ../../nbs/chapters/4_statistics/05a_noise.ipynb #7ab31fc9

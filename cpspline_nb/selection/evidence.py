@@ -109,7 +109,8 @@ def with_one_lambda(grid: Grid, normal: Normal, noise: NoiseVariance) -> Candida
     )
 
 
-# %% ../../nbs/chapters/5_selection/03_evidence.ipynb #f05f25a8
+# %% ../../nbs/chapters/5_selection/03_evidence.ipynb #67c4035a
+A_HANDFUL = 6  # points, too few for REML's minimum to be trusted
 PLAUSIBLE = 2.0  # a REML score this close to the best is not ruled out
 
 
@@ -125,7 +126,8 @@ def averaged(candidate: Candidate, noise: NoiseVariance) -> Candidate | None:
     scan = candidate.grid.lambda_search(candidate.normal).scan
     scores = noise.reml(scan, candidate.normal)
     is_flat = np.ptp(scan.edf[scores < scores.min() + PLAUSIBLE]) > np.ptp(scan.edf) / 2
-    if not is_flat and candidate.normal.count - candidate.edf > 0.5:
+    count = candidate.normal.count
+    if not is_flat and count > A_HANDFUL and count - candidate.edf > 0.5:
         return None
     edf = lambda_posterior(scan, scores) @ scan.edf
     log_square = np.interp(-edf, -np.minimum.accumulate(scan.edf), np.log(scan.penalties))

@@ -25,7 +25,7 @@ from cpspline_nb.pspline.unequal import on_breakpoints
 from cpspline_nb.pspline.units import KnotMap, equal_knot_map, scaling_of
 from cpspline_nb.selection.knots import Grading, grading_that_follows
 
-# %% ../../nbs/chapters/5_selection/01_segments.ipynb #9a88a8a7
+# %% ../../nbs/chapters/5_selection/01_segments.ipynb #4ae9d76b
 MOST_SORTED = 200_000  # points. Longer data are judged by a sample, since sorting takes time and memory
 
 
@@ -78,6 +78,10 @@ class Abscissae:
 
     def graded_grid(self, grading: Grading, segments: int, degree: int, order: int) -> Grid | None:
         """A grid with `segments` graded segments across the data, and as many more as the domain needs."""
+        (start, stop), (low, high) = self.domain, self.extent
+        beyond = low - start if grading.anchor == low else stop - high
+        if beyond > max(grading.offset, 0.01 * (high - low)):  # a forecast past the anchor would level off
+            return None
         if (key := (grading, segments, degree)) not in self.layouts:
             stretch = np.ptp(grading.warp(np.array(self.domain))) / np.ptp(
                 grading.warp(np.array(self.extent))
