@@ -46,6 +46,7 @@ def test_an_installed_copy(route, tmp_path):
         package = f"git+{source.as_uri()}"
     run(*pip, "install", *offline, "--target", site, package)
     assert (site / "cpspline_nb/py.typed").exists()
+    assert "CC BY 4.0" in (site / "cpspline_nb/datasets/SOURCES.txt").read_text()
 
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "agg"}}
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
