@@ -21,7 +21,7 @@ from cpspline_nb.selection.evidence import Candidate, with_one_lambda
 from cpspline_nb.selection.knots import Grading
 from cpspline_nb.selection.segments import FIRST_PILOT, Abscissae, round_segments
 
-# %% ../../nbs/chapters/5_selection/07_auto.ipynb #dc32fa07
+# %% ../../nbs/chapters/5_selection/07_auto.ipynb #810eff87
 CLEAR = 3.0  # the gain in the score that unequal knots, or a varying lambda, must bring
 DECISIVE = 5.0  # and a penalty of order 3
 VARIATIONS = (3.0, 8.0, 20.0)  # the priors that are tried: how far log lambda**2 drifts across the domain
@@ -159,11 +159,8 @@ class Search:
                 found += filter(None, [self.graded(grading, baseline, GRADED_SEGMENTS)])
             if distinct >= FEWEST_TO_ADAPT and len(baseline.log_weights) >= FEWEST_DIFFERENCES:
                 leader = min(found, key=charged)
-                found += (
-                    varying := self.varying(
-                        self.finer(baseline) if leader is baseline else leader.grid, leader
-                    )
-                )
+                varying = self.varying(self.finer(baseline) if leader is baseline else leader.grid, leader)
+                found += varying
                 if leader.edf > 0.9 * leader.normal.count:
                     found.append(self.from_the_noise(varying[0].grid, leader))
                 is_long = baseline.grid.basis.segments > FINE_ENOUGH  # then no one end holds the detail
