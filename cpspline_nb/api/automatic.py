@@ -18,22 +18,33 @@ from cpspline_nb.families.family import Estimate, Loss, SquaredLoss, WorkingData
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pspline.banded import trace_of_solve
-from cpspline_nb.pspline.basis import Basis
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.results.bands import constrained_edf
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.choice import Choice, Selection
 from cpspline_nb.selection.conflict import data_fight
+from cpspline_nb.selection.segments import Abscissae
+
+# %% ../../nbs/internals/4_api/02b_automatic.ipynb #5c5fcfb2
+MOST_TO_BORROW_FROM = 20_000  # points of a Huber fit that only lends its knots and relative weights
 
 
-# %% ../../nbs/internals/4_api/02b_automatic.ipynb #cff7b8bf
-def guiding_loss(prepared: PreparedFit) -> Loss:
-    """The loss that the model is chosen by: the fit's own, or Huber's if that has no curvature."""
-    loss = prepared.loss
-    if isinstance(loss, SquaredLoss) or loss.has_curvature:
-        return loss
-    return HuberFamily().loss(prepared.grid, prepared.data.y, prepared.scaling)
+def guiding_points(data: Data, setup: SharedSetup, borrows: bool) -> tuple[Abscissae, Floats]:
+    """The points that the model is chosen on, and their y: all of them, or a regular sample to borrow from."""
+    if not borrows or len(data.x) <= MOST_TO_BORROW_FROM:
+        return setup.abscissae, data.y
+    rows = np.argsort(data.x)[np.linspace(0, len(data.x) - 1, MOST_TO_BORROW_FROM).astype(int)]
+    sample = replace(
+        data, x=data.x[rows], y=data.y[rows], weights=None if data.weights is None else data.weights[rows]
+    )
+    return Abscissae(sample, setup.abscissae.domain), sample.y
+
+
+def laid_over(grid: Grid, abscissae: Abscissae) -> Grid:
+    """The same basis and penalty, on these points."""
+    return grid if grid.x is abscissae.x else abscissae.grid(grid.basis, grid.order, grid.knot_map)
 
 
 def working_data(loss: Loss, basis: Basis) -> WorkingData:
@@ -56,7 +67,7 @@ def freedom_of(setup: SharedSetup) -> Freedom:
     )
 
 
-# %% ../../nbs/internals/4_api/02b_automatic.ipynb #8ae9a5fc
+# %% ../../nbs/internals/4_api/02b_automatic.ipynb #83d0bb5b
 def shapes_do_the_smoothing(prepared: PreparedFit, estimate: Estimate) -> bool:
     """Whether constraints on derivatives take a large part of the freedom that lambda has left."""
     if (
@@ -86,7 +97,7 @@ def solve_automatically(data: Data, setup: SharedSetup) -> tuple[PreparedFit, Es
     """Chooses the knots and the penalty, solves, and chooses again if the data fight the constraints."""
 
     def prepared_for(choice: Choice) -> PreparedFit:
-        return replace(setup.prepare(data, choice.grid), choice=choice)
+        return replace(setup.prepare(data, laid_over(choice.grid, setup.abscissae)), choice=choice)
 
     def shapes(grid: Grid) -> Pieces:
         bounds = [c for c in setup.prepare(data, grid).pieces.conditions if c.derivative and c.label]
@@ -95,11 +106,19 @@ def solve_automatically(data: Data, setup: SharedSetup) -> tuple[PreparedFit, Es
     first = prepared = setup.prepare(data)
     if first.loss.says_nothing_of_smoothness():
         return first, *solve_prepared(first)
+    borrows = not isinstance(first.loss, SquaredLoss) and not first.loss.has_curvature
+    (abscissae, y), known_noise = guiding_points(data, setup, borrows), setup.options.noise is not None
     for _ in range(2):
-        guide = guiding_loss(prepared)
-        working, known_noise = working_data(guide, prepared.grid.basis), setup.options.noise is not None
-        selection = Selection(setup.abscissae, first.grid, working, freedom_of(setup), known_noise)
-        prepared = prepared_for(selection.choice(may_average=guide is prepared.loss))
+        guide = (
+            HuberFamily().loss(laid_over(prepared.grid, abscissae), y, first.scaling)
+            if borrows
+            else prepared.loss
+        )
+        working = working_data(guide, prepared.grid.basis)
+        selection = Selection(
+            abscissae, laid_over(first.grid, abscissae), working, freedom_of(setup), known_noise
+        )
+        prepared = prepared_for(selection.choice(may_average=not borrows))
         if not isinstance(guide, HuberLoss) or selection.winner is selection.baseline:
             break
     if selection.has_deciding_outliers:

@@ -35,7 +35,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.selection.segments import warn_if_coarse
 
 
-# %% ../../nbs/internals/4_api/04_many.ipynb #9c40ead9
+# %% ../../nbs/internals/4_api/04_many.ipynb #bf561d47
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
@@ -97,7 +97,9 @@ def fit_batch(
         with collected_warnings() as notices[name]:
             series[name] = replace(gather(x, as_column(y, "y"), weights, options.nan_policy), extent=extent)
     complete = {name: data for name, data in series.items() if not data.omitted}
-    shared = SharedSetup(next(iter(complete.values())), options) if complete else None
+    shared = None
+    with suppress(InputError):  # each series then meets the error itself, under its own name
+        shared = SharedSetup(next(iter(complete.values())), options) if complete else None
     results: dict[Any, Any] = (
         fit_together(complete, shared)
         if shared and is_plain(options) and len(complete) >= FEWEST_STACKED
