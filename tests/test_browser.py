@@ -123,7 +123,7 @@ def wait_for_kernel(page):
         ("chapters/2_cpspline/03_prune", "ceiling"),
         ("chapters/2_cpspline/05_loop", "step"),
         ("chapters/2_cpspline/06_lipschitz", "halvings"),
-        ("internals/4_api/06_explore", "segments"),
+        ("internals/4_api/10_explore", "segments"),
         ("internals/5_experiments/02_explorers", "segments"),
     ],
 )
