@@ -84,3 +84,11 @@ def test_pickled_estimators_predict_and_fit_again(name, hump):
 
 def test_a_pickle_names_no_internal_class(hump):
     assert pickle.dumps(cps.fit(*hump, lower=0)).count(b"cpspline_nb.") == 1
+
+
+def test_format_2_opens_whole():
+    """This file has unequal knots, a penalty that varies, and uneven noise."""
+    curve = cps.load(FIXTURES / "format_2_auto.json")
+    assert_allclose([curve(1), curve.lam], [0.7232342328478839, 4.52268957633103])
+    assert_allclose(curve.band(1), [0.69555, 0.75092], atol=1e-3)
+    assert curve.verify() and "knots closer together at the low end; the noise varies" in repr(curve)
