@@ -306,3 +306,10 @@ def test_a_forecast_carries_on_from_a_steep_end():
     x = np.arange(40.0)
     curve = cps.fit(x, np.exp(x / 8) + noise(0.5, 40), shape="increasing", domain=(0, 50))
     assert curve(50, nu=1) > 0.9 * curve(39, nu=1) > 10
+
+
+def test_huber_on_a_peak_without_noise():
+    x = np.linspace(0, 1, 60)
+    y = np.exp(-(((x - 0.4) / 0.03) ** 2))  # its quartiles are both all but zero
+    curve = cps.fit(x, y, family="huber", lower=0, lam=0.01, segments=60)
+    assert curve.certificate.holds and curve.certificate.gap < 1e-4

@@ -98,7 +98,7 @@ class HuberLoss(Loss):
         return huber_estimate(self, lam, pieces, solver)
 
 
-# %% ../../nbs/chapters/4_statistics/06_huber.ipynb #8b2393f3
+# %% ../../nbs/chapters/4_statistics/06_huber.ipynb #6edf4086
 def newton_step(
     loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver, coef: Floats, damping: float
 ) -> tuple[Floats, float]:
@@ -107,9 +107,8 @@ def newton_step(
     An outlier has no curvature. It is given `damping` times the weight that reweighting would give it.
     """
     residuals, clipped = loss.residuals(coef)
-    curvature = np.where(
-        residuals == clipped, 1, damping * loss.threshold / np.maximum(np.abs(residuals), loss.threshold)
-    )
+    reweighting = loss.threshold / np.maximum(np.abs(residuals), loss.threshold)
+    curvature = np.where(residuals == clipped, 1, np.minimum(damping * reweighting, 1))
     model = quadratic_model(
         loss.design, coef, loss.weights * curvature, loss.roots * clipped, float(clipped @ clipped)
     )
@@ -128,21 +127,19 @@ def huber_estimate(loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver) 
     """The constrained minimum, by Newton's method with damping."""
     coef = solver(Problem(pieces.basis, loss.first_model(), lam, loss.order), None).coef
     objective, bound, damping, stalls = loss.objective(coef, lam), 0.0, 0.1, 0
-    weight = float(loss.weights.sum())
+    weight, least_damping = float(loss.weights.sum()), 1e-9
     for _ in range(200):
         try:
             target, dual_bound = newton_step(loss, lam, pieces, solver, coef, damping)
-        except NotDefinite:
-            if damping == 1:
-                raise
-            damping = min(100 * damping, 1)
+        except NotDefinite:  # too few points are within the threshold to hold the curve
+            damping = least_damping = 100 * damping
             continue
         width, bound = objective - bound, max(bound, dual_bound)
         for halvings in range(30):
             if (value := loss.objective(trial := coef + (target - coef) / 2**halvings, lam)) <= objective:
                 coef, objective = trial, value
                 break
-        damping = min(10 * damping, 1) if halvings > 1 else max(damping / 10, 1e-9)
+        damping = max(min(10 * damping, 1) if halvings > 1 else damping / 10, least_damping)
         stalls = stalls + 1 if objective - bound > 0.99 * width else 0
         # One huge outlier adds a huge constant to the objective, which must not end the search early.
         patience = 0 if objective - bound < 1e-7 * objective else 8
@@ -159,8 +156,9 @@ def huber_estimate(loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver) 
     return Estimate(coef=coef, lam=lam, measure=measure, problem=problem)
 
 
-# %% ../../nbs/chapters/4_statistics/06_huber.ipynb #92da928f
-LEAST_DEVIATION = 1e-4  # as a share of the scale of y, for data with no noise
+# %% ../../nbs/chapters/4_statistics/06_huber.ipynb #f29ab584
+LEAST_DEVIATION = 1e-4  # as a share of the range of y without its outliers, for data with no noise
+LEAST_SCALE = 1e-4  # as a share of the whole range of y
 
 
 def near_running_median(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, float]:
@@ -184,8 +182,9 @@ class HuberFamily(Family):
         return near_running_median(x, y, np.ones(len(y)))[0]
 
     def scaling(self, y: Floats) -> Scaling:
-        """By the quartiles."""
-        return scaling_of(y, robust=True)
+        """By the quartiles, unless they all but coincide, as on the tails of a peak without noise."""
+        robust = scaling_of(y, robust=True)
+        return replace(robust, scale=max(robust.scale, LEAST_SCALE * float(np.ptp(y))))
 
     def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> HuberLoss:
         """Huber's loss, with the noise measured between neighbouring points."""
@@ -196,7 +195,7 @@ class HuberFamily(Family):
             y=scaled,
             weights=grid.weights,
             order=grid.order,
-            threshold=TUNING * max(deviation, LEAST_DEVIATION),
+            threshold=TUNING * max(deviation, LEAST_DEVIATION * (float(np.ptp(start)) or 1)),
             start=start,
         )
 
