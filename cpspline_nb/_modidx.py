@@ -1311,6 +1311,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                           'cpspline_nb/families/likelihood.py'),
                                                  'cpspline_nb.families.likelihood.likelihood_gap': ( 'chapters/4_statistics/likelihood.html#likelihood_gap',
                                                                                                      'cpspline_nb/families/likelihood.py'),
+                                                 'cpspline_nb.families.likelihood.means_in_range': ( 'chapters/4_statistics/likelihood.html#means_in_range',
+                                                                                                     'cpspline_nb/families/likelihood.py'),
                                                  'cpspline_nb.families.likelihood.pooled_tallies': ( 'chapters/4_statistics/likelihood.html#pooled_tallies',
                                                                                                      'cpspline_nb/families/likelihood.py'),
                                                  'cpspline_nb.families.likelihood.rate_reach': ( 'chapters/4_statistics/likelihood.html#rate_reach',

@@ -313,3 +313,12 @@ def test_huber_on_a_peak_without_noise():
     y = np.exp(-(((x - 0.4) / 0.03) ** 2))  # its quartiles are both all but zero
     curve = cps.fit(x, y, family="huber", lower=0, lam=0.01, segments=60)
     assert curve.certificate.holds and curve.certificate.gap < 1e-4
+
+
+@pytest.mark.parametrize("code", [1e12, -1e20, 9.97e36])
+def test_huber_ignores_the_size_of_a_missing_data_code(code):
+    x = np.linspace(0, 1, 100)
+    mild, wild = (x**2 + noise(0.03, 100) for _ in range(2))
+    mild[[10, 50]], wild[[10, 50]] = np.sign(code) * 10, code
+    expected, found = (cps.fit(x, y, family="huber", shape="increasing", upper=0.9) for y in (mild, wild))
+    assert np.abs(found(x) - expected(x)).max() < 1e-3

@@ -94,3 +94,12 @@ def test_a_share_tau_lies_below(tau, noise):
 def test_a_band_widens_with_its_level():
     curve = cps.fit(X, shares(0)[0], lower=0)
     assert (np.diff(curve.band(X, 0.5), axis=0) < np.diff(curve.band(X, 0.99), axis=0)).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_limit_that_a_constraint_keeps_above_zero_is_proven(family):
+    x = np.linspace(0, 1, 15)
+    curve = cps.fit(x, np.zeros(15), family=family, constraints=[cps.Point(0, 0.3)], lam=5, segments=4)
+    at_the_point = -2 * np.log(0.7) if family == "binomial" else 0.6  # all the other deviances vanish
+    assert curve.objective == pytest.approx(at_the_point, rel=1e-6)
+    assert curve.certificate.gap < 1e-4

@@ -158,7 +158,8 @@ def huber_estimate(loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver) 
 
 # %% ../../nbs/chapters/4_statistics/06_huber.ipynb #f29ab584
 LEAST_DEVIATION = 1e-4  # as a share of the range of y without its outliers, for data with no noise
-LEAST_SCALE = 1e-4  # as a share of the whole range of y
+LEAST_SCALE = 1e-4  # as a share of the range of y without its extremes
+EXTREMES = 0.1  # the share of the values at each end that may be wild, such as a code for missing data
 
 
 def near_running_median(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, float]:
@@ -184,7 +185,9 @@ class HuberFamily(Family):
     def scaling(self, y: Floats) -> Scaling:
         """By the quartiles, unless they all but coincide, as on the tails of a peak without noise."""
         robust = scaling_of(y, robust=True)
-        return replace(robust, scale=max(robust.scale, LEAST_SCALE * float(np.ptp(y))))
+        low = np.quantile(y, EXTREMES, method="higher")
+        high = np.quantile(y, 1 - EXTREMES, method="lower")
+        return replace(robust, scale=max(robust.scale, LEAST_SCALE * float(high - low)))
 
     def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> HuberLoss:
         """Huber's loss, with the noise measured between neighbouring points."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from cpspline_nb.exact.duality import Dual, dual_gradient, slackness
-from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.exact.pieces import EPSILON, Pieces
 from cpspline_nb.exact.solve import GAP
 from cpspline_nb.families.family import Estimate, Family, Loss, Solver, WorkingData, quadratic_model
 from cpspline_nb.families.links import LINKS, Link, check_range, mean_derivative, not_linear, on_link_scale
@@ -156,14 +156,24 @@ def tune_likelihood(likelihood: Likelihood, name: str) -> float:
 
 
 # %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #03193c24
+def means_in_range(likelihood: Likelihood, coef: Floats, step: Floats) -> bool:
+    """Whether the linearised means after `step` are in their range, up to the rounding of the gradient."""
+    link, eta = likelihood.link, likelihood.design.times(coef)
+    change = link.variance(eta) * likelihood.design.times(step)
+    outside = np.maximum(-change - link.mean(eta), 0)
+    if link.ceiling < math.inf:
+        outside += np.maximum(change - link.mean(-eta), 0)
+    return float(likelihood.weights @ outside) <= EPSILON * likelihood.size
+
+
 def likelihood_gap(
     likelihood: Likelihood, problem: Problem, pieces: Pieces, dual: Dual, coef: Floats
 ) -> float:
-    """`problem` is the quadratic model at `coef`."""
+    """The proven gap of `coef`, as a share of the optimum. `problem` is the quadratic model at `coef`."""
     above = objective = likelihood.objective(coef, problem.lam)
     imbalance = problem.half_gradient(coef) - dual_gradient(pieces, dual) / 2
     newton = solve_factored(problem.factor, imbalance)
-    if np.abs(likelihood.design.times(newton)).max() <= 1:
+    if means_in_range(likelihood, coef, -newton):
         above = min(above, slackness(pieces, dual, coef) + 2 * float(imbalance @ newton))
     return max(above, 0.0) / max(objective - above, likelihood.gap_unit(coef))
 

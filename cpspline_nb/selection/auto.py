@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/chapters/5_selection/07_auto.ipynb #ad24b742
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,10 @@ CLEAR = 3.0  # the gain in the score that unequal knots, or a varying lambda, mu
 DECISIVE = 5.0  # and a penalty of order 3
 VARIATIONS = (3.0, 8.0, 20.0)  # the priors that are tried: how far log lambda**2 drifts across the domain
 FEWEST_DIFFERENCES = 4  # for lambda to vary between
-STEEP_ENDS = (0.1, 0.02)  # the offsets of knots that crowd towards a steep end, as shares of the range of x
+HEAD_START = 0.7  # of order 3 over order 2, for each degree of freedom beyond a line
+# The offsets of knots that crowd towards a steep end, as shares of the range of x.
+STEEP_ENDS = (0.3, 0.1, 0.02)
+CROWDING = 4  # knots that follow x are also tried with their offset divided by this
 FEWEST_TO_GRADE, FEWEST_TO_ADAPT = 5, 9  # distinct x
 GRADED_SEGMENTS = 40  # at the least
 LARGE_BASIS = 160  # segments, past which the solver's time is worth saving
@@ -77,6 +80,14 @@ class Search:
                 break
             segments *= 2
         return found
+
+    def following(self, grading: Grading, baseline: Candidate) -> list[Candidate]:
+        """Knots that follow x and, if those beat equal knots, others that crowd even more than x does."""
+        first = self.graded(grading, baseline, GRADED_SEGMENTS)
+        if first is None or first.score > baseline.score:
+            return []
+        closer = self.graded(replace(grading, offset=grading.offset / CROWDING), baseline, GRADED_SEGMENTS)
+        return [first, closer] if closer else [first]
 
     def finer(self, baseline: Candidate) -> Grid:
         """Equal knots with room for detail that one lambda smooths away."""
@@ -156,7 +167,7 @@ class Search:
         # A very uneven weight, or a stretch without data, can leave a candidate singular. It is then no candidate.
         with suppress(np.linalg.LinAlgError):
             if self.freedom.knots and distinct >= FEWEST_TO_GRADE and (grading := self.abscissae.grading):
-                found += filter(None, [self.graded(grading, baseline, GRADED_SEGMENTS)])
+                found += self.following(grading, baseline)
             if distinct >= FEWEST_TO_ADAPT and len(baseline.log_weights) >= FEWEST_DIFFERENCES:
                 leader = min(found, key=charged)
                 varying = self.varying(self.finer(baseline) if leader is baseline else leader.grid, leader)
@@ -170,6 +181,7 @@ class Search:
                 if self.freedom.order and not (leader.variation and leader.grid.basis.segments > FINE_ENOUGH):
                     grid = self.abscissae.grid(leader.grid.basis, 3, leader.grid.knot_map)
                     higher = self.local(grid, leader, leader.variation)
-                    if higher.score < leader.score and charged(higher) + DECISIVE < baseline.score:
+                    keeps_up = higher.score < leader.score + HEAD_START * (leader.edf - 2)
+                    if keeps_up and charged(higher) + DECISIVE < baseline.score:
                         return higher
         return min(found, key=charged)

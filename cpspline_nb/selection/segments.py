@@ -80,7 +80,8 @@ class Abscissae:
         """A grid with `segments` graded segments across the data, and as many more as the domain needs."""
         (start, stop), (low, high) = self.domain, self.extent
         beyond = low - start if grading.anchor == low else stop - high
-        if beyond > max(grading.offset, 0.01 * (high - low)):  # a forecast past the anchor would level off
+        # A forecast past the anchor levels off: a quarter of the offset away, it has lost a fifth of its slope.
+        if beyond > max(grading.offset / 4, 0.01 * (high - low)):
             return None
         if (key := (grading, segments, degree)) not in self.layouts:
             stretch = np.ptp(grading.warp(np.array(self.domain))) / np.ptp(
