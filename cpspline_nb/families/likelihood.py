@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from cpspline_nb.exact.duality import Dual, dual_gradient, slackness
-from cpspline_nb.exact.pieces import EPSILON, Pieces
+from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
 from cpspline_nb.families.family import Estimate, Family, Loss, Solver, WorkingData, quadratic_model
 from cpspline_nb.families.links import LINKS, Link, check_range, mean_derivative, not_linear, on_link_scale
@@ -156,6 +156,9 @@ def tune_likelihood(likelihood: Likelihood, name: str) -> float:
 
 
 # %% ../../nbs/chapters/4_statistics/03_likelihood.ipynb #03193c24
+GRADIENT_ROUNDING = 1e-12  # for each event
+
+
 def means_in_range(likelihood: Likelihood, coef: Floats, step: Floats) -> bool:
     """Whether the linearised means after `step` are in their range, up to the rounding of the gradient."""
     link, eta = likelihood.link, likelihood.design.times(coef)
@@ -163,7 +166,7 @@ def means_in_range(likelihood: Likelihood, coef: Floats, step: Floats) -> bool:
     outside = np.maximum(-change - link.mean(eta), 0)
     if link.ceiling < math.inf:
         outside += np.maximum(change - link.mean(-eta), 0)
-    return float(likelihood.weights @ outside) <= EPSILON * likelihood.size
+    return float(likelihood.weights @ outside) <= GRADIENT_ROUNDING * likelihood.size
 
 
 def likelihood_gap(
