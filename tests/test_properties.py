@@ -103,7 +103,7 @@ def test_shapes_hold_over_a_forecast(shape, method):
 def test_a_failed_route_falls_back(monkeypatch):
     options = {"lower": 0, "segments": 20, "lam": 0.5}
     best = cps.fit(X, WAVE, **options).objective
-    monkeypatch.setattr(solve, "exchange", lambda *_: iter(()))
+    monkeypatch.setattr(solve, "exchange_rounds", lambda *_: iter(()))
     assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)
     monkeypatch.setattr(solve, "solve_banded", lambda *_, **__: None)
     assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)

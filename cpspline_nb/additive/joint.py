@@ -190,6 +190,10 @@ class JointProblem(Problem):
         """The misfit plus the penalty."""
         return float(self.normal.misfit(coef) + np.sum((self.root @ coef) ** 2))
 
+    def objective_and_half_gradient(self, coef: Floats) -> tuple[float, Floats]:
+        """Both of the above."""
+        return self.objective(coef), self.half_gradient(coef)
+
     def tethered(self, anchors: Floats, stiffness: Floats) -> "JointProblem":
         """This problem with more unknowns, each of which costs stiffness * (itself - anchor)^2."""
         if not len(anchors):

@@ -41,13 +41,14 @@ SEPARATED = (
 )
 
 
-def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, Certificate]:
-    """The coefficients in the units of y, and their certificate. Warns if it falls short."""
+def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, float, Certificate]:
+    """The coefficients and the objective in the user's units, and the certificate. Warns if it falls short."""
     centre, scale = prepared.scaling.centre, prepared.scaling.scale
     pieces, solver = prepared.translation.pieces, prepared.solver
     converted = centre + scale * estimate.coef
     coef = solver.finish(pieces, converted, scale)
-    _, gap = estimate.measure((coef - centre) / scale)
+    returned = (coef - centre) / scale
+    measured, gap = estimate.measure(returned)
     allowed = solver.tolerance(coef, scale)
     proof = certify(pieces, coef, gap if solver.seeks_optimum else None, allowed)
     if proof.where is not None:
@@ -60,7 +61,8 @@ def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, Certif
     if not estimate.has_optimum and (falls_short or np.ptp(prepared.data.y)):
         warn(SEPARATED, ConvergenceWarning if falls_short else UserWarning)
     warn_if_short(prepared, proof, gap if estimate.has_optimum else None)
-    return coef, proof
+    objective = prepared.loss.reported_objective(returned, estimate.lam, measured)
+    return coef, objective * prepared.lam_unit**2 * scale * scale, proof
 
 
 def remedies(options: Options, segments: int) -> str:
@@ -90,12 +92,6 @@ def warn_if_short(prepared: PreparedFit, proof: Certificate, gap: float | None) 
 
 
 # %% ../../nbs/internals/4_api/07_fit.ipynb #15ccc1be
-def user_objective(prepared: PreparedFit, coef: Floats, lam: float) -> float:
-    """The objective in the user's units, of coefficients in those units and the solver's lambda."""
-    centre, scale = prepared.scaling.centre, prepared.scaling.scale
-    return prepared.loss.objective((coef - centre) / scale, lam) * prepared.lam_unit**2 * scale * scale
-
-
 def user_iteration(prepared: PreparedFit, step: Iteration) -> Iteration:
     """One iteration of the paper's loop, in the units of x and y."""
     to_x, scale = prepared.grid.knot_map.to_x, prepared.scaling.scale
@@ -144,7 +140,7 @@ def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
 def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]) -> Curve:
     """The certified Curve, in the user's units."""
     options, grid = prepared.options, prepared.grid
-    coef, proof = certified(prepared, estimate)
+    coef, objective, proof = certified(prepared, estimate)
     lam = estimate.lam * prepared.lam_unit
     state = CurveState(
         basis=grid.basis,
@@ -158,7 +154,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         method=options.method,
         family=options.family,
         tau=options.tau,
-        objective=user_objective(prepared, coef, estimate.lam),
+        objective=objective,
         certificate=proof,
         constraints=(*options.constraints, f"shape={options.turn!r}")
         if options.turn

@@ -18,21 +18,16 @@ from typing import Any
 
 import numpy as np
 
-from cpspline_nb.api.fit import assemble, fit_data
-from cpspline_nb.api.pipeline import SharedSetup, settle_lam
+from cpspline_nb.api.fit import fit_data
+from cpspline_nb.api.pipeline import SharedSetup
+from cpspline_nb.api.together import FEWEST_STACKED, fit_together, is_plain
 from cpspline_nb.errors import InputError, Notice, collected_warnings, require, warn
-from cpspline_nb.exact.projection import solve_many
-from cpspline_nb.families.family import least_squares_estimate
 from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.data import Data, gather, require_distinct
+from cpspline_nb.inputs.data import gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.inputs.options import Options, check_options, one_of, weight_column
-from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.criteria import CRITERIA
-from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.selection.segments import warn_if_coarse
 
 
 # %% ../../nbs/internals/4_api/08_many.ipynb #bf561d47
@@ -51,41 +46,6 @@ def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
 
 
 Outcome = tuple[Any, Any, list[Notice]]  # a name, its Curve or its InputError, and its warnings
-
-
-FEWEST_STACKED = 20  # series. Fewer gain little, and so keep the very coefficients that `fit` gives
-
-
-def is_plain(options: Options) -> bool:
-    """Whether a fit is one constrained least-squares solve, at a lambda that does not depend on it."""
-    is_one_solve = options.family == "gaussian" and options.method == "exact" and options.noise is None
-    return is_one_solve and options.lam not in ("auto", 0) and not options.periodic and not options.turn
-
-
-def fit_together(series: dict[Any, Data], setup: SharedSetup) -> dict[Any, Curve]:
-    """Plain fits, a stage at a time, with their solves stacked. Any that needs attention is left out."""
-    curves = {}
-    with suppress(InputError, NotDefinite), collected_warnings() as notices:
-        fits = [setup.prepare(data) for data in series.values()]
-        lams = [settle_lam(each, each.loss.first_model(), each.loss.choose_lam) for each in fits]
-        if notices:
-            return {}
-        problems = [
-            Problem(each.grid.basis, each.loss.first_model(), lam, each.grid.order)
-            for each, lam in zip(fits, lams, strict=True)
-        ]
-        solutions = solve_many(problems, [each.pieces for each in fits])
-        for name, each, problem, solution in zip(series, fits, problems, solutions, strict=True):
-            estimate = least_squares_estimate(problem, each.pieces, solution)
-            if not each.loss.explains_most(estimate):
-                warn_if_coarse(
-                    each.abscissae, each.grid, each.data.y, lam_is_chosen=setup.options.lam in CRITERIA
-                )
-            curve = assemble(each, estimate, [])
-            if not notices:
-                curves[name] = curve
-            notices.clear()
-    return curves
 
 
 def fit_batch(

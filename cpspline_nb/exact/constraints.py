@@ -4,6 +4,7 @@
 
 # %% auto #0
 __all__ = [
+    "REAL_TYPES",
     "SHAPES",
     "Bound",
     "Constraint",
@@ -28,12 +29,14 @@ import numpy as np
 
 from ..errors import InputError
 
-
 # %% ../../nbs/chapters/3_exact/01_constraints.ipynb #71cfdba3
+REAL_TYPES = (float, int, numbers.Real, Decimal)  # the first two are much quicker to test for
+
+
 def real_number(value: Any, name: str, infinite: bool = False) -> float:
     """`value` as a float, or an InputError that calls it `name`."""
     plain = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    is_number = isinstance(plain, numbers.Real | Decimal) and not isinstance(plain, bool)
+    is_number = isinstance(plain, REAL_TYPES) and not isinstance(plain, bool)
     if not is_number or math.isnan(plain) or (math.isinf(plain) and not infinite):
         raise InputError(f"{name} is {value!r}. Pass one finite number.")
     return float(plain)
@@ -41,7 +44,8 @@ def real_number(value: Any, name: str, infinite: bool = False) -> float:
 
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
     """`value` as an int from `least` to `most`, or an InputError that calls it `name`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    is_whole = isinstance(value, (int, numbers.Integral)) and not isinstance(value, bool)
+    if not is_whole or not least <= int(value) <= most:
         raise InputError(f"{name} is {value!r}. Pass a whole number from {least} to {most:,}.")
     return int(value)
 

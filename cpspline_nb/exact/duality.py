@@ -18,10 +18,11 @@ __all__ = [
 
 # %% ../../nbs/chapters/3_exact/04_duality.ipynb #f9bd8fea
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..pspline.banded import solve_triangle
+from ..pspline.banded import quadratic_form, solve_triangle
 from ..pspline.basis import Floats, Ints
 from ..pspline.least_squares import Problem
 from .pieces import Pieces
@@ -46,6 +47,7 @@ class Solution:
 
     coef: Floats
     dual: Dual
+    appraisal: "Appraisal | None" = None  # once the gap has been worked out
 
 
 def zero_dual(pieces: Pieces) -> Dual:
@@ -55,11 +57,11 @@ def zero_dual(pieces: Pieces) -> Dual:
 
 def moments_of_cuts(pieces: Pieces, piece: Ints, t: Floats, multipliers: Floats) -> Floats:
     """The moments of every piece, from multipliers at the places `t` of the pieces `piece`."""
-    moments = np.zeros(pieces.maps.shape[:2])
-    np.add.at(
-        moments, piece, np.maximum(multipliers, 0)[:, None] * t[:, None] ** np.arange(pieces.maps.shape[1])
-    )
-    return moments
+    count, terms, _ = pieces.maps.shape
+    powers = np.arange(terms)[:, None]
+    shares = np.maximum(multipliers, 0) * t**powers
+    moments = np.bincount((piece * terms + powers).ravel(), shares.ravel(), count * terms)
+    return moments.reshape(count, terms).astype(float, copy=False)
 
 
 # %% ../../nbs/chapters/3_exact/04_duality.ipynb #23a41b59
@@ -76,9 +78,13 @@ def slackness(pieces: Pieces, dual: Dual, coef: Floats) -> float:
     return total + float(dual.multipliers @ pieces.misses(coef)) if pieces.equalities else total
 
 
-def excess(problem: Problem, pieces: Pieces, dual: Dual, coef: Floats) -> float:
-    """A proven bound on f(coef) minus the optimum."""
-    imbalance = solve_triangle(problem.factor, problem.half_gradient(coef) - dual_gradient(pieces, dual) / 2)
+def excess(
+    problem: Problem, pieces: Pieces, dual: Dual, coef: Floats, half_gradient: Floats | None = None
+) -> float:
+    """A proven bound on f(coef) minus the optimum. Pass `half_gradient` when it is known already."""
+    if half_gradient is None:
+        half_gradient = problem.half_gradient(coef)
+    imbalance = solve_triangle(problem.factor, half_gradient - dual_gradient(pieces, dual) / 2)
     return slackness(pieces, dual, coef) + float(imbalance @ imbalance)
 
 
@@ -100,3 +106,26 @@ def relative_gap(above: float, objective: float, weight: float) -> float:
 
 # %% ../../nbs/chapters/3_exact/04_duality.ipynb #c41c554c
 AIMED_GAP = 2e-7  # leaves most of the promised gap for moving the curve inside its bounds
+
+
+# %% ../../nbs/chapters/3_exact/04_duality.ipynb #fb8606c5
+class Appraisal(NamedTuple):
+    """The objective of a solution, its excess over the dual bound, and Ha - b there."""
+
+    objective: float
+    excess: float
+    half_gradient: Floats
+
+    def after(self, problem: Problem, step: Floats) -> tuple[float, float]:
+        """The objective and the excess, once the coefficients have moved by `step`."""
+        rise = float(2 * (step @ self.half_gradient) + quadratic_form(problem.hessian, step))
+        return self.objective + rise, self.excess + rise
+
+
+def appraise(problem: Problem, pieces: Pieces, solution: Solution) -> Appraisal:
+    """The appraisal that the solution carries, or else a new one."""
+    if solution.appraisal:
+        return solution.appraisal
+    objective, half_gradient = problem.objective_and_half_gradient(solution.coef)
+    above = excess(problem, pieces, solution.dual, solution.coef, half_gradient)
+    return Appraisal(objective=objective, excess=above, half_gradient=half_gradient)

@@ -6,23 +6,25 @@
 __all__ = ["NEGLIGIBLE", "Cuts", "NearestSolver", "Relaxation", "exchange", "nearest_by_nnls"]
 
 # %% ../../nbs/chapters/3_exact/07_exchange.ipynb #bf587388
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
-from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, moments_of_cuts, objective_unit
+from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, gap_denominator, moments_of_cuts
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.pspline.banded import solve_triangle
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
-from cpspline_nb.pspline.extrema import differentiate, horner
+from cpspline_nb.pspline.extrema import horner, powers_of
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.qp import Nearest, nearest_point
 
 # %% ../../nbs/chapters/3_exact/07_exchange.ipynb #599c188b
 FAN = np.linspace(0, 1, 41)  # the places of the cuts across a dip
 MANY_DIPS = 12  # past this many, a fan has only every fifth of those places
+PAIRS = np.array([math.comb(r, 2) for r in range(2, 12)], float)  # half the second derivative of t**r, at 1
 
 
 def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: Floats) -> Floats:
@@ -31,9 +33,9 @@ def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: Floats)
     if polynomials.shape[1] < 3:  # a line is least at an end
         return centre
     fan = FAN if len(depth) <= MANY_DIPS else FAN[::5]
-    twice_depth = 2 * np.maximum(depth, allowed * (len(fan) ** 2 / 4))[:, None]
-    bend = horner(differentiate(differentiate(polynomials)), centre)
-    reach = np.sqrt(twice_depth / np.maximum(bend, twice_depth))
+    depth = np.maximum(depth, allowed * (len(fan) ** 2 / 4))[:, None]
+    half_bend = horner(polynomials[:, 2:] * PAIRS[: polynomials.shape[1] - 2], centre)
+    reach = np.sqrt(depth / np.maximum(half_bend, depth))
     start = np.maximum(centre - reach, 0)
     return np.concatenate([centre, start + (np.minimum(centre + reach, 1) - start) * fan], axis=1)
 
@@ -50,11 +52,15 @@ class Relaxation:
         self.inverse = solve_triangle(problem.factor, np.eye(problem.basis.size)).T  # a = free + inverse @ v
         self.maps, self.equalities = pieces.maps @ self.inverse[pieces.window], pieces.rows @ self.inverse
 
+    def rows_and_values(self, piece: Ints, t: Floats, polynomials: Floats) -> tuple[Floats, Floats]:
+        """The cuts as rows on v, and the pieces' `polynomials` there. `t` has a row of places for each piece."""
+        powers = powers_of(t, self.maps.shape[1]).transpose(1, 2, 0)
+        rows, values = powers @ self.maps[piece], powers @ polynomials[piece, :, None]
+        return rows.reshape(t.size, len(self.inverse)), values.ravel()
+
     def rows(self, piece: Ints, t: Floats) -> Floats:
-        """The cuts as rows on v. `t` has a row of places for each piece."""
-        terms = self.maps.shape[1]
-        powers = np.vander(t.ravel(), terms, increasing=True).reshape(*t.shape, terms)
-        return (powers @ self.maps[piece]).reshape(-1, len(self.inverse))
+        """The rows alone."""
+        return self.rows_and_values(piece, t, self.maps[..., 0])[0]
 
     def solve(self, free: Floats, rows: Floats, values: Floats, warm: Flags) -> tuple[Floats, Nearest] | None:
         """`values` are those of the free fit at the cuts, and `warm` marks the cuts that were active."""
@@ -75,7 +81,7 @@ WIDEST_MARGIN = 2e-8  # as a share of the range of y
 MOST_ROUNDS = 50
 
 
-# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #c42692c5
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #cab05b08
 class Cuts(NamedTuple):
     """Constraints at single places `t` of pieces, one entry or row for each."""
 
@@ -85,13 +91,36 @@ class Cuts(NamedTuple):
     values: Floats  # of the free fit
     active: Flags
 
+    def joined_by(self, fresh: "Cuts") -> "Cuts":
+        """The active cuts and every fifth of the rest, followed by the fresh ones."""
+        is_kept = self.active.copy()
+        is_kept[::5] = True
+        kept = is_kept.nonzero()[0]
+        return Cuts(*[np.concatenate((old.take(kept, 0), new)) for old, new in zip(self, fresh, strict=True)])
 
-def exchange(
-    problem: Problem, pieces: Pieces, unit: float | None = None, nearest: NearestSolver = nearest_point
-) -> Iterator[Solution]:
-    """The solution after each round. `unit` replaces the objective as the measure of cost."""
+
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #eb9908ae
+class Round(NamedTuple):
+    """The outcome of one QP."""
+
+    coef: Floats
+    cuts: Cuts
+    multipliers: Floats  # of the equalities, then of the cuts
+
+    def solution(self, pieces: Pieces) -> Solution:
+        """The coefficients, with the multipliers in the form that proves a gap."""
+        equalities, active = len(pieces.targets), self.cuts.active.nonzero()[0]
+        on_cuts = self.multipliers[equalities:][active]
+        moments = moments_of_cuts(pieces, self.cuts.piece[active], self.cuts.t[active], on_cuts)
+        return Solution(self.coef, Dual(moments=moments, multipliers=self.multipliers[:equalities]))
+
+
+def exchange_rounds(
+    problem: Problem, pieces: Pieces, unit: float | None, nearest: NearestSolver = nearest_point
+) -> Iterator[Round]:
+    """Adds cuts and solves again, until no piece dips. `unit` replaces the objective as the measure of cost."""
     relaxation, equalities = Relaxation(problem, pieces, nearest), len(pieces.targets)
-    coef, least = problem.free, unit or objective_unit(problem, problem.free)
+    coef, least = problem.free, unit or gap_denominator(problem.least_objective, problem.normal.weight)
     negligible = NEGLIGIBLE_WITH_EQUALITIES if equalities else NEGLIGIBLE
     # Depths and margins are moves of the whole curve. These shares turn them into each piece's own units.
     shares, unconstrained = 1 / pieces.gains, pieces.polynomials(coef)
@@ -99,9 +128,8 @@ def exchange(
     cuts, depth, margin, next_margin = None, negligible, 0.0, 0.0
     for _ in range(MOST_ROUNDS):
         lowest_at, lowest = pieces.lowest(coef)
-        rounding = 2 * pieces.resolution(coef)
         clearance = margin / 100 if margin else -depth  # enough to outlast the conversion to the user's units
-        dips = (lowest < clearance * shares - rounding).nonzero()[0]
+        dips = (lowest < clearance * shares - 2 * pieces.resolution(coef)).nonzero()[0]
         if not len(dips) and (cuts or not equalities):
             return
         margin, mine = next_margin, shares[dips]
@@ -111,12 +139,10 @@ def exchange(
             margin * mine - lowest[dips],
             (margin or depth) * mine,
         )
-        values, cold = horner(unconstrained[dips], t).ravel(), np.zeros(t.size, bool)
-        fresh = Cuts(dips.repeat(t.shape[1]), t.ravel(), relaxation.rows(dips, t), values, cold)
+        rows, values = relaxation.rows_and_values(dips, t, unconstrained)
+        fresh = Cuts(dips.repeat(t.shape[1]), t.ravel(), rows, values, np.zeros(t.size, bool))
         if cuts:
-            kept = cuts.active.copy()
-            kept[::5] = True
-            fresh = Cuts._make(np.concatenate([old[kept], new]) for old, new in zip(cuts, fresh, strict=True))
+            fresh = cuts.joined_by(fresh)
         cuts, cut_shares = fresh, shares[fresh.piece]
         solved = relaxation.solve(problem.free, cuts.rows, cuts.values - margin * cut_shares, cuts.active)
         if solved is None and margin:
@@ -126,11 +152,18 @@ def exchange(
             return
         coef, (step, multipliers, _) = solved
         on_cuts = multipliers[equalities:]
-        active = np.greater(on_cuts, 0, out=cuts.active)
-        moments = moments_of_cuts(pieces, cuts.piece[active], cuts.t[active], on_cuts[active])
-        yield Solution(coef, Dual(moments=moments, multipliers=multipliers[:equalities]))
+        np.greater(on_cuts, 0, out=cuts.active)
+        yield Round(coef, cuts, multipliers)
         affordable = AIMED_GAP * (unit or least + float(step @ step)) / (float(on_cuts @ cut_shares) + 1e-300)
         depth, next_margin = min(negligible, affordable), min(WIDEST_MARGIN, affordable) * has_room
+
+
+# %% ../../nbs/chapters/3_exact/07_exchange.ipynb #80396dfd
+def exchange(
+    problem: Problem, pieces: Pieces, unit: float | None = None, nearest: NearestSolver = nearest_point
+) -> Iterator[Solution]:
+    """The solution after each round. `unit` replaces the objective as the measure of cost."""
+    return (found.solution(pieces) for found in exchange_rounds(problem, pieces, unit, nearest))
 
 
 # %% ../../nbs/chapters/3_exact/07_exchange.ipynb #c5e37050

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, objective_unit
+from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, gap_denominator
 from cpspline_nb.exact.interior_point import Iterate, NewtonSystem, Quadratic, Rows, mehrotra_step
-from cpspline_nb.exact.pieces import EPSILON, Pieces, lowest_points
+from cpspline_nb.exact.pieces import EPSILON, Pieces, largest, lowest_points
 from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky, solve_triangle
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
@@ -57,7 +57,7 @@ def expected_move(pieces: Pieces, dips: Floats, misses: Floats) -> float:
     """About how far a curve with these dips and misses must move, where the data have a range of one."""
     deepest = float(dips.max(initial=0))
     effect = float(pieces.effects(dips).max()) if pieces.highest_order else deepest
-    return max(min(effect, 1.0), deepest, float(np.abs(misses).max(initial=0)))
+    return max(min(effect, 1.0), deepest, largest(misses) if len(misses) else 0.0)
 
 
 def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, scale: float) -> Program:
@@ -70,11 +70,10 @@ def program_of(problem: Problem, pieces: Pieces, centre: Floats, dips: Floats, s
             band_times(problem.normal.gram, x) + problem.lam**2 * penalty_times(x, problem.order)
         ) / weight
 
-    deepest = np.zeros(len(pieces.conditions))
-    np.maximum.at(deepest, pieces.owner, dips)
-    deepest = deepest[pieces.owner]
-    # Bending a whole stretch takes multipliers as large as the gain, however local the dips are.
-    lever = float((deepest * pieces.gains).max(initial=move, where=pieces.orders > 1))
+    deepest, lever = np.maximum.reduceat(dips, pieces.starts)[pieces.owner], move
+    if pieces.highest_order > 1:
+        # Bending a whole stretch takes multipliers as large as the gain, however local the dips are.
+        lever = float((deepest * pieces.gains).max(initial=move, where=pieces.orders > 1))
     return Program(
         objective=Quadratic(
             hessian=hessian,
@@ -312,7 +311,8 @@ def solve_banded(
     for problem, mine in zip(problems, pieces, strict=True):
         dips, weight = np.maximum(-mine.lowest(problem.free)[1], 0), data_weight(problem)
         centre = problem.free if near is None else near
-        size = (unit or objective_unit(problem, centre)) / weight
+        objective = problem.least_objective if near is None else problem.objective(near)
+        size = (unit or gap_denominator(objective, problem.normal.weight)) / weight
         # In these units each problem has a like share of the objective, and so of the gap.
         scale = max(math.sqrt(size), expected_move(mine, dips, mine.misses(problem.free)))
         program = program_of(problem, mine, centre, dips, scale)

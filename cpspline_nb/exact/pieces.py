@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..pspline.basis import Basis, Flags, Floats, Ints
 from ..pspline.extrema import Span, minima, span
@@ -42,14 +43,23 @@ def span_of(basis: Basis, condition: Condition) -> Span:
 
 
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #cc684c6a
+def lowest_of_parabolas(polynomials: Floats) -> tuple[Floats, Floats]:
+    """As `minima`, for degree 2. One that does not open upwards is least at an end."""
+    constant, a, b = polynomials.T
+    opens_up = b > 0
+    t = np.where(opens_up, np.minimum(np.maximum(-0.5 * a, 0), b) / np.where(opens_up, b, 1), a + b < 0)
+    return t, constant + (b * t + a) * t
+
+
 def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
     """As `minima`. A cubic has one local minimum at most, so it takes half the work."""
     if polynomials.shape[1] != 4:
-        return minima(polynomials)
+        return lowest_of_parabolas(polynomials) if polynomials.shape[1] == 3 else minima(polynomials)
     constant, a, b, c = polynomials.T
     with np.errstate(all="ignore"):
-        root = np.sqrt(b * b - 3 * a * c)  # NaN if the cubic is monotone, which the clipping turns into 0
-        t = np.fmin(np.fmax(np.where(b > 0, -a / (b + root), (root - b) / (3 * c)), 0), 1)
+        thrice_c = 3 * c
+        root = np.sqrt(b * b - a * thrice_c)  # NaN if the cubic is monotone, which the clipping turns into 0
+        t = np.fmin(np.fmax(np.where(b > 0, -a / (b + root), (root - b) / thrice_c), 0), 1)
     within, at_end = ((c * t + b) * t + a) * t, a + b + c
     least_end = np.minimum(at_end, 0)
     return np.where(within < least_end, t, at_end < 0), constant + np.minimum(within, least_end)
@@ -58,6 +68,11 @@ def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #abfc3a3d
 EPSILON = float(np.finfo(float).eps)  # the spacing of floats near one
 FACTORIALS = np.array([math.factorial(order) for order in range(8)], float)
+
+
+def largest(coef: Floats) -> float:
+    """The largest absolute value, which sets the size of the rounding errors."""
+    return abs(float(coef[blas.idamax(coef)]))
 
 
 # %% ../../nbs/chapters/3_exact/03_pieces.ipynb #01e1c7e1
@@ -83,21 +98,27 @@ class Pieces:
         """Each piece's clearance, as a row of polynomial coefficients with the lowest power first."""
         if known := self.recent.get(coef.tobytes()):
             return known[0]
-        local = coef[self.window]
+        local = coef.take(self.window)
         if self.highest_order:  # a derivative ignores a constant, and keeps more digits without it
-            local = local - local[:, :1] * (self.orders[:, None] > 0)
+            local = local - local[:, :1] * self.is_derivative
         polynomials = np.vecdot(self.maps, local[:, None])
         polynomials[:, 0] -= self.levels
         return polynomials
 
     def lowest(self, coef: Floats) -> tuple[Floats, Floats]:
         """Where each piece is least, and its value there. The last answer is kept, since checks ask again."""
-        if (known := self.recent.get(key := coef.tobytes())) is None:
-            polynomials = self.polynomials(coef)
-            polynomials.flags.writeable = False
-            self.recent.clear()
-            known = self.recent[key] = polynomials, lowest_points(polynomials)
-        return known[1]
+        if known := self.recent.get(coef.tobytes()):
+            return known[1]
+        polynomials = self.polynomials(coef)
+        places, values = lowest_points(polynomials)
+        self.remember(coef, polynomials, places, values)
+        return places, values
+
+    def remember(self, coef: Floats, polynomials: Floats, places: Floats, values: Floats) -> None:
+        """Keeps what `polynomials` and `lowest` give for these coefficients, in place of the last answer."""
+        polynomials.flags.writeable = False
+        self.recent.clear()
+        self.recent[coef.tobytes()] = polynomials, (places, values)
 
     def misses(self, coef: Floats) -> Floats:
         """By how much each equality is missed, with its sign."""
@@ -105,7 +126,7 @@ class Pieces:
 
     def effects(self, dips: Floats) -> Floats:
         """For each condition, how far the curve is from obeying it, given the depth of each piece's dip."""
-        first = np.searchsorted(self.owner, np.arange(len(self.conditions)))
+        first = self.starts
         return np.maximum(np.maximum.reduceat(dips, first), np.add.reduceat(dips * self.leverage, first))
 
     def violation(self, coef: Floats, forgiven: Floats | float = 0.0) -> float:
@@ -118,7 +139,12 @@ class Pieces:
 
     def resolution(self, coef: Floats) -> Floats | float:
         """For each piece, the dip that a few roundings of the largest coefficient can make."""
-        return 2 * EPSILON * float(np.abs(coef).max()) * (2.0**self.orders if self.highest_order else 1.0)
+        return 2 * EPSILON * largest(coef) * (2.0**self.orders if self.highest_order else 1.0)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The first piece of each condition."""
+        return self.owner.searchsorted(np.arange(len(self.conditions)))
 
     @cached_property
     def highest_order(self) -> int:
@@ -129,6 +155,11 @@ class Pieces:
     def orders(self) -> Ints:
         """The derivative that each piece bounds."""
         return np.array([condition.derivative for condition in self.conditions], np.intp)[self.owner]
+
+    @cached_property
+    def is_derivative(self) -> Floats:
+        """A column with 1 for each piece that bounds a derivative, and 0 for the others."""
+        return np.minimum(self.orders[:, None], 1.0)
 
     @cached_property
     def stated(self) -> Flags:
@@ -179,18 +210,20 @@ class Pieces:
 
     def rescaled(self, centre: float, scale: float) -> "Pieces":
         """The same constraints on (s - centre) / scale."""
-        on_value = np.array([equality.derivative == 0 for equality in self.equalities])
-        levels, targets = self.levels - centre * self.sides, self.targets - centre * on_value
 
         def moved(item: Any) -> Any:
             return replace(item, level=(item.level - centre * (item.derivative == 0)) / scale)
 
+        targets = self.targets
+        if self.equalities:
+            on_value = np.array([equality.derivative == 0 for equality in self.equalities])
+            targets = (targets - centre * on_value) / scale
         return replace(
             self,
             conditions=list(map(moved, self.conditions)),
             equalities=list(map(moved, self.equalities)),
-            levels=levels / scale,
-            targets=targets / scale,
+            levels=(self.levels - centre * self.sides) / scale,
+            targets=targets,
         )
 
 

@@ -6,13 +6,14 @@
 __all__ = []
 
 # %% ../../nbs/chapters/3_exact/15_projection.ipynb #2e5d05cd
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cpspline_nb.exact.duality import AIMED_GAP, Solution
+from cpspline_nb.exact.duality import AIMED_GAP, Solution, appraise
 from cpspline_nb.exact.moving_cuts import (
     MovingCuts,
     end_to_end,
@@ -21,7 +22,7 @@ from cpspline_nb.exact.moving_cuts import (
     program_of,
     solve_banded,
 )
-from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.exact.pieces import Pieces, lowest_points
 from cpspline_nb.exact.solve import PASS, needs_no_solver, shortfall, solve
 from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Floats
@@ -38,15 +39,14 @@ def projected_exactly(problem: Problem, pieces: Pieces, draw: Floats) -> Floats:
 # %% ../../nbs/chapters/3_exact/15_projection.ipynb #347181de
 COARSE_GAP = 1e-3  # as a share of the squared distance that the draws move
 FEWEST_TOGETHER = 3  # fewer fits gain nothing from sharing a run
-RUN_LENGTH = (
-    8000  # coefficients in one run: enough to hide the overhead, and few enough for the processor's cache
-)
+# Coefficients in one run: enough to hide the overhead, and few enough for the processor's cache.
+RUN_LENGTH = 4000
 
 
 def in_runs(indices: Sequence[int], size: int) -> list[Sequence[int]]:
-    """The indices of problems with `size` coefficients each, split into runs."""
-    length = max(RUN_LENGTH // size, 1)
-    return [indices[start : start + length] for start in range(0, len(indices), length)]
+    """The indices of problems with `size` coefficients each, split into runs of like length."""
+    count = math.ceil(len(indices) / max(RUN_LENGTH // size, 1))
+    return [indices[start::count] for start in range(count)]
 
 
 def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
@@ -69,19 +69,46 @@ def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
 
 
 # %% ../../nbs/chapters/3_exact/15_projection.ipynb #785555cb
+def lowest_of_many(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> list[tuple[Floats, ...]]:
+    """What each of the pieces should `remember` of its own coefficients, from one pass over all of them."""
+    polynomials = np.array([mine.polynomials(coef) for mine, coef in zip(pieces, coefs, strict=True)])
+    count, length, terms = polynomials.shape
+    places, values = (found.reshape(count, length) for found in lowest_points(polynomials.reshape(-1, terms)))
+    return list(zip(coefs, polynomials, places, values, strict=True))
+
+
+def find_lowest_together(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> None:
+    """Has each of the pieces remember its minima, so that the checks which follow need not find them."""
+    for mine, found in zip(pieces, lowest_of_many(pieces, coefs), strict=True):
+        mine.remember(*found)
+
+
+def solve_run(problems: Sequence[Problem], pieces: Sequence[Pieces]) -> list[Solution | None]:
+    """The solutions of problems of one shape. None stands for any that is better solved alone."""
+    solutions: list[Solution | None] = [None] * len(problems)
+    find_lowest_together(pieces, [problem.free for problem in problems])
+    bound = [i for i, problem in enumerate(problems) if not needs_no_solver(pieces[i], problem.free)]
+    if len(bound) < FEWEST_TOGETHER:
+        return solutions
+    problems, pieces = [problems[i] for i in bound], [pieces[i] for i in bound]
+    if (found := solve_banded(problems, pieces, gap=AIMED_GAP / 2)) is None:
+        return solutions
+    find_lowest_together(pieces, [solution.coef for solution in found])
+    for index, problem, mine, solution in zip(bound, problems, pieces, found, strict=True):
+        solution = Solution(solution.coef, solution.dual, appraise(problem, mine, solution))
+        if shortfall(problem, mine, solution) <= PASS:
+            solutions[index] = solution
+    return solutions
+
+
 def solve_many(problems: Sequence[Problem], pieces: Sequence[Pieces]) -> list[Solution]:
     """What `solve` gives for each problem under its own pieces, with those of one shape solved together."""
-    solutions: dict[int, Solution] = {}
+    solutions: dict[int, Solution | None] = {}
     alike: dict[tuple[Any, ...], list[int]] = {}
     for index, (problem, mine) in enumerate(zip(problems, pieces, strict=True)):
-        if not needs_no_solver(mine, problem.free):
-            alike.setdefault((problem.hessian.shape, mine.maps.shape, mine.rows.shape), []).append(index)
+        alike.setdefault((problem.hessian.shape, mine.maps.shape, mine.rows.shape), []).append(index)
     for ((size, _), *_), indices in alike.items():
         for run in in_runs(indices, size):
-            if len(run) < FEWEST_TOGETHER:
-                continue
-            found = solve_banded([problems[i] for i in run], [pieces[i] for i in run], gap=AIMED_GAP / 2)
-            for index, solution in zip(run, found or [], strict=False):
-                if shortfall(problems[index], pieces[index], solution) <= PASS:
-                    solutions[index] = solution
-    return [solutions.get(index) or solve(problem, pieces[index]) for index, problem in enumerate(problems)]
+            found = solve_run([problems[i] for i in run], [pieces[i] for i in run])
+            solutions.update(zip(run, found, strict=True))
+    return [solutions[index] or solve(problem, pieces[index]) for index, problem in enumerate(problems)]

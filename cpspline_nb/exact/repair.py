@@ -14,7 +14,7 @@ import numpy as np
 
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.moving_cuts import MovingCuts, expected_move, follow_path, program_of
-from cpspline_nb.exact.pieces import EPSILON, Pieces, stacked
+from cpspline_nb.exact.pieces import EPSILON, Pieces, largest, stacked
 from cpspline_nb.exact.solve import distance_from
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
@@ -56,7 +56,7 @@ def deficits(pieces: Pieces, coef: Floats, wanted: Flags, caution: float = 0.0) 
 def plainly_inside(pieces: Pieces, coef: Floats) -> bool:
     """A quick test: whether every piece clears the largest margin that any could need."""
     misplaced = 4 * pieces.basis.segments
-    margin = (ROUNDINGS + 2 * misplaced) * float(np.abs(coef).max())
+    margin = (ROUNDINGS + 2 * misplaced) * largest(coef)
     if pieces.highest_order:
         if pieces.width.min() < 0.5:  # a short piece's maps understate its slope
             return False

@@ -25,6 +25,7 @@ __all__ = [
 # %% ../../nbs/chapters/3_exact/11_solve.ipynb #d034d729
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -33,10 +34,17 @@ import numpy as np
 from cpspline_nb.errors import InfeasibleError
 from cpspline_nb.exact.clarabel_program import solve_by_clarabel
 from cpspline_nb.exact.conditions import Conditions
-from cpspline_nb.exact.duality import Solution, dual_gradient, excess, objective_unit, zero_dual
-from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, exchange
+from cpspline_nb.exact.duality import (
+    Solution,
+    appraise,
+    dual_gradient,
+    gap_denominator,
+    objective_unit,
+    zero_dual,
+)
+from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, exchange_rounds
 from cpspline_nb.exact.moving_cuts import DENSITIES, HEAVY_PENALTY, data_weight, expected_move, solve_banded
-from cpspline_nb.exact.pieces import EPSILON, Pieces, to_pieces
+from cpspline_nb.exact.pieces import EPSILON, Pieces, largest, to_pieces
 from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
@@ -48,18 +56,18 @@ GAP = 1e-6  # the distance from the optimum allowed, as a share of it
 
 def tolerance(coef: Floats, scale: float = 1.0) -> float:
     """The violation allowed for data with the range `scale`, with the coefficients' own rounding."""
-    return TOLERANCE * scale + 2e-14 * float(np.abs(coef).max())
+    return TOLERANCE * scale + 2e-14 * largest(coef)
 
 
 def shortfall(problem: Problem, pieces: Pieces, solution: Solution, unit: float | None = None) -> float:
     """The violation or the gap, whichever is the larger share of its allowance. Up to 1 passes."""
-    coef, dual = solution.coef, solution.dual
-    doubt, broken = abs(excess(problem, pieces, dual, coef)), 0.0
+    coef, dual, appraisal = solution.coef, solution.dual, appraise(problem, pieces, solution)
+    doubt, broken = abs(appraisal.excess), 0.0
     if pieces.violation(coef):
         deepest = (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0)
         doubt += deepest * (dual.moments[:, 0] @ (1 / pieces.gains))
         broken = pieces.violation(coef, FORGIVEN * pieces.resolution(coef)) / tolerance(coef)
-    return max(broken, doubt / (GAP * (unit or objective_unit(problem, coef))))
+    return max(broken, doubt / (GAP * (unit or gap_denominator(appraisal.objective, problem.normal.weight))))
 
 
 # %% ../../nbs/chapters/3_exact/11_solve.ipynb #5a992915
@@ -134,7 +142,8 @@ def clarabel_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> I
 
 def exchange_attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
     """The exchange method."""
-    yield last(exchange(problem, pieces, unit))
+    final = deque(exchange_rounds(problem, pieces, unit), maxlen=1)
+    yield final[0].solution(pieces) if final else None
 
 
 def attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
@@ -252,6 +261,7 @@ def solve(
         )
     failures = 0
     for found in routes(problem, pieces, unit):
+        found = found and Solution(found.coef, found.dual, appraise(problem, pieces, found))
         if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= PASS:
             return found
         broken = found is None or pieces.violation(

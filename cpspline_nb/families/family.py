@@ -15,7 +15,7 @@ from functools import cached_property
 from scipy.interpolate import BSpline
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.exact.duality import Solution, excess, relative_gap
+from cpspline_nb.exact.duality import Solution, appraise, relative_gap
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
 from cpspline_nb.families.noise import NoiseVariance
@@ -67,10 +67,8 @@ def least_squares_estimate(problem: Problem, pieces: Pieces, solution: Solution)
     """The Estimate of a solved least-squares problem."""
 
     def measure(coef: Floats) -> tuple[float, float]:
-        objective = problem.objective(coef)
-        return objective, relative_gap(
-            excess(problem, pieces, solution.dual, coef), objective, problem.normal.weight
-        )
+        objective, above = appraise(problem, pieces, solution).after(problem, coef - solution.coef)
+        return objective, relative_gap(above, objective, problem.normal.weight)
 
     return Estimate(coef=solution.coef, lam=problem.lam, measure=measure, problem=problem)
 
@@ -107,6 +105,10 @@ class Loss(ABC):
     def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
         """The best curve that obeys `pieces`, which are the constraints that `solver` enforces."""
 
+    def reported_objective(self, coef: Floats, lam: float, measured: float) -> float:
+        """The objective to tell the user, given the one that was `measured` for the gap."""
+        return self.objective(coef, lam)
+
     def says_nothing_of_smoothness(self) -> bool:
         """True if the data give no grounds to choose knots or a penalty."""
         return False
@@ -121,6 +123,9 @@ class Loss(ABC):
 
 
 # %% ../../nbs/chapters/4_statistics/01_family.ipynb #ea8f64d1
+CANCELLED = 1e-6  # as a share of y'Wy: the normal equations give a smaller objective with too few digits
+
+
 def total_variance(normal: Normal) -> float:
     """The weighted sum of squares of y about its mean."""
     return normal.square - normal.rhs.sum() ** 2 / normal.weight
@@ -153,9 +158,13 @@ class SquaredLoss(Loss):
     def objective(self, coef: Floats, lam: float) -> float:
         """The sum of squares plus the penalty."""
         misfit, penalty = self.normal.misfit(coef), lam**2 * roughness(coef, self.grid.order)
-        if misfit + penalty < 1e-6 * self.normal.square:  # the normal equations have cancelled
+        if misfit + penalty < CANCELLED * self.normal.square:
             misfit = self.grid.misfit(self.y, self.scaling, coef)
         return float(misfit + penalty)
+
+    def reported_objective(self, coef: Floats, lam: float, measured: float) -> float:
+        """The measured one, unless it has lost too many digits."""
+        return measured if measured >= CANCELLED * self.normal.square else self.objective(coef, lam)
 
     def first_model(self) -> Normal:
         """The loss itself."""

@@ -132,6 +132,8 @@ def as_column(values: Any, role: str) -> Column:
     """One column, with its own name if it has one."""
     if isinstance(values, Column):
         return values
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype == float:  # nothing to convert
+        return Column(values=values, axis=Axis(), name=role)
 
     def misshapen(shape: tuple[int, ...]) -> InputError:
         remedy = "For several series on one x, use fit_many." if role == "y" else "Pick one."

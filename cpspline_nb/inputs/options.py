@@ -314,7 +314,9 @@ def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Opti
 
 def check_options(**given: Any) -> Options:
     """The keyword arguments of `fit`, checked and with their defaults."""
-    value = DEFAULTS | {one_of(name, "option", DEFAULTS): item for name, item in given.items()}
+    for unknown in sorted(given.keys() - DEFAULTS.keys()):
+        one_of(unknown, "option", DEFAULTS)
+    value = DEFAULTS | given
     shapes, turn = ([], None) if value["shape"] is None else split_shapes(value["shape"])
     constraints = labelled_constraints(value["lower"], value["upper"], shapes, value["constraints"])
     family, method, segments = value["family"], value["method"], value["segments"]

@@ -47,8 +47,16 @@ def quadratic_form(band: Floats, vectors: Floats) -> Any:
     """v'Hv, for one vector or a stack of them, in half the work of a product."""
     if vectors.ndim == 1:
         return vectors @ band_times(band, vectors)
+    size, width = band.shape
+    if size <= 64:  # one small dense product takes less time than a pass for each diagonal
+        padded = np.zeros((size, size + width))
+        padded[:, :width] = 2 * band
+        padded[:, 0] = band[:, 0]
+        # Reading it back with rows that are one shorter moves row j to the right by j.
+        triangle = padded.ravel()[:-size].reshape(size, -1)[:, :size]
+        return np.vecdot(vectors @ triangle, vectors)
     total = (vectors * vectors) @ band[:, 0]
-    for r in range(1, band.shape[1]):
+    for r in range(1, width):
         total += 2 * ((vectors[..., r:] * vectors[..., :-r]) @ band[:-r, r])
     return total
 

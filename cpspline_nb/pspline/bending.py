@@ -107,3 +107,12 @@ class Bending(Problem):
     def objective(self, coef: Floats) -> float:
         """The bending, if the coefficients meet the targets."""
         return self.least + float(quadratic_form(self.hessian, coef - self.free))
+
+    @property
+    def least_objective(self) -> float:
+        """The bending of `free`."""
+        return self.least
+
+    def objective_and_half_gradient(self, coef: Floats) -> tuple[float, Floats]:
+        """Both, measured from `free`, since the normal equations would cancel."""
+        return self.objective(coef), self.half_gradient(coef)

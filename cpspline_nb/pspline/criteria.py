@@ -45,7 +45,7 @@ class Sweep:
 
     def fits(self, normal: Normal) -> tuple[Floats, Floats, Floats]:
         """The coefficients, the misfit and the roughness at each lambda."""
-        coefs = solve_factored(self.factors, np.tile(normal.rhs, (len(self.penalties), 1)))
+        coefs = solve_factored(self.factors, normal.rhs[None].repeat(len(self.penalties), axis=0))
         rounding = 1e-13 * normal.square + 1e-300  # a smaller misfit is rounding error
         return coefs, normal.misfit(coefs) + rounding, roughness(coefs, self.order)
 

@@ -43,6 +43,16 @@ def differentiate(polynomials: Floats) -> Floats:
     return polynomials[:, 1:] * np.arange(1.0, polynomials.shape[1])
 
 
+# %% ../../nbs/chapters/1_pspline/07_extrema.ipynb #0b90df62
+def powers_of(t: Floats, terms: int) -> Floats:
+    """1, t, t^2, ... along a new first axis."""
+    powers = np.empty((terms, *t.shape))
+    powers[0] = 1
+    for r in range(1, terms):
+        np.multiply(powers[r - 1], t, out=powers[r])
+    return powers
+
+
 # %% ../../nbs/chapters/1_pspline/07_extrema.ipynb #dd021c08
 def root_candidates(polynomials: Floats) -> Floats:
     """Points of [0, 1] that include both ends and every place where a polynomial changes sign."""
@@ -106,7 +116,7 @@ def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
         maps = maps[:, 1:] * np.arange(1.0, maps.shape[1])[:, None]
     width = np.maximum(np.minimum(segment + 1.0, stop) - left, 0)
     for end in {0, len(segment) - 1}:
-        if width[end] < 1:
+        if width[end] < 1 - 1e-11:  # closer to 1, only rounding has kept the domain's end from its knot
             maps[end] = (
                 substitution(float(left[end] - segment[end]), float(width[end]), maps.shape[1]) @ maps[end]
             )

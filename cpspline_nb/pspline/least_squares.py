@@ -174,3 +174,16 @@ class Problem:
     def objective(self, coef: Floats) -> float:
         """The misfit plus lam**2 times the roughness."""
         return float(self.normal.misfit(coef) + self.lam**2 * roughness(coef, self.order))
+
+    @property
+    def least_objective(self) -> float:
+        """The objective of the free fit, to within the rounding of y'Wy."""
+        return self.normal.square - float(self.free @ self.normal.rhs)
+
+    def objective_and_half_gradient(self, coef: Floats) -> tuple[float, Floats]:
+        """Both at once, from the products that they share."""
+        normal, penalty = self.normal, as_penalty(self.order)
+        push, differences = band_times(normal.gram, coef) - normal.rhs, penalty.differences(coef)
+        misfit = max(normal.square + float(coef @ (push - normal.rhs)), 0.0)
+        objective = misfit + self.lam**2 * float(differences @ differences)
+        return objective, push + self.lam**2 * penalty.transposed_times(differences)

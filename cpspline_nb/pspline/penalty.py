@@ -84,9 +84,12 @@ class Penalty:
 Order = int | Penalty
 
 
+plain_differences = cache(Penalty)  # asked for at every step of a fit
+
+
 def as_penalty(order: Order) -> Penalty:
     """A Penalty as it is, and a number as plain differences of that order."""
-    return order if isinstance(order, Penalty) else Penalty(order)
+    return order if isinstance(order, Penalty) else plain_differences(order)
 
 
 # %% ../../nbs/chapters/1_pspline/02_penalty.ipynb #3b483d68

@@ -42,11 +42,15 @@ def lam_range(normal: Normal, order: Order) -> tuple[float, float]:
 # %% ../../nbs/chapters/1_pspline/06_smoothing.ipynb #e8c0b1bb
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
-    padded = np.concatenate([scores[:1], scores, scores[-1:]])
-    before, after = padded[:-2], padded[2:]
-    dips = np.flatnonzero((scores <= before) & (scores <= after) & np.isfinite(scores))[::-1]
-    dips = dips[2 * scores[dips] - np.maximum(before, after)[dips] <= scores.min()]
-    return dips[np.argsort(scores[dips], kind="stable")][:3].tolist() or [len(scores) - 1]
+    values, least = scores.tolist(), float(scores.min())
+    dips = [
+        index
+        for index, (before, at, after) in enumerate(
+            zip([values[0], *values[:-1]], values, [*values[1:], values[-1]], strict=True)
+        )
+        if before >= at <= after and math.isfinite(at) and 2 * at - max(before, after) <= least
+    ]
+    return sorted(dips, key=lambda index: (values[index], -index))[:3] or [len(values) - 1]
 
 
 def corner(scores: Floats) -> int | None:
@@ -83,7 +87,8 @@ class LambdaSearch:
     def around(self, index: int) -> Sweep:
         """A finer sweep, between the neighbours of one point of the scan."""
         if index not in self.closer:
-            low, *_, high = np.repeat(self.scan.penalties[max(index - 1, 0) : index + 2], 2)
+            near = self.scan.penalties[max(index - 1, 0) : index + 2]
+            low, high = near[0], near[-1]
             self.closer[index] = Sweep(self.scan.gram, self.scan.order, low * (high / low) ** CLOSER)
         return self.closer[index]
 

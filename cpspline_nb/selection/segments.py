@@ -29,6 +29,11 @@ from cpspline_nb.selection.knots import Grading, grading_that_follows
 MOST_SORTED = 200_000  # points. Longer data are judged by a sample, since sorting takes time and memory
 
 
+def unit_weights(count: int) -> Floats:
+    """A weight of one for each point. Long data get a view, which takes no memory."""
+    return np.ones(count) if count <= CHUNK else np.broadcast_to(1.0, count)
+
+
 class Abscissae:
     """Where the data are. With `normalise`, the weights are divided by their mean, `weight_unit`."""
 
@@ -36,9 +41,7 @@ class Abscissae:
         self.x, self.domain = data.x, domain
         self.layouts: dict[tuple[Grading, int, int], tuple[Basis, KnotMap] | None] = {}
         self.weight_unit = float(data.weights.mean()) if normalise and data.weights is not None else 1.0
-        self.weights = (
-            np.broadcast_to(1.0, len(data.x)) if data.weights is None else data.weights / self.weight_unit
-        )
+        self.weights = unit_weights(len(data.x)) if data.weights is None else data.weights / self.weight_unit
         self.grids: dict[tuple[Basis, Order, KnotMap], Grid] = {}
 
     @cached_property
