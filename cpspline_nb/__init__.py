@@ -7,6 +7,7 @@ from cpspline_nb import _moved
 from cpspline_nb.api.fit import fit
 from cpspline_nb.api.load import load
 from cpspline_nb.api.many import fit_many
+from cpspline_nb.display.progress import progress
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, Integral, Point
@@ -51,6 +52,7 @@ __all__ = [
     "interpolate",
     "interpolate_totals",
     "load",
+    "progress",
 ]
 
 # These load on first use, so that a program pays only for what it needs.

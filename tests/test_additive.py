@@ -11,9 +11,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 from scipy.special import expit, logit, xlogy
+from sklearn.base import is_classifier
 from sklearn.utils import estimator_checks
 
 import cpspline_nb as cps
@@ -394,6 +396,9 @@ def test_memory_does_not_grow_with_the_design(monkeypatch):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @estimator_checks.parametrize_with_checks([ConstrainedGAM(), ConstrainedGAMClassifier()])
 def test_scikit_learn_checks(estimator, check):
+    compares_weights = is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__
+    if compares_weights and sklearn.__version__.startswith("1.6."):
+        pytest.skip("in scikit-learn 1.6 this check gives its two fits different labels")
     check(estimator)
 
 

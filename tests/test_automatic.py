@@ -322,3 +322,14 @@ def test_huber_ignores_the_size_of_a_missing_data_code(code):
     mild[[10, 50]], wild[[10, 50]] = np.sign(code) * 10, code
     expected, found = (cps.fit(x, y, family="huber", shape="increasing", upper=0.9) for y in (mild, wild))
     assert np.abs(found(x) - expected(x)).max() < 1e-3
+
+
+def test_noise_that_grows_with_a_peak_does_not_pass_for_detail():
+    x = np.linspace(0, 1, 200)
+    peak = np.exp(-0.5 * ((x - 0.5) / 0.06) ** 2)
+    draws = peak + (0.015 + 0.25 * peak) * np.random.default_rng(0).normal(size=(60, 200))
+    by_auto, by_reml = (
+        np.median([np.linalg.norm(cps.fit(x, y, lower=0, lam=lam)(x) - peak) for y in draws])
+        for lam in ("auto", "reml")
+    )
+    assert by_auto < 1.07 * by_reml

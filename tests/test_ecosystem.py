@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 
 import joblib
 import numpy as np
@@ -72,6 +73,15 @@ def test_workers_with_a_progress_bar(backend, capsys):
     with joblib.parallel_config(backend=backend):
         assert_same_as_a_loop(cps.fit_many(X, Y, lower=0, n_jobs=2, progress=True), lower=0)
     assert "6/6" in capsys.readouterr().err
+
+
+def test_a_long_call_shows_its_stage(capsys):
+    with cps.progress(delay=0):
+        time.sleep(0.2)  # the line is redrawn at most ten times a second
+        cps.fit(X, Y[:, 0], lower=0)
+    assert "reading the data: step 1" in capsys.readouterr().err
+    cps.fit(X, Y[:, 0], lower=0)
+    assert not capsys.readouterr().err
 
 
 FAULTY = {

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from cpspline_nb.display.progress import READING, report_step
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.penalty import Penalty
@@ -136,6 +137,7 @@ class JointDesign:
         """Each run of rows, with its part of B."""
         step = CHUNK // self.width
         for start in range(0, self.count, step):
+            report_step(READING)
             rows = slice(start, min(start + step, self.count))
             block = self.kept[start] if start in self.kept else self.build(rows)
             if self.count * self.width <= KEPT:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack, null_space
 
 from cpspline_nb.additive.design import DenseNormal, Term, places_of
+from cpspline_nb.display.progress import CHOOSING, report_step
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 
@@ -234,6 +235,7 @@ def choose_penalties(evidence: Evidence) -> Evidence:
     """The evidence at a local minimum of the score, by Newton's method from where it is now."""
     least, most = evidence.limits()
     for _ in range(60):
+        report_step(CHOOSING)
         here, (gradient, hessian) = np.log(evidence.penalties[evidence.blocks.chosen]), evidence.derivatives()
         movable = np.where(gradient > 0, here > least + 1e-9, here < most - 1e-9)
         step = np.zeros(len(here))

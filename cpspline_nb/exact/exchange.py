@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, gap_denominator, moments_of_cuts
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.pspline.banded import solve_triangle
@@ -132,6 +133,7 @@ def exchange_rounds(
         dips = (lowest < clearance * shares - 2 * pieces.resolution(coef)).nonzero()[0]
         if not len(dips) and (cuts or not equalities):
             return
+        report_step(SOLVING)
         margin, mine = next_margin, shares[dips]
         t = fans(
             pieces.polynomials(coef)[dips],

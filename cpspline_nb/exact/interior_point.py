@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.linalg import blas
 from scipy.sparse.linalg import splu
 
+from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats, Ints
 
@@ -203,6 +204,7 @@ def longest_share(now: Iterate, step: Iterate) -> float:
 
 def mehrotra_step(system: NewtonSystem, least_gap: float) -> Progress:
     """One predictor-corrector iteration, which aims no lower than `least_gap`."""
+    report_step(SOLVING)
     now, trial = system.now, system.step(0.0)
     share, gap = min(longest_share(now, trial), 1), float(now.slacks @ now.multipliers)
     second_order = trial.slacks * trial.multipliers

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
+from cpspline_nb.display.progress import SOLVING, report_step
+
 # %% ../../nbs/internals/4_api/02_interrupts.ipynb #05e5004d
 Result = TypeVar("Result")
 SPELL = 0.1  # seconds of waiting, between which a pending interrupt is raised
@@ -32,6 +34,7 @@ def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
         threading.Thread(target=run, daemon=True).start()
         while not outcome.done():
             wait([outcome], SPELL)
+            report_step(SOLVING)
     finally:
         abandoned.set()
     return outcome.result()

@@ -86,7 +86,7 @@ BIN_SIZE, MOST_BINS = 15, 12  # the fewest pseudo-residuals in a bin, and the mo
 WHITE = 0.4  # a bin whose fourth differences are smaller than this, against its second, holds signal
 LOG_VARIANCE_NOISE = 6.0  # the variance of a bin's log variance, times the size of the bin
 FALSE_ALARM = 2e-3  # the chance that each test finds a pattern in even noise
-WIDEST_RATIO = 64  # between variances. With more, a quiet stretch would set the smoothness of all the rest
+WIDEST_RATIO = 256  # between variances. With more, a quiet stretch would set the smoothness of all the rest
 
 
 def binned_variances(residuals: Floats) -> Floats:

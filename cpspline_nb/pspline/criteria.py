@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..display.progress import CHOOSING, report_step
 from .banded import NotDefinite, cholesky, solve_factored, trace_of_solve
 from .basis import Floats
 from .least_squares import Normal, hessian_band
@@ -22,6 +23,7 @@ class Sweep:
     """H = Q + lam**2 T, factored for each lam**2 in `penalties`."""
 
     def __init__(self, gram: Floats, order: Order, penalties: Floats) -> None:
+        report_step(CHOOSING)
         self.gram, self.order, self.penalties = gram, order, penalties
         while True:
             try:

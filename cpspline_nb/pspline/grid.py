@@ -10,6 +10,7 @@ import copy
 from collections.abc import Iterator
 from functools import cached_property, reduce
 
+from cpspline_nb.display.progress import READING, report_step
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.penalty import Order
@@ -37,6 +38,7 @@ class Grid:
         """The design, the scaled y and the weights, for one run of points after another."""
         length = max(CHUNK, 8 * self.basis.segments)
         for start in range(0, len(y), length):
+            report_step(READING)
             rows = slice(start, start + length)
             design = (
                 self.design if len(y) <= length else Design(self.basis, self.knot_map.to_knots(self.x[rows]))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from cpspline_nb.display.progress import CHOOSING, report_step
 from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import NoiseVariance
 from cpspline_nb.pspline.banded import cholesky, solve_factored
@@ -133,6 +134,7 @@ def with_local_lambda(
     score, freedom = total(log_weights, fit), local.freedom(log_weights, fit.factor)
     step, settled = None, SETTLED * max(freedom.sum(), 15)
     for _ in range(20):
+        report_step(CHOOSING)
         if step is None:
             step = np.clip(
                 scoring_step(log_weights, fit.cost, freedom, variation), -LONGEST_STEP, LONGEST_STEP

@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/chapters/5_selection/07_auto.ipynb #ad24b742
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -43,6 +44,13 @@ class Freedom:
     knots: bool = True
     segments: bool = True
     order: bool = True
+
+
+def charged_score(candidate: Candidate, baseline: Candidate) -> float:
+    """The score, plus a margin for each departure from the baseline."""
+    graded = type(candidate.grid.basis) is not type(baseline.grid.basis)
+    is_widest = candidate.variation == VARIATIONS[-1]  # it suits jumps, and overfits mere bends
+    return candidate.score + CLEAR * (graded + bool(candidate.variation) + is_widest)
 
 
 class Search:
@@ -135,9 +143,10 @@ class Search:
         trend = varying.log_weights[half:].mean() - varying.log_weights[:half].mean()
         if abs(trend) < max(varying.log_weights.std(), 0.5):  # the trend must be most of the variation
             return []
+        anchor, side = (start, 1) if trend > 0 else (stop, -1)
         found: list[Candidate] = []
         for offset in STEEP_ENDS:
-            grading = Grading(start if trend > 0 else stop, offset * (stop - start))
+            grading = Grading(anchor, offset * (stop - start), side)
             candidate = self.graded(
                 grading,
                 baseline,
@@ -155,14 +164,10 @@ class Search:
             return thinned(candidate, self.working)
         return candidate
 
-    def best(self, baseline: Candidate, caution: float = 1.0) -> Candidate:
+    def best(self, baseline: Candidate) -> Candidate:
         """The candidate with the best score, once each departure from the baseline has been charged."""
 
-        def charged(candidate: Candidate) -> float:
-            graded = type(candidate.grid.basis) is not type(baseline.grid.basis)
-            is_widest = candidate.variation == VARIATIONS[-1]  # it suits jumps, and overfits mere bends
-            return candidate.score + caution * CLEAR * (graded + bool(candidate.variation) + is_widest)
-
+        charged = partial(charged_score, baseline=baseline)
         found, distinct = [baseline], self.abscissae.distinct
         # A very uneven weight, or a stretch without data, can leave a candidate singular. It is then no candidate.
         with suppress(np.linalg.LinAlgError):

@@ -17,6 +17,7 @@ from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import (
     FEWEST_FOR_OUTLIERS,
     NoiseVariance,
+    binned_variances,
     noise_profile,
     pseudo_residuals,
     robust_deviation,
@@ -29,8 +30,8 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.pspline.units import Scaling
-from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN, centres
-from cpspline_nb.selection.auto import CLEAR, Freedom, Search
+from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN, centres, with_local_lambda
+from cpspline_nb.selection.auto import CLEAR, Freedom, Search, charged_score
 from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
 from cpspline_nb.selection.evidence import Candidate, averaged
 from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE, MOST_SORTED, Abscissae
@@ -46,6 +47,18 @@ class Screened:
     profile: tuple[Floats, Floats] | None = None  # places in x, and the log of the noise's relative variance
     outliers: int = 0
     has_exact_runs: bool = False  # of equal values, where there is no noise at all
+
+
+LOUD = 0.1  # as a share of the largest variance
+
+
+def loud_variance(residuals: Floats, variances: Floats) -> float:
+    """The factor on the relative `variances` that fits the residuals where the noise is loudest.
+
+    A stretch may be quieter than any profile allows. Counting it would make the noise elsewhere pass for detail.
+    """
+    is_loud = variances > LOUD * variances.max()
+    return float(binned_variances((residuals / np.sqrt(variances))[None, is_loud])[0])
 
 
 def screened(abscissae: Abscissae, working: WorkingData, baseline: Candidate, known_noise: bool) -> Screened:
@@ -76,6 +89,8 @@ def screened(abscissae: Abscissae, working: WorkingData, baseline: Candidate, kn
                 working.noise.least / variances.max(),
             )
             working = replace(working, noise=NoiseVariance(variance, variance))
+        else:
+            working = replace(working, noise=NoiseVariance(least=loud_variance(residuals, variances[1:-1])))
     return Screened(
         abscissae=abscissae,
         working=working,
@@ -102,6 +117,13 @@ class Choice:
 def at_coefficients(profile: tuple[Floats, Floats], grid: Grid, order: int = 0) -> Floats:
     """A profile at the middle of each coefficient, or of each difference of that order."""
     return np.interp(grid.knot_map.to_x(centres(grid.basis, order)), *profile)
+
+
+def rough_where_noisy(baseline: Candidate, profile: tuple[Floats, Floats], noise: NoiseVariance) -> Candidate:
+    """The baseline's knots with a penalty that falls as the noise rises: one lambda, for the user's own weights."""
+    logs = at_coefficients(profile, baseline.grid, baseline.order)
+    start = baseline.log_weights - (logs - logs.mean())
+    return with_local_lambda(baseline.grid, baseline.normal, noise, start, variation=0.0)
 
 
 def in_words(winner: Candidate, baseline: Candidate, data: Screened) -> tuple[str, ...]:
@@ -166,7 +188,12 @@ class Selection:
         )
         self.winner = self.baseline
         if not self.has_deciding_outliers and not is_perfect:
-            self.winner = search.compact(search.best(self.baseline, caution=1 if data.profile is None else 2))
+            self.winner = search.best(self.baseline)
+            if data.profile is not None:
+                rival = rough_where_noisy(self.baseline, data.profile, search.noise)
+                if rival.score + CLEAR < charged_score(self.winner, self.baseline):
+                    self.winner = rival
+            self.winner = search.compact(self.winner)
 
     def choice_of(self, candidate: Candidate, factor: float = 1.0, reason: str | None = None) -> Choice:
         """The candidate as a penalty for the user's own weights."""

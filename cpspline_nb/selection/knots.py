@@ -21,15 +21,24 @@ class Grading:
 
     anchor: float
     offset: float
+    side: int = 1  # 1 if the data lie above the anchor, and -1 if below
 
     def warp(self, x: Any) -> Any:
-        """The scale on which the knots are equal. It is odd about the anchor, so a domain may pass it."""
-        return np.sign(x - self.anchor) * np.log1p(np.abs(x - self.anchor) / self.offset)
+        """The scale on which the knots are equal. For one offset past the anchor it is x, so a forecast runs straight."""
+        distance = self.side * (x - self.anchor) / self.offset
+        past = np.clip(distance, -1, 0) - np.log(np.maximum(-distance, 1))
+        return self.side * (np.log1p(np.maximum(distance, 0)) + past)
+
+    def unwarp(self, warped: Floats) -> Floats:
+        """The inverse of `warp`."""
+        level = self.side * warped
+        past = np.clip(level, -1, 0) - np.expm1(np.maximum(-level - 1, 0))
+        return self.anchor + self.side * self.offset * (np.expm1(np.maximum(level, 0)) + past)
 
     def breakpoints(self, domain: tuple[float, float], segments: int) -> Floats | None:
         """The knots from one end of the domain to the other, or None if floating point cannot part them."""
         even = np.linspace(self.warp(domain[0]), self.warp(domain[1]), segments + 1)
-        places = self.anchor + np.sign(even) * self.offset * np.expm1(np.abs(even))
+        places = self.unwarp(even)
         places[0], places[-1] = domain
         return (
             places
@@ -52,4 +61,5 @@ def grading_that_follows(x: Floats) -> Grading | None:
     distances = (sample[-1] - sample[::-1] if mirrored else sample - sample[0]) / length
     warped = np.log1p(distances / OFFSETS[:, None]) / np.log1p(1 / OFFSETS[:, None])
     offset = OFFSETS[((warped - even) ** 2).sum(axis=1).argmin()]
-    return Grading(float(sample[-1 if mirrored else 0]), float(offset * length)) if offset < SKEWED else None
+    anchor, side = (sample[-1], -1) if mirrored else (sample[0], 1)
+    return Grading(float(anchor), float(offset * length), side) if offset < SKEWED else None

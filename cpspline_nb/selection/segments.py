@@ -82,9 +82,8 @@ class Abscissae:
     def graded_grid(self, grading: Grading, segments: int, degree: int, order: int) -> Grid | None:
         """A grid with `segments` graded segments across the data, and as many more as the domain needs."""
         (start, stop), (low, high) = self.domain, self.extent
-        beyond = low - start if grading.anchor == low else stop - high
-        # A forecast past the anchor levels off: a quarter of the offset away, it has lost a fifth of its slope.
-        if beyond > max(grading.offset / 4, 0.01 * (high - low)):
+        beyond = low - start if grading.side > 0 else stop - high
+        if beyond > max(grading.offset, 0.01 * (high - low)):  # further out, a forecast would level off
             return None
         if (key := (grading, segments, degree)) not in self.layouts:
             stretch = np.ptp(grading.warp(np.array(self.domain))) / np.ptp(

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
+from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.bernstein import Dips, control_nets, find_dips
@@ -183,6 +184,7 @@ class SurfaceExchange:
         dual, gaps = self.dual(bowl), []
         coef, best = dual.balanced, None
         for round_ in range(MOST_ROUNDS):
+            report_step(SOLVING)
             unit = max(dual.value, least_unit)
             repair = repaired(self.conditions, dual, coef, cost=gap * unit / 10)
             excess = dual.excess(repair.coef)

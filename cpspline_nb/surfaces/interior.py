@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.penalty import SurfaceProblem, wide_band_times
@@ -125,6 +126,7 @@ class CutProgram:
     def solve(self, point: InteriorPoint, accuracy: float) -> InteriorPoint:
         """Steps from `point` until it is within `accuracy`, or rounding stops it. The caller checks the result."""
         for _ in range(MOST_STEPS):
+            report_step(SOLVING)
             try:
                 step = self.mehrotra_step(point)
             except NotDefinite:

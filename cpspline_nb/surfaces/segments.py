@@ -99,6 +99,7 @@ def missed_pattern(data: SurfaceData, residuals: Floats, z: Floats) -> float:
     # Ranks, so that neighbours do not depend on units or on uneven spacing. Replicates are pooled.
     ranks = np.column_stack([np.unique(along.x[rows], return_inverse=True)[1] for along in data.along])
     sites, site = np.unique(ranks / np.maximum(ranks.max(axis=0), 1), axis=0, return_inverse=True)
+    site = site.ravel()  # NumPy 2.0.0 gives a column
     weights = data.weights[rows] / data.weights[rows].mean()
     variance = weights @ (z[rows] - np.average(z[rows], weights=weights)) ** 2
     if len(sites) < 2 or variance < 1e-12 * len(rows):

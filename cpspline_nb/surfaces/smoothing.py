@@ -13,6 +13,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.linalg import svdvals
 
+from cpspline_nb.display.progress import CHOOSING, report_step
 from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
@@ -106,6 +107,7 @@ def choose_penalty(
 
     def descend(best: tuple[float, ...], step: float) -> tuple[float, ...]:
         while step >= FINEST_STEP:
+            report_step(CHOOSING)
             neighbour = min((within_limits(best + step * move) for move in [*moves, *-moves]), key=score)
             if score(neighbour) < score(best):
                 best = neighbour
