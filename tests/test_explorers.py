@@ -134,3 +134,12 @@ def test_a_million_points_are_drawn_as_a_sample():
     x = np.linspace(0, 10, 1_000_000)
     widget = cps.explore(x, np.sin(x), segments=30).set(use_lower=True)
     assert widget.curve(4.7) >= 0 and max(len(line.get_xdata()) for line in widget.axes[0].lines) <= 5000
+
+
+def test_the_call_keeps_a_constraint_at_its_instant_on_zoned_data():
+    x = pd.Series(pd.date_range("2024-01-01", periods=48, freq="h", tz="Asia/Tokyo"))
+    y, noon = np.sin(np.arange(48) / 5), np.datetime64("2024-01-01T12:00")
+    stated = [cps.Point(noon, 0.5), cps.Bound(upper=0.6, on=(noon, noon + np.timedelta64(20, "h")))]
+    widget = cps.explore(x, y, constraints=stated)
+    again = eval(widget.call, {"cps": cps, "x": x, "y": y})
+    assert np.allclose(again.coef, widget.curve.coef)

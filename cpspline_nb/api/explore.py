@@ -6,6 +6,7 @@
 __all__ = ["explore"]
 
 # %% ../../nbs/internals/4_api/10_explore.ipynb #502291b0
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from cpspline_nb.api.fit import fit_data
 from cpspline_nb.api.pipeline import SharedSetup
 from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu, tick_box
 from cpspline_nb.errors import collected_warnings
-from cpspline_nb.exact.constraints import as_code
+from cpspline_nb.exact.constraints import Constraint, Point, as_code
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
@@ -40,6 +41,23 @@ from cpspline_nb.sampling.loop import CPSpline
 
 
 # %% ../../nbs/internals/4_api/10_explore.ipynb #705cf3ca
+def with_zones(places: Iterable[Any]) -> tuple[Any, ...]:
+    """Each datetime64 as text that says UTC, since text without a zone would be read in the data's."""
+    return tuple(
+        f"{place.astype('datetime64[us]')}Z" if isinstance(place, np.datetime64) else place
+        for place in places
+    )
+
+
+def constraint_code(constraint: Constraint) -> str:
+    """Python for one constraint."""
+    if isinstance(constraint, Point):
+        constraint = replace(constraint, x=with_zones([constraint.x])[0])
+    elif constraint.on:
+        constraint = replace(constraint, on=with_zones(constraint.on))
+    return f"cps.{constraint!r}"
+
+
 def argument_code(name: str, value: Any) -> str:
     """Python for one argument of `fit`. A column, or another curve's smoothing, goes by a name."""
     if isinstance(value, Smoothing):
@@ -47,14 +65,9 @@ def argument_code(name: str, value: Any) -> str:
     if name == "weights" or (name == "noise" and np.ndim(value)):
         return name
     if name == "constraints":
-        return f"[{', '.join(f'cps.{constraint!r}' for constraint in value)}]"
+        return f"[{', '.join(map(constraint_code, value))}]"
     if name in ("domain", "knots") and not isinstance(value, str):
-        # Text without a zone would be read in the data's, and a datetime64 is in UTC.
-        return as_code(
-            tuple(
-                f"{end.astype('datetime64[us]')}Z" if isinstance(end, np.datetime64) else end for end in value
-            )
-        )
+        return as_code(with_zones(value))
     return f"cps.{value!r}" if isinstance(value, CPSpline | Quantile) else as_code(value)
 
 
