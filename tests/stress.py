@@ -204,11 +204,18 @@ def distance_from_bound(spline, side, level, nu, start, stop):
     return worst
 
 
+def area(spline, start, stop):
+    """By Gauss's rule, which is exact here. A difference of antiderivatives loses digits on a short interval."""
+    edges, (nodes, weights) = np.unique(np.clip(spline.t, start, stop)), np.polynomial.legendre.leggauss(3)
+    halves = np.diff(edges) / 2
+    return halves @ spline(edges[:-1, None] + halves[:, None] * (nodes + 1)) @ weights
+
+
 def violation(curve, constraint, link):
     """How far the curve is from obeying one constraint, in the units of its spline. SciPy does all the work."""
     spline = curve.spline
     if isinstance(constraint, cps.Integral):
-        return abs(spline.integrate(*constraint.on) - constraint.value) / np.ptp(constraint.on)
+        return abs(area(spline, *constraint.on) - constraint.value) / np.ptp(constraint.on)
     nu = constraint.derivative
     to_spline = link if link and not nu else float
     if isinstance(constraint, cps.Point):
