@@ -9,7 +9,7 @@ __all__ = []
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,39 +31,53 @@ def window_pairs(width: int) -> tuple[Ints, Ints]:
 
 
 class Rows:
-    """A matrix C with `size` columns, whose row i holds `entries[:, i]` from the column `first[i]` on."""
+    """A matrix C with `size` columns, whose row i holds `entries[:, i]` from the column `first[i]` on.
+
+    Its sparse matrices share the memory of `entries` and `products`, so that `overwrite` reaches them.
+    """
 
     def __init__(self, entries: Floats, first: Ints, size: int) -> None:
         (width, count), (j, k) = entries.shape, window_pairs(len(entries))
         self.entries, self.first, self.size = np.ascontiguousarray(entries), first, size
-        self.products = self.entries[j] * self.entries[k]
-        columns, rows = first + np.arange(width)[:, None], np.tile(np.arange(count), len(j))
-        # These three share the memory of `entries` and `products`, so that `overwrite` reaches them.
-        self.matrix = sparse.coo_array(
-            (self.entries.ravel(), (rows[: entries.size], columns.ravel())), (count, size)
-        )
-        self.transposed = self.matrix.T
-        in_band = columns[j] * width + (k - j)[:, None]
+        self.products = np.empty((len(j), count))
+        self.overwrite(self.entries)
+        self.columns = first.astype(np.int32) + np.arange(width, dtype=np.int32)[:, None]
+        self.rows = np.tile(np.arange(count, dtype=np.int32), len(j))
+        in_band = self.columns[j] * width + (k - j).astype(np.int32)[:, None]
         self.to_band = sparse.coo_array(
-            (self.products.ravel(), (in_band.ravel(), rows)), (size * width, count)
+            (self.products.ravel(), (in_band.ravel(), self.rows)), (size * width, count)
         )
+
+    @cached_property
+    def matrix(self) -> sparse.coo_array:
+        """C."""
+        places = self.rows[: self.entries.size], self.columns.ravel()
+        return sparse.coo_array((self.entries.ravel(), places), (len(self.first), self.size))
+
+    @cached_property
+    def transposed(self) -> sparse.coo_array:
+        """C'."""
+        return self.matrix.T
 
     def overwrite(self, entries: Floats) -> None:
         """Replaces the entries of the first rows."""
-        count, (j, k) = entries.shape[1], window_pairs(len(entries))
+        (width, count), done = entries.shape, 0
         self.entries[:, :count] = entries
-        np.multiply(entries[j], entries[k], out=self.products[:, :count])
+        for j in range(width):
+            np.multiply(entries[j], entries[j:], out=self.products[done : done + width - j, :count])
+            done += width - j
 
     def times(self, x: Floats) -> Floats:
         """Cx."""
-        return np.atleast_1d(self.matrix @ x)
+        return (self.matrix @ x).reshape(-1)
 
     def add_gram(self, band: Floats, weights: Floats) -> Floats:
         """The band of H + C' diag(weights) C, given that of H."""
         added = (self.to_band @ weights).reshape(self.size, -1)
         if added.shape != band.shape:
             added = np.pad(added, ((0, 0), (0, band.shape[1] - added.shape[1])))
-        return added + band
+        added += band
+        return added
 
 
 # %% ../../nbs/chapters/3_exact/09_interior_point.ipynb #ec9b667b
@@ -170,6 +184,9 @@ class NewtonSystem:
         """The steps in x and in both kinds of multiplier, when the cuts' clearances should change by `wanted`."""
         size, stiff = len(self.now.x), self.stiff
         right = self.cuts.transposed @ (self.weights * wanted) - self.imbalance
+        if not len(stiff) and not len(self.misses):
+            x = self.solve(right)
+            return x, self.weights * (wanted - self.cuts.times(x)), self.misses
         solved = self.solve(np.concatenate([right, wanted[stiff], -self.misses]))
         multipliers = self.weights * (wanted - self.cuts.times(solved[:size]))
         multipliers[stiff] = -solved[size : size + len(stiff)]

@@ -180,11 +180,12 @@ class MovingCuts:
         When `settling`, a cut whose piece does not dip goes where the last Newton step expected it, or stays if it is flat.
         """
         if self.count:
-            polynomials = (self.polynomials + np.einsum("rjp,jp->rp", self.maps, x[self.window])).T
+            polynomials = (self.polynomials + np.einsum("rjp,jp->rp", self.maps, x.take(self.window))).T
             slopes = differentiate(polynomials)
             t, self.least = self.lowest(polynomials)
-            flat = self.flat & settling & (self.least > -self.allowed)
+            flat = np.zeros(self.count, bool)
             if settling:
+                flat = self.flat & (self.least > -self.allowed)
                 before = self.t[: self.count]
                 tilts = at_places(slopes.T, before) - self.slopes
                 slid = before - ~flat * tilts / self.stiffness
@@ -217,9 +218,13 @@ class MovingCuts:
 
 def at_places(terms: Floats, t: Floats) -> Floats:
     """The sum of terms[r] * t**r, by Horner's rule."""
-    total = terms[-1]
-    for term in terms[-2::-1]:
-        total = total * t + term
+    if len(terms) == 1:
+        return terms[0]
+    total = terms[-1] * t
+    for power in range(len(terms) - 2, 0, -1):
+        total += terms[power]
+        total *= t
+    total += terms[0]
     return total
 
 
