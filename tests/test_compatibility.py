@@ -15,16 +15,21 @@ import cpspline_nb as cps
 
 FIXTURES = Path(__file__).parent / "fixtures"
 # Each module's names, with their arguments: "*" marks a keyword-only one, and "=" one with a default.
-RELEASED = json.loads((FIXTURES / "names_dc769b6.json").read_text())
+RELEASED = {
+    f"{path}@{release}": names
+    for release in ("dc769b6", "6349d2f")
+    for path, names in json.loads((FIXTURES / f"names_{release}.json").read_text()).items()
+}
 RESULTS = json.loads((FIXTURES / "results_dc769b6.json").read_text())
 X, DAYS = np.linspace(0, 10, 30)[::6], pd.date_range("2024-01-01", periods=30, tz="Europe/Madrid")[::6]
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_every_name_takes_its_old_arguments(path):
+@pytest.mark.parametrize("entry", RELEASED)
+def test_every_name_takes_its_old_arguments(entry):
+    path = entry.partition("@")[0]
     module, starred = import_module(path), {}
     exec(f"from {path} import *", starred)
-    for name, arguments in RELEASED[path].items():
+    for name, arguments in RELEASED[entry].items():
         assert starred[name] is getattr(module, name)
         if arguments is None:
             continue
@@ -92,3 +97,44 @@ def test_format_2_opens_whole():
     assert_allclose([curve(1), curve.lam], [0.7232342328478839, 4.52268957633103])
     assert_allclose(curve.band(1), [0.69555, 0.75092], atol=1e-3)
     assert curve.verify() and "knots closer together at the low end; the noise varies" in repr(curve)
+
+
+SECOND = json.loads((FIXTURES / "results_6349d2f.json").read_text())
+ROWS = pd.DataFrame(SECOND.pop("X"))
+
+
+def second_pickles():
+    return pickle.loads((FIXTURES / "pickles_6349d2f.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", [name for name in SECOND if "repr" in SECOND[name]])
+@pytest.mark.parametrize("source", ["file", "pickle"])
+def test_every_kind_of_result_opens_whole(source, name, tmp_path):
+    path, expected = FIXTURES / f"{name}_6349d2f.json", SECOND[name]
+    first = cps.load(path) if source == "file" else second_pickles()["results"][name]
+    first.save(tmp_path / "again.json")
+    at = {cps.Curve: [ROWS.x], cps.Surface: [ROWS.x, ROWS.w], cps.Additive: [ROWS]}[type(first)]
+    for result in (first, cps.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(first))):
+        assert result.certificate.holds and result.plot()
+        assert_allclose(getattr(result, "predict", result)(*at), expected["values"], atol=1e-12)
+        assert set(expected["repr"].splitlines()) <= set(repr(result).splitlines())
+        if expected["band"]:
+            width = np.diff(expected["band"], axis=0).max()
+            assert_allclose(result.band(*at), expected["band"], atol=0.02 * width)
+
+
+@pytest.mark.parametrize("name", ["spline", "gam", "classifier"])
+def test_every_kind_of_estimator_predicts_and_can_be_cloned(name):
+    from sklearn.base import clone
+
+    model = second_pickles()["models"][name]
+    X = ROWS[list(model.feature_names_in_)]
+    values = model.predict_proba(X)[:, 1] if name == "classifier" else model.predict(X)
+    assert_allclose(values, SECOND[name]["values"], atol=1e-12)
+    assert repr(clone(model)) == repr(model)
+
+
+def test_a_pickled_smoothing_gives_its_knots_again():
+    pickles = second_pickles()
+    curve = cps.fit(ROWS.x, ROWS.w, lam=pickles["smoothing"])
+    assert_allclose(curve.smoothing.knots, pickles["results"]["curve"].smoothing.knots)
