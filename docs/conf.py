@@ -41,7 +41,9 @@ html_theme_options = {"navbar_align": "left", "secondary_sidebar_items": ["page-
 FIELD = re.compile(r"(\w+(?:, \w+)*) : (.*)")
 
 
-def docstring_as_rst(app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+def docstring_as_rst(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
+) -> None:
     """Turns underlined headings into rubrics, and `name : description` lines into definition lists.
 
     Napoleon would read each description as a type.

@@ -1,7 +1,7 @@
 """Lays out the sources of the site in a new folder: `stage.py FOLDER`.
 
-The notebooks are copied with their stored outputs. Each folder gains a page of contents, and each public
-name a page of reference, so nothing here lists a notebook or a name.
+The notebooks are copied with their stored outputs. Each folder gains a page of contents, and each
+public name a page of reference, so nothing here lists a notebook or a name.
 """
 
 import inspect
@@ -14,7 +14,8 @@ from typing import Any
 import cpspline_nb as cps
 
 NOTEBOOKS = Path(__file__).resolve().parents[1] / "nbs"
-# The top folders of nbs, each with its title and its purpose. The index names the folders below them.
+# The top folders of nbs, each with its title and its purpose. The index names the folders below
+# them.
 SECTIONS = {
     "guide": ("Guide", "For someone with data and a job to do."),
     "chapters": ("Chapters", "For students. Each derives one idea, and its code is the library's."),
@@ -38,17 +39,24 @@ def toctree(entries: list[str], *options: str) -> str:
 
 def link_to_pages(text: str, folder: Path) -> str:
     """Points each link to a folder at that folder's page of contents."""
-    return LINK.sub(lambda link: f"{link[0]}/index.md" if (folder / link[0]).is_dir() else link[0], text)
+    return LINK.sub(
+        lambda link: f"{link[0]}/index.md" if (folder / link[0]).is_dir() else link[0], text
+    )
 
 
 def folded(tag: str, contents: str) -> dict[str, Any]:
     """The metadata that folds a cell, or its input, behind a button that names what is inside."""
-    prompts = {"code_prompt_show": f"Show the {contents}", "code_prompt_hide": f"Hide the {contents}"}
+    prompts = {
+        "code_prompt_show": f"Show the {contents}",
+        "code_prompt_hide": f"Hide the {contents}",
+    }
     return {"tags": [tag], "mystnb": prompts}
 
 
 def as_page(path: Path) -> dict[str, Any]:
-    """A notebook for the site: folded cells stay folded, and the theme's links replace the footer."""
+    """A notebook for the site: folded cells stay folded, and the theme's links replace
+    the footer.
+    """
     notebook = json.loads(path.read_text(encoding="utf-8"))
     cells = []
     for cell in notebook["cells"]:
@@ -63,8 +71,11 @@ def as_page(path: Path) -> dict[str, Any]:
             cell["metadata"] = folded("hide-cell", "solution")
         elif cell["metadata"].get("jupyter", {}).get("source_hidden"):
             cell["metadata"] = folded("hide-input", "imports" if IMPORTS.match(source) else "code")
-        # A widget is dead without its kernel. The notebook shows its still picture in a cell of its own.
-        if any("for live controls" in str(output.get("data")) for output in cell.get("outputs", [])):
+        # A widget is dead without its kernel. The notebook shows its still picture in a cell of its
+        # own.
+        if any(
+            "for live controls" in str(output.get("data")) for output in cell.get("outputs", [])
+        ):
             cell["outputs"] = []
         cells.append(cell)
     return notebook | {"cells": cells}
@@ -89,10 +100,13 @@ def write_notebooks(target: Path) -> None:
     index = as_page(NOTEBOOKS / "index.ipynb")
     prose = "\n".join(cell["source"] for cell in index["cells"] if cell["cell_type"] == "markdown")
     headings = {
-        link.removesuffix("/index.md"): (title, purpose) for title, link, purpose in FOLDER_ROW.findall(prose)
+        link.removesuffix("/index.md"): (title, purpose)
+        for title, link, purpose in FOLDER_ROW.findall(prose)
     } | SECTIONS
     for folder in [path for path in target.rglob("*") if path.is_dir()]:
         name = folder.relative_to(target).as_posix()
+        if folder.parent.name == "internals":
+            headings[name] = (folder.name, f"The plumbing of `cpspline_nb.{folder.name}`.")
         if name not in headings:
             sys.exit(f"nbs/{name} has no title. Give it a row in a table of nbs/index.ipynb.")
         (folder / "index.md").write_text(contents_page(folder, *headings[name]), encoding="utf-8")
@@ -114,7 +128,8 @@ def reference_page(name: str) -> str:
                 "   :inherited-members: BaseEstimator, ClassifierMixin, RegressorMixin\n"
                 "   :special-members: __call__, __getitem__\n"
                 # scikit-learn generates these, with links into its own manual.
-                "   :exclude-members: get_metadata_routing, set_fit_request, set_predict_request, set_score_request\n"
+                "   :exclude-members: get_metadata_routing, set_fit_request, set_predict_request,"
+                " set_score_request\n"
             )
     return f"{name}\n{'=' * len(name)}\n\n{directive}"
 

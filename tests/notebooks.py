@@ -1,4 +1,6 @@
-"""Runs notebooks in fresh kernels. As a script it stores their outputs: `notebooks.py [path ...]`."""
+"""Runs notebooks in fresh kernels. As a script it stores their outputs: `notebooks.py
+[path ...]`.
+"""
 
 import os
 import sys
@@ -18,7 +20,9 @@ REFERENCE_DATA = ROOT.parent / "shared" / "data"
 def find_notebooks(folder=ROOT / "nbs"):
     """In reading order, after the index."""
     found = (path for path in folder.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
-    return sorted(found, key=lambda path: (KINDS.index(path.relative_to(ROOT / "nbs").parts[0]), path))
+    return sorted(
+        found, key=lambda path: (KINDS.index(path.relative_to(ROOT / "nbs").parts[0]), path)
+    )
 
 
 def read(path):
@@ -31,10 +35,17 @@ def execute(path):
     if (REFERENCE_DATA / "covid_valencia.csv").exists():
         environment.setdefault("CPSPLINE_COVID", str(REFERENCE_DATA / "covid_valencia.csv"))
     notebook = read(path)
-    options = {"timeout": 3000, "record_timing": False, "store_widget_state": False, "coalesce_streams": True}
+    options = {
+        "timeout": 3000,
+        "record_timing": False,
+        "store_widget_state": False,
+        "coalesce_streams": True,
+    }
     with tempfile.TemporaryDirectory() as sockets:
         if os.name == "posix":  # then parallel kernels cannot race for a port
-            options["config"] = Config(KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"})
+            options["config"] = Config(
+                KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"}
+            )
         NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(
             env=environment
         )

@@ -1,4 +1,6 @@
-"""Seeded random problems that are feasible by construction, and a check that shares no code with the solver."""
+"""Seeded random problems that are feasible by construction, and a check that shares no code with
+the solver.
+"""
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -32,11 +34,15 @@ def random_constraints(rng, degree, x_unit, y_unit):
             constraints.append(cps.Bound(**limits, derivative=nu, on=on))
         elif kind == "shape":
             nu, side = (2, bend) if bend and rng.random() < 0.5 else (1, sign)
-            constraints.append(cps.Bound(**{"lower" if side > 0 else "upper": 0}, derivative=nu, on=on))
+            constraints.append(
+                cps.Bound(**{"lower" if side > 0 else "upper": 0}, derivative=nu, on=on)
+            )
         elif kind == "point":
             constraints.append(cps.Point(on[0], planted.deriv(nu)(ends[0]) * unit, nu))
         else:
-            constraints.append(cps.Integral(np.diff(planted.integ()(ends))[0] * x_unit * y_unit, on))
+            constraints.append(
+                cps.Integral(np.diff(planted.integ()(ends))[0] * x_unit * y_unit, on)
+            )
     return constraints
 
 
@@ -72,11 +78,16 @@ def sampled_violation(curve, constraints):
             miss = abs(spline.integrate(start, stop) - item.value) / (stop - start)
         else:
             values = spline(np.linspace(*(item.on or curve.domain), 5001), item.derivative)
-            miss = np.abs(values - np.clip(values, item.lower, item.upper)).max() * step**item.derivative
+            miss = (
+                np.abs(values - np.clip(values, item.lower, item.upper)).max()
+                * step**item.derivative
+            )
         worst = max(worst, miss)
     return worst
 
 
 def objective_by_hand(curve, x, y, weights=1, penalty_order=2, **_):
     residuals = y - BSpline(*curve.spline.tck)(x)
-    return np.sum(weights * residuals**2) + curve.lam**2 * np.sum(np.diff(curve.coef, penalty_order) ** 2)
+    return np.sum(weights * residuals**2) + curve.lam**2 * np.sum(
+        np.diff(curve.coef, penalty_order) ** 2
+    )

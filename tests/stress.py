@@ -1,9 +1,10 @@
-"""Fits seeded random problems, and judges each by an oracle that shares no code with the certificate.
+"""Fits seeded random problems, and judges each by an oracle that shares no code with the
+certificate.
 
     python tests/stress.py --seeds 0 2000 --workers 1
 
-Every problem is built around a planted curve that obeys its constraints, except for a few that are given
-a plain contradiction. `random_case(seed)` gives any of them again.
+Every problem is built around a planted curve that obeys its constraints, except for a few that are
+given a plain contradiction. `random_case(seed)` gives any of them again.
 """
 
 import os
@@ -30,7 +31,15 @@ from cpspline_nb.families.names import FAMILIES
 LINKS = {"poisson": (np.log, np.exp), "binomial": (logit, expit)}  # the link, and its inverse
 PASSES = ("certified", "conflict found")
 SHORTFALLS = ("warned", "refused")  # the user is told, so a few are allowed
-FAILURES = ("broken", "out of order", "not verified", "silent", "false conflict", "missed conflict", "crash")
+FAILURES = (
+    "broken",
+    "out of order",
+    "not verified",
+    "silent",
+    "false conflict",
+    "missed conflict",
+    "crash",
+)
 MOST_SHORTFALLS = 1e-3  # as a share of the problems
 ALLOWED_SHARE = 2e-9  # of the range of y: twice what the certificate states
 ALLOWED_ROUNDING = 1e-13  # of the largest coefficient
@@ -110,7 +119,9 @@ def random_response(rng, family, signal, y_units):
 
 
 def random_constraint(rng, planted, degree, mean, x_units, y_units):
-    """One constraint that the planted polynomial obeys. `mean` is the inverse link, if there is one."""
+    """One constraint that the planted polynomial obeys. `mean` is the inverse link, if there is
+    one.
+    """
     on = pick(rng, (x_units(0.0), x_units(1.0)), tuple(x_units(np.sort(rng.random(2))).tolist()))
     ends = (np.array(on) - x_units.offset) / x_units.unit  # as they were rounded
     kind = pick(rng, *["bound"] * 4, *["shape"] * 4, "point", "point" if mean else "integral")
@@ -123,12 +134,15 @@ def random_constraint(rng, planted, degree, mean, x_units, y_units):
 
     if kind == "shape":
         nu = 1 if mean or degree == 1 else pick(rng, 1, 2)
-        return cps.Bound(**{"lower" if planted.deriv(nu)(0.5) > 0 else "upper": 0}, derivative=nu, on=on)
+        return cps.Bound(
+            **{"lower" if planted.deriv(nu)(0.5) > 0 else "upper": 0}, derivative=nu, on=on
+        )
     values = planted.deriv(nu)(ends)  # each derivative is monotone, so its extremes are at the ends
     if kind == "point":
         return cps.Point(on[0], level(values[0]), derivative=nu)
     if kind == "integral":
-        average = (planted(ends).sum() + 4 * planted(ends.mean())) / 6  # Simpson's rule is exact here
+        # Simpson's rule is exact here.
+        average = (planted(ends).sum() + 4 * planted(ends.mean())) / 6
         return cps.Integral(y_units(average) * (on[1] - on[0]), on=on)
     room = pick(rng, 0.01, 0.3)
     lower, upper = level(values.min() - room), level(values.max() + room)
@@ -157,7 +171,9 @@ def random_case(seed):
     mean = LINKS[family][1] if family in LINKS else None
     x_units, y_units = random_units(rng), random_units(rng)
     if mean:
-        y_units = Units(offset=rng.uniform(-2, 5 if family == "poisson" else 2), unit=pick(rng, 1.0, 2.5))
+        y_units = Units(
+            offset=rng.uniform(-2, 5 if family == "poisson" else 2), unit=pick(rng, 1.0, 2.5)
+        )
 
     u = random_places(rng, pick(rng, 6, 15, 40, 40, 150))
     y, weights = random_response(rng, family, random_signal(rng, u), y_units)
@@ -176,20 +192,26 @@ def random_case(seed):
 
 
 def landmarks(spline, level, nu, start, stop):
-    """The ends of an interval, and the x in it of the knots and of SciPy's roots of derivative nu minus `level`."""
+    """The ends of an interval, and the x in it of the knots and of SciPy's roots of derivative nu
+    minus `level`.
+    """
     origin, length, size = spline.t[0], np.ptp(spline.t), np.abs(spline.c).max() or 1
     scaled = PPoly.from_spline(((spline.t - origin) / length, spline.c / size, spline.k))
-    roots = origin + length * scaled.derivative(nu).solve(level * length**nu / size, extrapolate=False)
+    roots = origin + length * scaled.derivative(nu).solve(
+        level * length**nu / size, extrapolate=False
+    )
     return np.unique(
         np.clip(np.concatenate([roots[np.isfinite(roots)], spline.t, [start, stop]]), start, stop)
     )
 
 
 def distance_from_bound(spline, side, level, nu, start, stop):
-    """At least how far the spline's values are from those of any function that obeys a bound on derivative nu.
+    """At least how far the spline's values are from those of any function that obeys a bound on
+    derivative nu.
 
-    A divided difference of order nu is a mean of that derivative, over nu factorial. If it falls short,
-    then some value must move by the shortfall over the sum of its weights. We try near and far points.
+    A divided difference of order nu is a mean of that derivative, over nu factorial. If it falls
+    short, then some value must move by the shortfall over the sum of its weights. We try near and
+    far points.
     """
     edges = landmarks(spline, level, nu, start, stop)
     x = np.unique(np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges))
@@ -205,14 +227,21 @@ def distance_from_bound(spline, side, level, nu, start, stop):
 
 
 def area(spline, start, stop):
-    """By Gauss's rule, which is exact here. A difference of antiderivatives loses digits on a short interval."""
-    edges, (nodes, weights) = np.unique(np.clip(spline.t, start, stop)), np.polynomial.legendre.leggauss(3)
+    """By Gauss's rule, which is exact here. A difference of antiderivatives loses digits on a short
+    interval.
+    """
+    edges, (nodes, weights) = (
+        np.unique(np.clip(spline.t, start, stop)),
+        np.polynomial.legendre.leggauss(3),
+    )
     halves = np.diff(edges) / 2
     return halves @ spline(edges[:-1, None] + halves[:, None] * (nodes + 1)) @ weights
 
 
 def violation(curve, constraint, link):
-    """How far the curve is from obeying one constraint, in the units of its spline. SciPy does all the work."""
+    """How far the curve is from obeying one constraint, in the units of its spline. SciPy does all
+    the work.
+    """
     spline = curve.spline
     if isinstance(constraint, cps.Integral):
         return abs(area(spline, *constraint.on) - constraint.value) / np.ptp(constraint.on)
@@ -240,13 +269,19 @@ def evaluates_in_order(curve, bound):
             continue
         if not (side * values >= side * level).all():
             return False
-        if bound.derivative == 1 and side * level >= 0 and not (side * np.diff(curve(grid)) >= 0).all():
+        if (
+            bound.derivative == 1
+            and side * level >= 0
+            and not (side * np.diff(curve(grid)) >= 0).all()
+        ):
             return False
     return True
 
 
 def is_plain(constraint):
-    """Whether it is a bound on values, monotonicity or convexity, for which `verify` is promised."""
+    """Whether it is a bound on values, monotonicity or convexity, for which `verify` is
+    promised.
+    """
     if not isinstance(constraint, cps.Bound):
         return False
     is_shape = constraint.derivative <= 2 and {constraint.lower, constraint.upper} == {0, None}
@@ -255,7 +290,10 @@ def is_plain(constraint):
 
 def judge_certified(case, curve):
     """The outcome and its detail, if a certified curve is at fault. Otherwise None."""
-    constraints, (link, _) = case.options["constraints"], LINKS.get(case.options["family"], (None, None))
+    constraints, (link, _) = (
+        case.options["constraints"],
+        LINKS.get(case.options["family"], (None, None)),
+    )
     spread = 1.0 if link else np.ptp(case.y) or abs(case.y[0]) or 1.0
     allowed = ALLOWED_SHARE * spread + ALLOWED_ROUNDING * np.abs(curve.coef).max()
     for constraint in constraints:
@@ -311,9 +349,15 @@ def run(seeds, workers=1):
 def main():
     """Prints the counts and the seeds at fault. Fails on any failure, or on too many shortfalls."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", nargs=2, type=int, default=(0, 100_000), metavar=("FIRST", "STOP"))
-    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="the default is all cores")
-    parser.add_argument("--details", type=int, default=5, help="how many of each outcome to describe")
+    parser.add_argument(
+        "--seeds", nargs=2, type=int, default=(0, 100_000), metavar=("FIRST", "STOP")
+    )
+    parser.add_argument(
+        "--workers", type=int, default=os.cpu_count(), help="the default is all cores"
+    )
+    parser.add_argument(
+        "--details", type=int, default=5, help="how many of each outcome to describe"
+    )
     arguments = parser.parse_args()
     seeds, started = range(*arguments.seeds), time.perf_counter()
     if not seeds or seeds.start < 0 or arguments.workers < 1:
@@ -322,7 +366,9 @@ def main():
 
     print(f"{len(seeds):,} problems in {time.perf_counter() - started:.0f} s")
     for outcome in PASSES + SHORTFALLS + FAILURES:
-        print(f"  {outcome:16}{len(outcomes[outcome]):8,}{len(outcomes[outcome]) / len(seeds):10.3%}")
+        print(
+            f"  {outcome:16}{len(outcomes[outcome]):8,}{len(outcomes[outcome]) / len(seeds):10.3%}"
+        )
     for outcome in filter(outcomes.get, SHORTFALLS + FAILURES):
         print(f"\n{outcome}:", *outcomes[outcome])
         for seed, detail in list(outcomes[outcome].items())[: arguments.details]:

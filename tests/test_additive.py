@@ -64,12 +64,19 @@ def direct_model(model, X, y, weights, family, lower, upper):
             penalty += unit * fitted.lam**2 * cp.sum_squares(a - cp.mean(a))
         else:
             curve = model[name]
-            bumps, edges = BSpline(curve.spline.t, np.eye(a.size), curve.spline.k), curve.smoothing.knots
-            grid = np.interp(np.linspace(0, 1, 40 * curve.segments + 1), np.linspace(0, 1, len(edges)), edges)
+            bumps, edges = (
+                BSpline(curve.spline.t, np.eye(a.size), curve.spline.k),
+                curve.smoothing.knots,
+            )
+            grid = np.interp(
+                np.linspace(0, 1, 40 * curve.segments + 1), np.linspace(0, 1, len(edges)), edges
+            )
             B, values = bumps(X[name]), bumps(grid) @ a
             for derivative, sign in map(SIGNS.get, fitted.term.shapes):
                 rows = bumps(grid, nu=derivative)
-                conditions.append(sign * rows / np.linalg.norm(rows, axis=1, keepdims=True) @ a >= 0)
+                conditions.append(
+                    sign * rows / np.linalg.norm(rows, axis=1, keepdims=True) @ a >= 0
+                )
             if model.terms[name] == "smooth":
                 penalty += cp.sum_squares(curve.smoothing.matrix @ a)
             if fitted.term.periodic:
@@ -77,7 +84,9 @@ def direct_model(model, X, y, weights, family, lower, upper):
             else:
                 line = X[name] - np.average(X[name], weights=weights)
                 line /= np.sqrt(np.average(line**2, weights=weights))
-                penalty += unit * fitted.trend_lam**2 * cp.square(weights * line @ B / weights.sum() @ a)
+                penalty += (
+                    unit * fitted.trend_lam**2 * cp.square(weights * line @ B / weights.sum() @ a)
+                )
         conditions.append(weights @ B @ a == 0)
         eta, least, greatest = eta + B @ a, least + cp.min(values), greatest + cp.max(values)
     link = {"gaussian": float, "poisson": np.log, "binomial": logit}[family]
@@ -90,7 +99,9 @@ def direct_model(model, X, y, weights, family, lower, upper):
     }
     problem = cp.Problem(cp.Minimize(weights @ losses[family] + penalty), conditions)
     solve_model(problem, accuracy=1e-9)
-    return problem.value, {"gaussian": np.array, "poisson": np.exp, "binomial": expit}[family](eta.value)
+    return problem.value, {"gaussian": np.array, "poisson": np.exp, "binomial": expit}[family](
+        eta.value
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,7 +120,9 @@ def direct_model(model, X, y, weights, family, lower, upper):
 def test_matches_a_direct_cvxpy_model(family, lower, upper):
     X, y = example(family)
     weights = np.random.default_rng(1).uniform(1, 3, len(y))
-    model = fit_additive(X, y, terms=TERMS, family=family, lower=lower, upper=upper, weights=weights)
+    model = fit_additive(
+        X, y, terms=TERMS, family=family, lower=lower, upper=upper, weights=weights
+    )
     objective, means = direct_model(model, X, y, weights, family, lower, upper)
     assert model.certificate.holds and model.certificate.gap < 2e-6
     assert_allclose(model.objective, objective, rtol=2e-5)
@@ -126,7 +139,9 @@ def test_one_column_matches_fit(family, shape, bounded):
     options |= {"lower": 0.9 * y.mean(), "upper": 1.1 * y.mean()} if bounded else {}
     knots, grid = [20, 24, 30, 35, 45, 50, 62, 70], np.linspace(20, 70, 101)
     curve = cps.fit(X["age"], y, shape=shape, knots=knots, lam=0.7, **options)
-    model = fit_additive({"age": X["age"]}, y, terms={"age": Smooth(shape, knots=knots, lam=0.7)}, **options)
+    model = fit_additive(
+        {"age": X["age"]}, y, terms={"age": Smooth(shape, knots=knots, lam=0.7)}, **options
+    )
     assert_allclose(model.objective, curve.objective, rtol=2e-6)
     assert_allclose(model.predict({"age": grid}), curve(grid), atol=1e-3 * np.ptp(y))
     assert_allclose(model["age"].lam, 0.7)
@@ -150,7 +165,9 @@ def test_a_periodic_term_joins_and_folds():
     model = fit_additive(X | {"month": X["month"] - 24}, y, terms={"month": uneven})
     for nu in range(3):
         assert_allclose(*model["month"].spline([0, 12], nu=nu), atol=1e-10)
-    assert_allclose(model.predict(X | {"month": X["month"] + 36}, outside="raise"), model.predict(X))
+    assert_allclose(
+        model.predict(X | {"month": X["month"] + 36}, outside="raise"), model.predict(X)
+    )
     assert_allclose(model["month"]([-1, 13]), model["month"]([11, 1]))
     assert_allclose(model["month"].band(-1), model["month"].band(11))
     assert np.abs(model["month"](X["month"]) - 0.7 * np.cos(X["month"] * np.pi / 6)).max() < 0.2
@@ -166,7 +183,10 @@ def test_useless_terms_shrink_and_bands_cover():
         bands = [model.band(X), model[0].band(X[:, 0]), model[1].band(X[:, 1])]
         truths = [sum(effects), *(effect - effect.mean() for effect in effects)]
         covered.append(
-            [np.mean((low <= t) & (t <= high)) for (low, high), t in zip(bands, truths, strict=True)]
+            [
+                np.mean((low <= t) & (t <= high))
+                for (low, high), t in zip(bands, truths, strict=True)
+            ]
         )
     assert (np.median(useless, axis=0) < [0.9, 0.5]).all()
     assert (np.abs(np.mean(covered, axis=0) - 0.95) < 0.045).all()
@@ -192,7 +212,9 @@ def test_the_finest_term_has_a_band():
 def test_a_trend_under_a_season_is_not_a_staircase():
     x = np.arange(72) / 12
     y = 0.8 * x + 3 * np.sin(2 * np.pi * x) + np.random.default_rng(0).normal(0, 0.2, 72)
-    assert_allclose(fit_additive({"x": x}, y, terms={"x": "increasing"})["x"](x, nu=1), 0.8, atol=0.5)
+    assert_allclose(
+        fit_additive({"x": x}, y, terms={"x": "increasing"})["x"](x, nu=1), 0.8, atol=0.5
+    )
 
 
 def test_units_and_the_order_of_rows_and_columns_do_not_matter():
@@ -200,14 +222,19 @@ def test_units_and_the_order_of_rows_and_columns_do_not_matter():
     expected = fit_additive(X, y, terms=TERMS, lower=-1).predict(X)
     other = {name: values[::-1] for name, values in reversed(X.items())}
     other |= {"age": 1e6 + 1e3 * other["age"], "debt": 1e-9 * other["debt"]}
-    model = fit_additive(other, 1e12 * (y[::-1] + 5), terms=TERMS, lower=4e12, weights=np.full(len(y), 1e-20))
+    model = fit_additive(
+        other, 1e12 * (y[::-1] + 5), terms=TERMS, lower=4e12, weights=np.full(len(y), 1e-20)
+    )
     assert_allclose(model.predict(other)[::-1] / 1e12 - 5, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_awkward_problems_are_certified(seed):
     rng = np.random.default_rng(seed)
-    count, family = (8, 40, 300)[seed % 3], ("gaussian", "gaussian", "poisson", "binomial")[seed % 4]
+    count, family = (
+        (8, 40, 300)[seed % 3],
+        ("gaussian", "gaussian", "poisson", "binomial")[seed % 4],
+    )
     X = {
         "tailed": rng.standard_t(2, count),
         "decades": rng.lognormal(0, 4, count),
@@ -257,7 +284,9 @@ FRAMES = {
     "pandas, nullable": lambda X: pd.DataFrame(X).convert_dtypes(),
     "pandas, Arrow-backed": lambda X: pd.DataFrame(X).convert_dtypes(dtype_backend="pyarrow"),
     "polars": pl.DataFrame,
-    "polars, categorical": lambda X: pl.DataFrame(X).with_columns(pl.col("site").cast(pl.Categorical)),
+    "polars, categorical": lambda X: pl.DataFrame(X).with_columns(
+        pl.col("site").cast(pl.Categorical)
+    ),
     "Arrow": pa.table,
     "Arrow, dictionary": lambda X: pa.table(X | {"site": pa.array(X["site"]).dictionary_encode()}),
     "lists": lambda X: {name: values.tolist() for name, values in X.items()},
@@ -313,7 +342,9 @@ def test_outside_the_data():
     assert_allclose(*model.predict(rows))
     assert np.isnan(model.predict(rows, outside="nan")).tolist() == [False, True]
     slope = model["debt"](X["debt"].min(), nu=1)
-    ends = model.predict(rows | {"age": 30, "debt": X["debt"].min() - np.arange(2)}, outside="linear")
+    ends = model.predict(
+        rows | {"age": 30, "debt": X["debt"].min() - np.arange(2)}, outside="linear"
+    )
     assert_allclose(ends[0] - ends[1], slope)
     assert np.isnan(model.predict(rows | {"site": "new"}, outside="nan")).all()
     with pytest.raises(cps.InputError, match="never saw"):
@@ -341,7 +372,13 @@ SMALL = {"a": [1, 2, 3, 4], "b": list("uvuv")}
         ({"X": {}}, "X has 0 columns"),
         ({"X": np.eye(4, 101)}, "1 to 100"),
         ({"X": pd.Series([1, 2, 3, 4])}, "For one predictor"),
-        ({"X": np.arange(24).reshape(4, 6), "terms": dict.fromkeys(range(6), Smooth(segments=500))}, "2,500"),
+        (
+            {
+                "X": np.arange(24).reshape(4, 6),
+                "terms": dict.fromkeys(range(6), Smooth(segments=500)),
+            },
+            "2,500",
+        ),
         ({"y": "a"}, "Pass the column itself"),
         ({"y": [1, 2]}, "X has 4 rows and y has 2"),
         ({"y": np.eye(4)}, "must be one column"),
@@ -376,8 +413,14 @@ def test_a_file_of_format_1_still_loads():
     model = cps.load(FIXTURES / "additive_format_1.json")
     rows = {"age": [30, 60], "debt": [0.5, 2], "month": [1, 19], "dose": 0, "site": ["a", "b"]}
     assert_allclose(model.predict(rows), [0.455968065, 0.619513871], rtol=1e-7)
-    assert_allclose(model.band(rows), [[0.134334791, 0.314590505], [0.777601339, 0.924437237]], rtol=1e-7)
-    assert model.certificate.holds and np.isfinite(model["age"].band(50)).all() and "periodic" in repr(model)
+    assert_allclose(
+        model.band(rows), [[0.134334791, 0.314590505], [0.777601339, 0.924437237]], rtol=1e-7
+    )
+    assert (
+        model.certificate.holds
+        and np.isfinite(model["age"].band(50)).all()
+        and "periodic" in repr(model)
+    )
 
 
 def test_memory_does_not_grow_with_the_design(monkeypatch):
@@ -396,7 +439,9 @@ def test_memory_does_not_grow_with_the_design(monkeypatch):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @estimator_checks.parametrize_with_checks([ConstrainedGAM(), ConstrainedGAMClassifier()])
 def test_scikit_learn_checks(estimator, check):
-    compares_weights = is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__
+    compares_weights = (
+        is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__
+    )
     if compares_weights and sklearn.__version__.startswith("1.6."):
         pytest.skip("in scikit-learn 1.6 this check gives its two fits different labels")
     check(estimator)
@@ -407,7 +452,8 @@ def test_estimators_check_column_names_and_take_frames(kind):
     estimator_checks.check_dataframe_column_names_consistency(kind.__name__, kind())
     X, y = table()
     fits = [
-        kind({"day": "increasing"}).fit(make(X), y > 0) for make in (pd.DataFrame, pl.DataFrame, pa.table)
+        kind({"day": "increasing"}).fit(make(X), y > 0)
+        for make in (pd.DataFrame, pl.DataFrame, pa.table)
     ]
     for fitted in fits:
         assert_allclose(fitted.model_.predict(X), fits[0].model_.predict(X))
@@ -421,6 +467,8 @@ METHODS = [Additive.predict, Additive.band, Additive.plot, Additive.save]
 )
 def test_docstring_example(item, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(item.__doc__, {"cps": cps}, item.__name__, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        item.__doc__, {"cps": cps}, item.__name__, None, 0
+    )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed

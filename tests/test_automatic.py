@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.special import expit
 
 import cpspline_nb as cps
-from cpspline_nb.experiments.curves import scenarios
+from cpspline_nb.benchmarks.curves import scenarios
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.qp import solve_model
 
@@ -30,12 +30,16 @@ def test_a_fast_rise_on_uneven_x(constraints):
     curve = cps.fit(
         x, [0, 4.4, 6.9, 8.2, 7.8, 7.5, 6.2, 5.3, 4.9, 3.7, 1.05], lower=0, constraints=constraints
     )
-    assert curve(0) < 1 and curve(1.02) > 7 and "knots closer together at the low end" in repr(curve)
+    assert (
+        curve(0) < 1 and curve(1.02) > 7 and "knots closer together at the low end" in repr(curve)
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_decades_of_x_with_a_zero(sign):
-    x = 1000 * np.array([0, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 200, 500, 1000, 1500, 2000, 5000, 10000])
+    x = 1000 * np.array(
+        [0, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 200, 500, 1000, 1500, 2000, 5000, 10000]
+    )
     y = (
         np.array(
             [
@@ -114,7 +118,9 @@ def test_few_points_bend_only_if_the_data_do():
 def test_without_clear_evidence_it_is_the_reml_curve():
     problem = PROBLEMS["like peaks"]
     same = [
-        np.array_equal(*(cps.fit(problem.x, problem.draw(seed), lam=lam).coef for lam in ("auto", "reml")))
+        np.array_equal(
+            *(cps.fit(problem.x, problem.draw(seed), lam=lam).coef for lam in ("auto", "reml"))
+        )
         for seed in range(20)
     ]
     assert sum(same) >= 17
@@ -143,7 +149,9 @@ def test_the_options_limit_the_choice():
     )
     assert cps.fit(x, y, lam="auto", segments=13).segments == 13
     assert "order 2" in repr(cps.fit(x, y, knots="equal", penalty_order=2))
-    assert_allclose(cps.fit(x, 2 * x + 1, knots=[0, 0.01, 0.1, 0.9, 1], lam=1e3)(x), 2 * x + 1, atol=1e-6)
+    assert_allclose(
+        cps.fit(x, 2 * x + 1, knots=[0, 0.01, 0.1, 0.9, 1], lam=1e3)(x), 2 * x + 1, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", DEPARTING)
@@ -154,15 +162,23 @@ def test_the_curve_is_the_optimum_of_its_own_smoothing(name):
     (knots, _, degree), fine = (
         curve.spline.tck,
         np.interp(
-            np.arange(0, curve.segments + 0.01, 0.025), range(curve.segments + 1), curve.smoothing.knots
+            np.arange(0, curve.segments + 0.01, 0.025),
+            range(curve.segments + 1),
+            curve.smoothing.knots,
         ),
     )
-    B, on_grid = (BSpline.design_matrix(places, knots, degree, extrapolate=True) for places in (x, fine))
+    B, on_grid = (
+        BSpline.design_matrix(places, knots, degree, extrapolate=True) for places in (x, fine)
+    )
     a, P = cp.Variable(len(curve.coef)), curve.smoothing.matrix
-    direct = cp.Problem(cp.Minimize(cp.sum_squares(y - B @ a) + cp.sum_squares(P @ a)), [on_grid @ a >= 0.1])
+    direct = cp.Problem(
+        cp.Minimize(cp.sum_squares(y - B @ a) + cp.sum_squares(P @ a)), [on_grid @ a >= 0.1]
+    )
     solve_model(direct)
     assert curve.state.reasons and curve.verify()
-    assert_allclose(curve.objective, np.sum((y - curve(x)) ** 2) + np.sum((P @ curve.coef) ** 2), rtol=1e-8)
+    assert_allclose(
+        curve.objective, np.sum((y - curve(x)) ** 2) + np.sum((P @ curve.coef) ** 2), rtol=1e-8
+    )
     assert_allclose(curve.objective, direct.value, rtol=1e-4)
 
 
@@ -182,7 +198,9 @@ def test_every_entry_point_carries_the_choice(name, tmp_path):
     curve.save(tmp_path / "curve.json")
     for copy in (cps.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
         assert_array_equal([copy(x), *copy.band(x)], [curve(x), *curve.band(x)])
-        assert repr(copy) == repr(curve) and (copy.smoothing.matrix != curve.smoothing.matrix).nnz == 0
+        assert (
+            repr(copy) == repr(curve) and (copy.smoothing.matrix != curve.smoothing.matrix).nnz == 0
+        )
     others = [
         cps.fit_many(x, np.c_[problem.draw(1), y], **problem.known)[1],
         cps.ConstrainedPSpline(**problem.known).fit(x[:, None], y).curve_,
@@ -197,7 +215,8 @@ def test_knots_may_be_dates():
     days = pd.date_range("2024-01-01", periods=60, tz="Asia/Tokyo")
     curve = cps.fit(days, np.sqrt(np.arange(60)), knots=days[[0, 2, 7, 20, 59]], shape="concave")
     assert_allclose(
-        cps.fit(days, np.sqrt(np.arange(60)), knots=curve.smoothing.knots, shape="concave").coef, curve.coef
+        cps.fit(days, np.sqrt(np.arange(60)), knots=curve.smoothing.knots, shape="concave").coef,
+        curve.coef,
     )
 
 
@@ -205,7 +224,9 @@ def test_noise_for_each_point_acts_as_weights():
     problem = PROBLEMS["uneven noise"]
     x, y, deviations = problem.x, problem.draw(0), problem.noise
     weights = deviations**-2 / np.mean(deviations**-2)
-    assert_allclose(cps.fit(x, y, noise=deviations, lam=3).coef, cps.fit(x, y, weights=weights, lam=3).coef)
+    assert_allclose(
+        cps.fit(x, y, noise=deviations, lam=3).coef, cps.fit(x, y, weights=weights, lam=3).coef
+    )
     low, high = cps.fit(x, y, noise=deviations).band([0.1, 0.9])
     assert high[1] - low[1] > 3 * (high[0] - low[0])
 
@@ -214,7 +235,9 @@ def test_noise_for_each_point_acts_as_weights():
 def test_other_families_follow_decades_of_x(family):
     rng, x = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 120)
     truth, trials = 0.1 + 0.8 * x / (x + 0.05), np.full(120, 50)
-    curve = cps.fit(x, rng.binomial(trials, truth) / 50, weights=trials, family=family, shape="increasing")
+    curve = cps.fit(
+        x, rng.binomial(trials, truth) / 50, weights=trials, family=family, shape="increasing"
+    )
     assert rms(curve(x) - truth) < 0.025 and curve.segments < 100
 
 
@@ -320,7 +343,9 @@ def test_huber_ignores_the_size_of_a_missing_data_code(code):
     x = np.linspace(0, 1, 100)
     mild, wild = (x**2 + noise(0.03, 100) for _ in range(2))
     mild[[10, 50]], wild[[10, 50]] = np.sign(code) * 10, code
-    expected, found = (cps.fit(x, y, family="huber", shape="increasing", upper=0.9) for y in (mild, wild))
+    expected, found = (
+        cps.fit(x, y, family="huber", shape="increasing", upper=0.9) for y in (mild, wild)
+    )
     assert np.abs(found(x) - expected(x)).max() < 1e-3
 
 

@@ -1,4 +1,5 @@
-"""In JupyterLab, formulas typeset and explorers answer their controls. The site works offline, and on a phone.
+"""In JupyterLab, formulas typeset and explorers answer their controls. The site works offline, and
+on a phone.
 
 CPSPLINE_SCREENSHOTS names a folder for pictures.
 """
@@ -33,7 +34,9 @@ pytestmark = [
 
 
 def all_formulas():
-    """One notebook of every markdown cell that has a formula, so that one page typesets them all."""
+    """One notebook of every markdown cell that has a formula, so that one page typesets
+    them all.
+    """
     cells = [cell for path in find_notebooks() for cell in read(path).cells]
     prose = [cell.source for cell in cells if cell.cell_type == "markdown" and "$" in cell.source]
     return nbformat.v4.new_notebook(
@@ -44,7 +47,9 @@ def all_formulas():
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """The address of a JupyterLab on loopback, with a copy of the notebooks and settings of its own."""
+    """The address of a JupyterLab on loopback, with a copy of the notebooks and settings of its
+    own.
+    """
     home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
     shutil.copytree(ROOT / "nbs", home / "nbs")
     nbformat.write(all_formulas(), home / "nbs/formulas.ipynb")
@@ -73,11 +78,16 @@ def lab(tmp_path_factory):
         "--LabApp.extension_manager=readonly",
     ]
     environment = (
-        os.environ | {name: str(home / folder) for name, folder in folders.items()} | {"JUPYTER_TOKEN": token}
+        os.environ
+        | {name: str(home / folder) for name, folder in folders.items()}
+        | {"JUPYTER_TOKEN": token}
     )
     with (home / "log").open("w") as log:
         server = subprocess.Popen(
-            [sys.executable, "-m", "jupyterlab", *options], cwd=home / "nbs", env=environment, stderr=log
+            [sys.executable, "-m", "jupyterlab", *options],
+            cwd=home / "nbs",
+            env=environment,
+            stderr=log,
         )
     try:
         deadline = time.monotonic() + 120
@@ -117,14 +127,14 @@ def wait_for_kernel(page):
     [
         ("index", "segments"),
         ("guide/03_smoothness", "segments"),
-        ("chapters/1_pspline/01_basis", "degree"),
-        ("chapters/1_pspline/06_smoothing", "λ"),
-        ("chapters/2_cpspline/02_update", "left value"),
-        ("chapters/2_cpspline/03_prune", "ceiling"),
-        ("chapters/2_cpspline/05_loop", "step"),
-        ("chapters/2_cpspline/06_lipschitz", "halvings"),
-        ("internals/4_api/10_explore", "segments"),
-        ("internals/5_experiments/02_explorers", "segments"),
+        ("chapters/01_pspline/01_basis", "degree"),
+        ("chapters/01_pspline/06_smoothing", "λ"),
+        ("chapters/02_sampling/02_update", "left value"),
+        ("chapters/02_sampling/03_prune", "ceiling"),
+        ("chapters/02_sampling/05_loop", "step"),
+        ("chapters/02_sampling/06_lipschitz", "halvings"),
+        ("internals/api/explore", "segments"),
+        ("internals/experiments/explorers", "segments"),
     ],
 )
 def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
@@ -151,11 +161,13 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         page.evaluate(f"{SESSION}.shutdown()")
 
 
-# MathJax marks bad syntax as an error, and an unknown command in red. It leaves an unmatched dollar as text.
+# MathJax marks bad syntax as an error, and an unknown command in red. It leaves an unmatched dollar
+# as text.
 UNTYPESET = """cells => cells.flatMap(cell => {
     const text = cell.cloneNode(true);
     text.querySelectorAll("code, mjx-container").forEach(part => part.remove());
-    const broken = cell.querySelector("mjx-merror, mjx-mtext[style*='red']") || text.textContent.includes("$");
+    const broken = cell.querySelector("mjx-merror, mjx-mtext[style*='red']")
+        || text.textContent.includes("$");
     return broken ? [text.textContent.slice(0, 200)] : [];
 })"""
 
@@ -179,7 +191,9 @@ needs_the_site = pytest.mark.skipif(
 
 @pytest.fixture
 def phone(browser):
-    """A narrow page that refuses whatever is not a file. It fails the test if anything does not load."""
+    """A narrow page that refuses whatever is not a file. It fails the test if anything does not
+    load.
+    """
     failures = []
     with browser.new_page(viewport={"width": 390, "height": 844}) as page:
         page.route(re.compile("^https?:"), lambda route: route.abort())
@@ -191,13 +205,16 @@ def phone(browser):
 
 @needs_the_site
 @pytest.mark.parametrize(
-    "pattern", ["index.html", "guide/*_warnings.html", "reference/fit.html", "chapters/*/*_duality.html"]
+    "pattern",
+    ["index.html", "guide/*_warnings.html", "reference/fit.html", "chapters/*/*_duality.html"],
 )
 def test_a_page_of_the_site_typesets_and_fits_a_phone(pattern, phone):
     (path,) = SITE.glob(pattern)
     phone.goto(path.as_uri())
     phone.evaluate("window.MathJax?.startup?.promise")
-    expect(phone.locator("article mjx-container")).to_have_count(phone.locator("article .math").count())
+    expect(phone.locator("article mjx-container")).to_have_count(
+        phone.locator("article .math").count()
+    )
     assert phone.locator("article p").evaluate_all(UNTYPESET) == []
     assert phone.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
     screenshot(phone, f"site_{path.stem}")

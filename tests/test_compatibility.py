@@ -1,4 +1,6 @@
-"""Programs, files and pickles from each release still work. The fixtures are never written again."""
+"""Programs, files and pickles from each release still work. The fixtures are never
+written again.
+"""
 
 import inspect
 import json
@@ -14,14 +16,18 @@ from numpy.testing import assert_allclose
 import cpspline_nb as cps
 
 FIXTURES = Path(__file__).parent / "fixtures"
-# Each module's names, with their arguments: "*" marks a keyword-only one, and "=" one with a default.
+# Each module's names, with their arguments: "*" marks a keyword-only one, and "=" one with a
+# default.
 RELEASED = {
     f"{path}@{release}": names
     for release in ("dc769b6", "6349d2f")
     for path, names in json.loads((FIXTURES / f"names_{release}.json").read_text()).items()
 }
 RESULTS = json.loads((FIXTURES / "results_dc769b6.json").read_text())
-X, DAYS = np.linspace(0, 10, 30)[::6], pd.date_range("2024-01-01", periods=30, tz="Europe/Madrid")[::6]
+X, DAYS = (
+    np.linspace(0, 10, 30)[::6],
+    pd.date_range("2024-01-01", periods=30, tz="Europe/Madrid")[::6],
+)
 
 
 @pytest.mark.parametrize("entry", RELEASED)
@@ -37,7 +43,9 @@ def test_every_name_takes_its_old_arguments(entry):
         positional = [word.strip("=") for word in old if word[0] != "*"]
         assert list(signature.parameters)[: len(positional)] == positional, name
         assert {word.strip("*=") for word in old} <= set(signature.parameters), name
-        required = {name for name, item in signature.parameters.items() if item.default is item.empty}
+        required = {
+            name for name, item in signature.parameters.items() if item.default is item.empty
+        }
         assert required <= {word.strip("*") for word in old}, name
 
 
@@ -51,8 +59,12 @@ def test_a_program_that_uses_the_old_plumbing():
     data = gather(as_column(range(7), "x"), as_column([9, 3, 0, 0, 0, 2, 8], "y"), None)
     workshop = Workshop(data, check_options(lower=0, lam="reml"))
     job, curve = workshop.job(data), fit_data(data, workshop=workshop)
-    assert isinstance(job, Job) and job.sites is workshop.sites and isinstance(curve, cps.curve.Curve)
-    assert_allclose(job.scaling.centre + job.scaling.scale * run_job(job=job)[0].coef, curve.coef, atol=1e-7)
+    assert (
+        isinstance(job, Job) and job.sites is workshop.sites and isinstance(curve, cps.curve.Curve)
+    )
+    assert_allclose(
+        job.scaling.centre + job.scaling.scale * run_job(job=job)[0].coef, curve.coef, atol=1e-7
+    )
     assert curve.state.ruler.to_x(curve.segments) == pytest.approx(6)
 
 
@@ -60,7 +72,9 @@ def assert_whole(curve, name):
     at, expected = DAYS if name == "counts" else X, RESULTS[name]
     assert isinstance(curve, cps.Curve) and curve.certificate.holds and curve.plot().lines
     assert_allclose(curve(at), expected["values"], rtol=1e-12, atol=1e-12)
-    assert_allclose(curve.band(at), expected["band"], atol=0.02 * np.diff(expected["band"], axis=0).max())
+    assert_allclose(
+        curve.band(at), expected["band"], atol=0.02 * np.diff(expected["band"], axis=0).max()
+    )
     assert set(expected.get("repr", "").splitlines()) <= set(repr(curve).splitlines())
 
 
@@ -70,7 +84,9 @@ def test_curves_open_whole(source, name, tmp_path):
     """A used curve was pickled with its band and its edf cached."""
     pickles = pickle.loads((FIXTURES / "pickles_dc769b6.pkl").read_bytes())
     curve = (
-        cps.load(FIXTURES / f"format_1_{name}_dc769b6.json") if source == "file" else pickles[source][name]
+        cps.load(FIXTURES / f"format_1_{name}_dc769b6.json")
+        if source == "file"
+        else pickles[source][name]
     )
     assert_whole(curve, name)
     curve.save(tmp_path / "again.json")
@@ -84,7 +100,9 @@ def test_pickled_estimators_predict_and_fit_again(name, hump):
     assert_whole(model.curve_, name)
     assert_allclose(model.predict(X[:, None]), RESULTS[name]["values"], atol=1e-12)
     assert eval(RESULTS[name]["params"], vars(cps)).items() <= model.get_params().items()
-    assert "lower=0" in repr(model) and model.fit(hump[0][:, None], hump[1] / 100).predict([[0]]) >= 0
+    assert (
+        "lower=0" in repr(model) and model.fit(hump[0][:, None], hump[1] / 100).predict([[0]]) >= 0
+    )
 
 
 def test_a_pickle_names_no_internal_class(hump):
@@ -96,7 +114,9 @@ def test_format_2_opens_whole():
     curve = cps.load(FIXTURES / "format_2_auto.json")
     assert_allclose([curve(1), curve.lam], [0.7232342328478839, 4.52268957633103])
     assert_allclose(curve.band(1), [0.69555, 0.75092], atol=1e-3)
-    assert curve.verify() and "knots closer together at the low end; the noise varies" in repr(curve)
+    assert curve.verify() and "knots closer together at the low end; the noise varies" in repr(
+        curve
+    )
 
 
 SECOND = json.loads((FIXTURES / "results_6349d2f.json").read_text())

@@ -43,7 +43,12 @@ def test_a_handful_of_points(count, lam):
     [
         (np.linspace(0, 1, 2000), lambda x: np.exp(-(((x - 0.4) / 0.003) ** 2)), 0.01, 0.01),
         (np.linspace(0, 1, 1_000_000), lambda x: np.sin(600 * x) ** 2, 0.3, 0.02),
-        (np.r_[np.linspace(0, 1, 200), np.linspace(30, 31, 200)], lambda x: np.sin(9 * x) ** 2, 0.1, 0.04),
+        (
+            np.r_[np.linspace(0, 1, 200), np.linspace(30, 31, 200)],
+            lambda x: np.sin(9 * x) ** 2,
+            0.1,
+            0.04,
+        ),
     ],
     ids=["a narrow peak", "a million points", "two clusters"],
 )

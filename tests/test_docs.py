@@ -1,4 +1,6 @@
-"""The examples in the README and in the docstrings run, and the guide covers every name and warning."""
+"""The examples in the README and in the docstrings run, and the guide covers every name and
+warning.
+"""
 
 import ast
 import doctest
@@ -23,12 +25,16 @@ GUIDE = find_notebooks(ROOT / "nbs/guide")
 
 
 def text_of(paths, kind):
-    return "\n".join(cell.source for path in paths for cell in read(path).cells if cell.cell_type == kind)
+    return "\n".join(
+        cell.source for path in paths for cell in read(path).cells if cell.cell_type == kind
+    )
 
 
 def test_lazy_names_and_methods_are_found():
     assert "ConstrainedPSpline" in PUBLIC
-    assert {f"Curve.{name}" for name in ("__call__", "band", "integrate", "plot", "save")} <= set(MEMBERS)
+    assert {f"Curve.{name}" for name in ("__call__", "band", "integrate", "plot", "save")} <= set(
+        MEMBERS
+    )
 
 
 @pytest.mark.parametrize("name", PUBLIC | MEMBERS)
@@ -53,11 +59,15 @@ def phrases(text):
 
 
 def written_warnings():
-    """The place and the fixed words of each call to `warn` that spells out its message or names a constant."""
+    """The place and the fixed words of each call to `warn` that spells out its message or names a
+    constant.
+    """
     for path in (ROOT / "cpspline_nb").rglob("*.py"):
         module = ast.parse(path.read_text())
         constants = {
-            ast.unparse(node.targets[0]): node.value for node in module.body if isinstance(node, ast.Assign)
+            ast.unparse(node.targets[0]): node.value
+            for node in module.body
+            if isinstance(node, ast.Assign)
         }
         for node in ast.walk(module):
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "warn":

@@ -53,7 +53,10 @@ def test_pipelines_and_cross_validation():
     assert search.fit(X[:, None], y).best_params_ == {"constrainedpspline__shape": "increasing"}
     assert_allclose(search.predict([[10], [50]]), search.predict([[10]])[0])
     dates = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=90)})
-    assert cross_val_score(cps.ConstrainedPSpline(), dates, y, scoring="neg_mean_absolute_error").min() > -1.2
+    assert (
+        cross_val_score(cps.ConstrainedPSpline(), dates, y, scoring="neg_mean_absolute_error").min()
+        > -1.2
+    )
 
 
 def assert_same_as_a_loop(curves, **options):
@@ -116,7 +119,8 @@ def test_a_column_that_fails_while_fitting_is_skipped():
 
 
 @pytest.mark.parametrize(
-    "options", [{"weights": -X}, {"domain": (0, 1)}, {"lower": 0, "constraints": [cps.Point(1, -1)]}]
+    "options",
+    [{"weights": -X}, {"domain": (0, 1)}, {"lower": 0, "constraints": [cps.Point(1, -1)]}],
 )
 def test_skipping_hides_no_fault_of_the_options(options):
     with pytest.raises(cps.InputError):
@@ -133,7 +137,9 @@ def test_missing_ends_keep_the_domain():
 @pytest.mark.parametrize("progress", [False, True])
 def test_a_dask_cluster(progress):
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
@@ -151,9 +157,19 @@ def python(code):
 
 def test_importing_and_fitting_load_nothing_heavy():
     loaded = python(
-        "import sys, cpspline_nb as cps; print(cps.fit([0, 1, 2, 3], [3, -1, 0, 2], lower=0), *sys.modules)"
+        "import sys, cpspline_nb as cps; print(cps.fit([0, 1, 2, 3], [3, -1, 0, 2], lower=0),"
+        " *sys.modules)"
     )
-    heavy = {"cvxpy", "matplotlib", "pandas", "polars", "sklearn", "fastcore", "ipywidgets", "joblib"}
+    heavy = {
+        "cvxpy",
+        "matplotlib",
+        "pandas",
+        "polars",
+        "sklearn",
+        "fastcore",
+        "ipywidgets",
+        "joblib",
+    }
     heavy |= {"narwhals", "pyarrow"}
     assert "daqp" in loaded.stdout.split() and not heavy & set(loaded.stdout.split())
 
@@ -169,5 +185,7 @@ def test_importing_and_fitting_load_nothing_heavy():
 def test_a_missing_extra_names_its_command(module, use, command):
     assert (
         command
-        in python(f"import sys; sys.modules['{module}'] = None; import cpspline_nb as cps; {use}").stderr
+        in python(
+            f"import sys; sys.modules['{module}'] = None; import cpspline_nb as cps; {use}"
+        ).stderr
     )

@@ -7,7 +7,12 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cpspline_nb as cps
-from cpspline_nb.experiments.explorers import PROBLEMS, basis_explorer, methods_explorer, smoothing_explorer
+from cpspline_nb.experiments.explorers import (
+    PROBLEMS,
+    basis_explorer,
+    methods_explorer,
+    smoothing_explorer,
+)
 from cpspline_nb.experiments.rules import prune_explorer, update_explorer
 from cpspline_nb.experiments.steppers import algorithm_explorer, lipschitz_explorer, marks
 
@@ -28,7 +33,12 @@ MOVES = [
     (algorithm_explorer, "problem", "GAUSS", lambda frame: len(frame.u) == 201),
     (algorithm_explorer, "epsilon", 1e-3, lambda frame: frame.history[0].epsilon.min() == 1e-3),
     (lipschitz_explorer, "rounds", 5, lambda result: result[-1].all()),
-    (lipschitz_explorer, "floor", 0.2, lambda result: result[0].spline(result[1])(result[2]).min() > 0.199),
+    (
+        lipschitz_explorer,
+        "floor",
+        0.2,
+        lambda result: result[0].spline(result[1])(result[2]).min() > 0.199,
+    ),
     (lipschitz_explorer, "check", "as stated", lambda result: result[-1].mean() < 0.3),
     (methods_explorer, "problem", "TP5", lambda result: result[0].name == "TP5"),
     (methods_explorer, "segments", 30, lambda result: result[1]["conic"][0].segments == 30),
@@ -71,13 +81,16 @@ def test_the_safeguard_has_a_stage_of_its_own():
 
 def test_the_update_stage_draws_a_tangent_for_each_guess():
     explorer = algorithm_explorer().set(step=1)
-    (tangents,) = [line for line in explorer.axes[0].lines if line.get_label().startswith("tangent")]
+    (tangents,) = [
+        line for line in explorer.axes[0].lines if line.get_label().startswith("tangent")
+    ]
     assert_array_equal(tangents.get_xdata()[1::4], marks(explorer.result)["added"])
 
 
 def test_mu_changes_the_run():
     few, many = (
-        algorithm_explorer().set(problem="TP5", mu=mu).result.history[1].epsilon.max() for mu in (2, 10)
+        algorithm_explorer().set(problem="TP5", mu=mu).result.history[1].epsilon.max()
+        for mu in (2, 10)
     )
     assert few < many
 
@@ -105,13 +118,17 @@ def test_the_call_reproduces_the_curve(options, hump):
         assert_array_equal(eval(widget.call, names).coef, widget.curve.coef)
     assert (widget.curve.segments, widget.curve.lam) == (33, 0.7) and widget.curve(x).max() <= 80
     assert (
-        widget.controls["segments"].description == "segments" and "certificate: holds" in widget.caption.value
+        widget.controls["segments"].description == "segments"
+        and "certificate: holds" in widget.caption.value
     )
 
 
 def test_the_lambda_slider_follows_the_criterion(hump):
     widget = cps.explore(*hump, lower=0).set(segments=150)
-    assert widget.controls["criterion"].value == "reml" and widget.controls["lam"].value == widget.curve.lam
+    assert (
+        widget.controls["criterion"].value == "reml"
+        and widget.controls["lam"].value == widget.curve.lam
+    )
 
 
 def test_a_conflict_at_the_start_recovers(hump):
@@ -133,7 +150,10 @@ def test_names_are_not_markup(hump):
 def test_a_million_points_are_drawn_as_a_sample():
     x = np.linspace(0, 10, 1_000_000)
     widget = cps.explore(x, np.sin(x), segments=30).set(use_lower=True)
-    assert widget.curve(4.7) >= 0 and max(len(line.get_xdata()) for line in widget.axes[0].lines) <= 5000
+    assert (
+        widget.curve(4.7) >= 0
+        and max(len(line.get_xdata()) for line in widget.axes[0].lines) <= 5000
+    )
 
 
 def test_the_call_keeps_a_constraint_at_its_instant_on_zoned_data():

@@ -12,7 +12,9 @@ from notebooks import ROOT, find_notebooks, read
 
 
 def modules_in(root):
-    return {path.relative_to(root): path.read_text() for path in (root / "cpspline_nb").rglob("*.py")}
+    return {
+        path.relative_to(root): path.read_text() for path in (root / "cpspline_nb").rglob("*.py")
+    }
 
 
 def test_a_fresh_export_gives_the_same_modules_and_no_others(tmp_path):
@@ -38,13 +40,16 @@ LAYERS = [
     {"pspline"},
     {"sampling", "exact"},
     {"families"},
-    {"inputs"},
+    {"inputs", "uncertainty"},
     {"selection"},
+    {"shapes"},
     {"results"},
     {"surfaces", "additive"},
+    {"pipeline"},
     {"api"},
     {"demo"},
     {"experiments", "_moved", "_retired"},
+    {"benchmarks"},
 ]
 
 

@@ -28,11 +28,18 @@ def shares(seed):
 @pytest.mark.parametrize("method", ["exact", "conic", "coefficients"])
 def test_constraints_hold_on_the_response_scale(name, method):
     y, trials = shares(0)
-    options = {"lower": 0.05, "upper": 0.8, "shape": "increasing", "constraints": [cps.Point(4, 0.4)]}
+    options = {
+        "lower": 0.05,
+        "upper": 0.8,
+        "shape": "increasing",
+        "constraints": [cps.Point(4, 0.4)],
+    }
     curve = cps.fit(X, y, weights=trials, family=FAMILIES[name], method=method, **options)
     (low, high), values = curve.band(GRID), curve(GRID)
     assert curve.certificate.holds and (method == "coefficients" or curve.certificate.gap < 1e-6)
-    assert low.min() >= 0.05 and (low <= values).all() and (values <= high).all() and high.max() <= 0.8
+    assert (
+        low.min() >= 0.05 and (low <= values).all() and (values <= high).all() and high.max() <= 0.8
+    )
     assert np.diff(values).min() > -1e-9 and curve(4) == pytest.approx(0.4, abs=1e-8)
 
 
@@ -40,7 +47,9 @@ def test_constraints_hold_on_the_response_scale(name, method):
 def test_summary_plot_and_storage(name, tmp_path):
     y, trials = shares(1)
     curve = cps.fit(X, y, weights=trials, family=FAMILIES[name], shape="increasing")
-    assert name in repr(curve) and "holds" in curve._repr_html_() and curve.plot(band=True).collections
+    assert (
+        name in repr(curve) and "holds" in curve._repr_html_() and curve.plot(band=True).collections
+    )
     curve.save(tmp_path / "curve.json")
     for copy in (cps.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
         assert_array_equal([copy(X), *copy.band(X)], [curve(X), *curve.band(X)])
@@ -57,7 +66,9 @@ def test_the_estimator_and_fit_many(name):
     expected = cps.fit(X, y, weights=trials, **options)(X)
     model = cps.ConstrainedPSpline(**options).fit(X[:, None], y, sample_weight=trials)
     assert_allclose(model.predict(X[:, None]), expected)
-    assert_allclose(cps.fit_many(X, np.c_[shares(3)[0], y], weights=trials, **options)[1](X), expected)
+    assert_allclose(
+        cps.fit_many(X, np.c_[shares(3)[0], y], weights=trials, **options)[1](X), expected
+    )
 
 
 @pytest.mark.parametrize("lam", ["reml", "gcv", "lcurve", 0.01, 100])
@@ -72,13 +83,21 @@ def test_the_estimator_and_fit_many(name):
         ("binomial", np.ones(80)),
         ("binomial", X > 5),
     ],
-    ids=["no counts", "a run of zeros", "millions", "zeros then millions", "no failures", "separated"],
+    ids=[
+        "no counts",
+        "a run of zeros",
+        "millions",
+        "zeros then millions",
+        "no failures",
+        "separated",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:The data are separated:UserWarning")
 def test_hard_data(family, y, shape, lam):
     curve = cps.fit(X, y, family=family, shape=shape, lam=lam)
     assert curve.certificate.holds and np.isfinite([curve(X), *curve.band(X)]).all()
-    assert curve(X).sum() == pytest.approx(y.sum(), rel=1e-3, abs=0.01)  # true of every optimum here
+    # True of every optimum here.
+    assert curve(X).sum() == pytest.approx(y.sum(), rel=1e-3, abs=0.01)
 
 
 @pytest.mark.parametrize("tau", [0.05, 0.5, 0.9])
@@ -99,7 +118,10 @@ def test_a_band_widens_with_its_level():
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_limit_that_a_constraint_keeps_above_zero_is_proven(family):
     x = np.linspace(0, 1, 15)
-    curve = cps.fit(x, np.zeros(15), family=family, constraints=[cps.Point(0, 0.3)], lam=5, segments=4)
-    at_the_point = -2 * np.log(0.7) if family == "binomial" else 0.6  # all the other deviances vanish
+    curve = cps.fit(
+        x, np.zeros(15), family=family, constraints=[cps.Point(0, 0.3)], lam=5, segments=4
+    )
+    # All the other deviances vanish.
+    at_the_point = -2 * np.log(0.7) if family == "binomial" else 0.6
     assert curve.objective == pytest.approx(at_the_point, rel=1e-6)
     assert curve.certificate.gap < 1e-4

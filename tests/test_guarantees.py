@@ -1,4 +1,6 @@
-"""What a user may assert of a curve with no tolerance: order, exact verification, and the way back from y to x."""
+"""What a user may assert of a curve with no tolerance: order, exact verification, and the way back
+from y to x.
+"""
 
 import doctest
 import pickle
@@ -19,7 +21,8 @@ from cpspline_nb.inputs.dates import Axis
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X = np.linspace(0, 10, 80)
-SHELF = np.interp(X, [0, 2, 3, 7, 10], [0.1, 0.1, 0.6, 0.4, 0.9])  # an increasing fit is flat in the middle
+# An increasing fit is flat in the middle.
+SHELF = np.interp(X, [0, 2, 3, 7, 10], [0.1, 0.1, 0.6, 0.4, 0.9])
 UNEQUAL = [0, 0.01, 0.5, 1.7, 2, 2.4, 3, 4.5, 6, 6.1, 8, 10]
 every_family = pytest.mark.parametrize("family", [*FAMILIES, cps.Quantile(0.7)], ids=str)
 both_layouts = pytest.mark.parametrize(
@@ -29,19 +32,25 @@ both_layouts = pytest.mark.parametrize(
 
 def fit(family="gaussian", mean=SHELF, seed=0, **options):
     shares = np.random.default_rng(seed).binomial(200, mean) / 200
-    return cps.fit(X, shares, **{"weights": np.full(len(X), 200), "family": family, "lam": 1} | options)
+    return cps.fit(
+        X, shares, **{"weights": np.full(len(X), 200), "family": family, "lam": 1} | options
+    )
 
 
 def plain_values(curve, x):
     """By SciPy alone."""
-    return {"poisson": np.exp, "binomial": expit}.get(curve.state.family, np.asarray)(curve.spline(x))
+    return {"poisson": np.exp, "binomial": expit}.get(curve.state.family, np.asarray)(
+        curve.spline(x)
+    )
 
 
 def assert_monotone(curve, start, stop, sign):
     for count in (1000, 100_000):
         grid = np.linspace(start, stop, count)
         assert (sign * np.diff(curve(grid)) >= 0).all() and (sign * curve(grid, nu=1) >= 0).all()
-    assert_allclose(curve(grid), plain_values(curve, grid), atol=2 * curve.certificate.tolerance, rtol=0)
+    assert_allclose(
+        curve(grid), plain_values(curve, grid), atol=2 * curve.certificate.tolerance, rtol=0
+    )
 
 
 @every_family
@@ -60,7 +69,11 @@ def test_trends_on_intervals_with_points_and_bounds(family):
         cps.Bound(lower=0, derivative=1, on=(0.3, 6.2)),
         cps.Bound(upper=0, derivative=1, on=(6.2, 9.1)),
     )
-    others = [cps.Point(1, 0.15), cps.Bound(lower=0.55, on=(3.5, 4)), cps.Bound(upper=0.55, on=(7, 8))]
+    others = [
+        cps.Point(1, 0.15),
+        cps.Bound(lower=0.55, on=(3.5, 4)),
+        cps.Bound(upper=0.55, on=(7, 8)),
+    ]
     curve = fit(family, constraints=[up, down, *others], segments=20)
     assert_monotone(curve, *up.on, 1)
     assert_monotone(curve, *down.on, -1)
@@ -86,7 +99,9 @@ def with_coefficients(curve, coef):
 
 def test_a_curve_that_fails_its_certificate_is_shown_as_it_is():
     curve = fit(shape="increasing")
-    state = replace(curve.state, coef=curve.coef[::-1], certificate=replace(curve.certificate, holds=False))
+    state = replace(
+        curve.state, coef=curve.coef[::-1], certificate=replace(curve.certificate, holds=False)
+    )
     assert_array_equal(cps.Curve(state)(X), state.spline()(X))
 
 
@@ -121,7 +136,9 @@ def test_verify_imports_nothing_of_the_package():
     assert "cpspline_nb" not in source and "from ." not in source and "numpy" not in source
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_1_*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format_1_*.json")), ids=lambda path: path.stem
+)
 def test_format_1_keeps_its_shapes(path):
     state = replace(cps.load(path).state, axis=Axis())  # dates as days
     assert len(state.bounds) >= sum(
@@ -139,7 +156,9 @@ def test_the_inverse_is_the_first_float_that_reaches_y(sign, layout, family):
     curve = fit(family, SHELF[::sign], shape="increasing" if sign > 0 else "decreasing", **layout)
     y = np.linspace(0.2, 0.8, 51)
     x = curve.inverse(y)
-    assert (sign * curve(x) >= sign * y).all() and (sign * curve(np.nextafter(x, 0)) < sign * y).all()
+    assert (sign * curve(x) >= sign * y).all() and (
+        sign * curve(np.nextafter(x, 0)) < sign * y
+    ).all()
     assert_allclose(curve(x), y, rtol=1e-14)
     assert_allclose(curve(curve.inverse(curve(X))), curve(X), rtol=1e-13)
     assert curve.inverse(curve(0)) == 0 and curve.inverse(y.reshape(3, 17)).shape == (3, 17)
@@ -148,26 +167,34 @@ def test_the_inverse_is_the_first_float_that_reaches_y(sign, layout, family):
 def test_the_inverse_out_of_range():
     line = cps.fit(X, 2 * X)
     assert_allclose(
-        line.inverse([-1, 5, 21, None, np.inf], outside="nan"), [np.nan, 2.5, np.nan, np.nan, np.nan]
+        line.inverse([-1, 5, 21, None, np.inf], outside="nan"),
+        [np.nan, 2.5, np.nan, np.nan, np.nan],
     )
     assert_allclose(line.inverse([-1, 21], outside="hold"), [0, 10])
     assert_allclose(cps.fit(X, X / 9 - 0.05, lower=0, upper=1, lam=100).inverse([0, 1]), [0, 10])
     with pytest.raises(cps.InputError, match="y = 21 is outside the curve's range"):
         line.inverse([1, 21])
     with pytest.raises(cps.InputError, match=r"no inverse.*after x = 1\.5.*solve"):
-        cps.fit(X, np.sin(X) + X / 1000 * (X > 5) + (X > 9) * (X - 9), lam=0.01, segments=40).inverse(0.5)
+        cps.fit(
+            X, np.sin(X) + X / 1000 * (X > 5) + (X > 9) * (X - 9), lam=0.01, segments=40
+        ).inverse(0.5)
 
 
 @every_family
 @both_layouts
 @pytest.mark.parametrize("nu", [0, 1, 2])
 def test_solve_finds_what_a_fine_grid_brackets(nu, layout, family):
-    curve, grid = fit(family, 0.5 + 0.45 * np.sin(2 * X), degree=4, **layout), np.linspace(0, 10, 20_001)
+    curve, grid = (
+        fit(family, 0.5 + 0.45 * np.sin(2 * X), degree=4, **layout),
+        np.linspace(0, 10, 20_001),
+    )
     values = curve(grid, nu)
     for y in (np.median(values), 0.999 * values.max() + 0.001 * values.min()):
         y += 1e-9  # off the grid's own values
         brackets = np.flatnonzero(np.diff(values > y))
-        expected = [brentq(lambda x, y=y: curve(x, nu) - y, *grid[i : i + 2], xtol=1e-14) for i in brackets]
+        expected = [
+            brentq(lambda x, y=y: curve(x, nu) - y, *grid[i : i + 2], xtol=1e-14) for i in brackets
+        ]
         assert_allclose(curve.solve(y, nu), expected, atol=1e-11)
     assert curve.solve(values.max() + 1, nu).shape == (0,)
 
@@ -186,7 +213,9 @@ def test_solve_on_touches_ends_flats_and_jumps():
 
 
 def test_solve_finds_where_the_curve_rests_on_a_bound():
-    assert_allclose(cps.fit(X, (X - 4) ** 2 - 0.01, lower=0, lam=1, segments=10).solve(0), [4], atol=0.05)
+    assert_allclose(
+        cps.fit(X, (X - 4) ** 2 - 0.01, lower=0, lam=1, segments=10).solve(0), [4], atol=0.05
+    )
 
 
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])

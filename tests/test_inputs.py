@@ -1,4 +1,6 @@
-"""The same data give the same curve however they are held, and bad input is refused with its cause."""
+"""The same data give the same curve however they are held, and bad input is refused with
+its cause.
+"""
 
 import datetime as dt
 import zoneinfo
@@ -77,7 +79,9 @@ def test_times(kind, hump, tmp_path):
 
 def test_constraints_take_dates(hump):
     pinned = [cps.Point(dt.date(2024, 3, 12), 7), cps.Integral(30, on=(DAYS[30], "2024-04-14"))]
-    curve = cps.fit(DAYS, hump[1], constraints=pinned, domain=("2024-03-01", np.datetime64("2024-05-01")))
+    curve = cps.fit(
+        DAYS, hump[1], constraints=pinned, domain=("2024-03-01", np.datetime64("2024-05-01"))
+    )
     assert_allclose([curve("2024-03-12"), curve.integrate(DAYS[30], "2024-04-14")], [7, 30])
     assert_allclose(curve.spline((dt.date(2024, 3, 12) - dt.date(1970, 1, 1)).days), 7)
     assert curve.domain[1] == np.datetime64("2024-05-01")
@@ -123,7 +127,9 @@ def test_constraints_are_in_the_zone_of_the_data():
 
 
 @pytest.mark.parametrize(
-    "zone", [zoneinfo.ZoneInfo("Europe/Madrid"), tz.gettz("Europe/Madrid")], ids=["zoneinfo", "dateutil"]
+    "zone",
+    [zoneinfo.ZoneInfo("Europe/Madrid"), tz.gettz("Europe/Madrid")],
+    ids=["zoneinfo", "dateutil"],
 )
 def test_a_time_that_the_clocks_repeat_or_skip_is_refused(zone):
     days = [dt.datetime(2024, 1, 1, tzinfo=zone) + dt.timedelta(days=day) for day in range(366)]
@@ -148,7 +154,9 @@ def test_labels_in_another_order_give_a_warning(hump, recwarn):
         cps.fit_many(frame.x, frame[["y", "w"]][::-1])
 
 
-@pytest.mark.parametrize("data, asked", [(np.float32, float), (float, np.float32), (np.float16, float)])
+@pytest.mark.parametrize(
+    "data, asked", [(np.float32, float), (float, np.float32), (np.float16, float)]
+)
 def test_the_ends_of_the_domain_in_another_precision(data, asked):
     for x in (np.linspace(0.1, 0.7, 13), np.linspace(-1 / 3, 0.3, 13)):
         curve = cps.fit(x.astype(data), x)
@@ -159,12 +167,16 @@ def test_the_ends_of_the_domain_in_another_precision(data, asked):
 
 
 @pytest.mark.parametrize("lam", ["reml", "gcv", "lcurve"])
-@pytest.mark.parametrize("x_unit, y_unit, offset", [(1e-12, 1e12, 0), (1e12, 1e-12, 0), (-3, 7, 1e4)])
+@pytest.mark.parametrize(
+    "x_unit, y_unit, offset", [(1e-12, 1e12, 0), (1e12, 1e-12, 0), (-3, 7, 1e4)]
+)
 def test_order_ties_and_units(x_unit, y_unit, offset, lam, hump):
     x, y = np.tile(hump[0], 2), np.r_[hump[1], hump[1] + np.cos(hump[0])]
     rows = np.random.default_rng(0).permutation(80)
     curve = cps.fit(x[rows] * x_unit, y[rows] * y_unit + offset, lower=offset, lam=lam)
-    assert_allclose((curve(x * x_unit) - offset) / y_unit, cps.fit(x, y, lower=0, lam=lam)(x), atol=1e-3)
+    assert_allclose(
+        (curve(x * x_unit) - offset) / y_unit, cps.fit(x, y, lower=0, lam=lam)(x), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -184,8 +196,14 @@ def test_missing_values_give_one_warning_and_are_counted(hold, hump):
     x[3], y[[3, 20]] = np.nan, np.nan
     with pytest.warns(UserWarning, match="2 of 40 rows") as caught:
         curve = cps.fit(hold(x), hold(y), lower=0)
-    assert len(caught) == 1 and caught[0].filename == __file__ and "2 with a missing value" in repr(curve)
-    assert_array_equal(curve.coef, cps.fit(np.delete(x, [3, 20]), np.delete(y, [3, 20]), lower=0).coef)
+    assert (
+        len(caught) == 1
+        and caught[0].filename == __file__
+        and "2 with a missing value" in repr(curve)
+    )
+    assert_array_equal(
+        curve.coef, cps.fit(np.delete(x, [3, 20]), np.delete(y, [3, 20]), lower=0).coef
+    )
 
 
 def test_a_zero_weight_removes_its_row(hump):

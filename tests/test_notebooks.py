@@ -32,7 +32,7 @@ def test_runs(path, monkeypatch):
 
 def test_an_experiment_runs_without_the_covid_file(monkeypatch):
     monkeypatch.setenv("CPSPLINE_COVID", "")
-    notebook = execute(ROOT / "nbs/chapters/9_experiments/06_table3.ipynb")
+    notebook = execute(ROOT / "nbs/chapters/03_experiments/06_table3.ipynb")
     assert "COVID is left out" in str([cell.get("outputs") for cell in notebook.cells])
 
 
@@ -40,16 +40,22 @@ def test_an_experiment_runs_without_the_covid_file(monkeypatch):
 def test_is_stored_from_one_run(path):
     cells = [cell for cell in read(path).cells if cell.cell_type == "code"]
     counts = [cell.execution_count for cell in cells]
-    assert counts == list(range(1, len(cells) + 1)), f"Run `make outputs NB={path.relative_to(ROOT)}`"
+    assert counts == list(range(1, len(cells) + 1)), (
+        f"Run `make outputs NB={path.relative_to(ROOT)}`"
+    )
     assert any(cell.outputs for cell in cells) and path.stat().st_size < 1e6
-    assert "Quick run" not in str([cell.outputs for cell in cells]), "Store the full run, with `make outputs`"
+    assert "Quick run" not in str([cell.outputs for cell in cells]), (
+        "Store the full run, with `make outputs`"
+    )
 
 
 @every_notebook
 def test_cannot_hide_an_error(path):
     code = "\n".join(sources(path, "code"))
     assert "assert" in code
-    assert not re.search(r"\binteract(ive)?\b|\bOutput\(", code), "These swallow errors. Use an Explorer."
+    assert not re.search(r"\binteract(ive)?\b|\bOutput\(", code), (
+        "These swallow errors. Use an Explorer."
+    )
 
 
 @every_notebook
@@ -59,13 +65,28 @@ def test_links(path):
         assert (path.parent / target).exists(), target
     if path.name == "index.ipynb":
         return
-    assert str(path.relative_to(ROOT / "nbs")) in "".join(sources(NOTEBOOKS[0], "markdown")), (
-        "Not in the index"
-    )
-    alike = [other for other in NOTEBOOKS if kind_of(other) == kind_of(path) != "internals"] or [path]
+    if kind_of(path) != "internals":
+        listed = "".join(sources(NOTEBOOKS[0], "markdown"))
+        assert str(path.relative_to(ROOT / "nbs")) in listed, "Not in the index"
+    alike = [other for other in NOTEBOOKS if kind_of(other) == kind_of(path) != "internals"] or [
+        path
+    ]
     index = alike.index(path)
-    for neighbour in [NOTEBOOKS[0], *alike[max(index - 1, 0) : index], *alike[index + 1 : index + 2]]:
+    for neighbour in [
+        NOTEBOOKS[0],
+        *alike[max(index - 1, 0) : index],
+        *alike[index + 1 : index + 2],
+    ]:
         assert neighbour.name in prose[-1]
+
+
+@every_notebook
+def test_its_place_and_name_tell_its_module(path):
+    """`chapters/04_exact/07_exchange` and `internals/exact/exchange` would export the same one."""
+    parts = path.with_suffix("").relative_to(ROOT / "nbs").parts[1:]
+    expected = ".".join(re.sub(r"^\d+_", "", part) for part in parts)
+    for module in re.findall(r"default_exp (\S+)", "\n".join(sources(path, "code"))):
+        assert module.lstrip("_") == expected  # nbdev skips a notebook that starts with "_"
 
 
 @every_notebook

@@ -1,4 +1,6 @@
-"""Installed outside the checkout, from a wheel and from a git URL, the README's example and the demo run."""
+"""Installed outside the checkout, from a wheel and from a git URL, the README's example and the
+demo run.
+"""
 
 import os
 import re
@@ -20,7 +22,9 @@ def run(*command, **options):
 def test_an_installed_copy(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "nbs")
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "nbs"),
     )
     pip, offline = (
         (sys.executable, "-m", "pip"),

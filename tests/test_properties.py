@@ -49,7 +49,9 @@ def test_random_problems_by_the_other_routes(route, seed, monkeypatch):
     monkeypatch.setattr(solve, "SMALL", 0)
     other = "clarabel_attempts" if route == "banded" else "banded_attempts"
     monkeypatch.setattr(solve, other, lambda *_: iter(()))
-    assert check(x, y, reference=False, **options).objective == pytest.approx(by_exchange.objective, rel=2e-6)
+    assert check(x, y, reference=False, **options).objective == pytest.approx(
+        by_exchange.objective, rel=2e-6
+    )
 
 
 X = np.linspace(0, 1, 60)
@@ -79,7 +81,8 @@ DEGENERATE = {
 def test_degenerate_problems(name, lam, degree):
     x, y, constraints = DEGENERATE[name]
     if name == "equal bounds on a stretch":
-        constraints = [*constraints, cps.Bound(upper=100, derivative=1)]  # no tolerance is promised here
+        # No tolerance is promised here.
+        constraints = [*constraints, cps.Bound(upper=100, derivative=1)]
     room = name != "equal bounds on a stretch"
     check(x, y, lam == 1, room, constraints=constraints, lam=lam, degree=degree, segments=25)
 
@@ -97,7 +100,9 @@ def test_shapes_hold_over_a_forecast(shape, method):
     nu, sign = SHAPES[shape]
     curve = cps.fit(X, WAVE, shape=shape, lower=-0.5, domain=(-1, 3), segments=40, method=method)
     grid = np.linspace(-1, 3, 5001)
-    assert (sign * curve(grid, nu)).min() * 0.1**nu > -2e-9 and curve.spline(grid).min() > -0.5 - 2e-9
+    assert (sign * curve(grid, nu)).min() * 0.1**nu > -2e-9 and curve.spline(
+        grid
+    ).min() > -0.5 - 2e-9
 
 
 def test_a_failed_route_falls_back(monkeypatch):
@@ -132,7 +137,9 @@ def test_a_bound_that_double_precision_cannot_hold_is_not_certified():
     assert not curve.certificate.holds
 
 
-@pytest.mark.parametrize("knots", ["equal", np.r_[0, np.geomspace(1e-5, 1, 40)]], ids=["equal", "unequal"])
+@pytest.mark.parametrize(
+    "knots", ["equal", np.r_[0, np.geomspace(1e-5, 1, 40)]], ids=["equal", "unequal"]
+)
 @pytest.mark.parametrize("slope", [0, 0.7])
 @pytest.mark.parametrize("constraints", [[], [cps.Point(0, 0.1)]], ids=["alone", "with a point"])
 def test_a_free_fit_that_is_feasible_only_to_rounding_is_made_exact(knots, slope, constraints):
@@ -154,7 +161,11 @@ HARD_QUANTILES = {
     "order 3 on six points": (*FEW, {"penalty_order": 3, "lower": 0.2}),
     "no penalty to speak of": (X, WAVE, {"lam": 1e-8, "segments": 16, "shape": "increasing"}),
     "a huge penalty": (X, WAVE, {"lam": 1e5, "segments": 8, "lower": 0.3}),
-    "a bound far from the data": (X, 1e-9 * WAVE, {"constraints": [cps.Bound(1, 1.1, 1, on=(0, 0.5))]}),
+    "a bound far from the data": (
+        X,
+        1e-9 * WAVE,
+        {"constraints": [cps.Bound(1, 1.1, 1, on=(0, 0.5))]},
+    ),
 }
 
 
@@ -172,7 +183,9 @@ def test_a_conflict_names_its_members_and_no_others(method, segments):
     clash = [cps.Bound(lower=0.5, on=(0, 0.6)), cps.Bound(upper=0.2, on=(0.5, 1))]
     with pytest.raises(cps.InfeasibleError) as error:
         cps.fit(X, WAVE, lower=-1, constraints=clash, method=method, segments=segments)
-    assert all(repr(item) in str(error.value) for item in clash) and "lower=-1" not in str(error.value)
+    assert all(repr(item) in str(error.value) for item in clash) and "lower=-1" not in str(
+        error.value
+    )
 
 
 def test_the_curves_of_cpsplines():
@@ -183,4 +196,6 @@ def test_the_curves_of_cpsplines():
         curve = cps.fit(problem["x"], problem["y"], **problem["options"])
         theirs, grid = curve.spline, np.linspace(*curve.domain, 1000)
         theirs.c[:] = problem["coef"]
-        assert np.abs(curve(grid) - theirs(grid)).max() < 1e-3 * np.ptp(problem["y"]), problem["name"]
+        assert np.abs(curve(grid) - theirs(grid)).max() < 1e-3 * np.ptp(problem["y"]), problem[
+            "name"
+        ]

@@ -14,7 +14,10 @@ import cpspline_nb as cps
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PEAKS = np.arange(11.0), np.array([0, 5, 80, 10, 1, 10, 40, 30, 80, 5, 0.0])
-AKIMA = np.array([0, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15.0]), np.array([10] * 6 + [10.5, 15, 50, 60, 85])
+AKIMA = (
+    np.array([0, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15.0]),
+    np.array([10] * 6 + [10.5, 15, 50, 60, 85]),
+)
 PUMP = np.array([0, 5000, 7850.0]), np.array([81, 60, 20.0])
 BATTERY = (
     np.arange(0, 101, 10.0),
@@ -56,7 +59,9 @@ def test_flat_then_steep():
 
 def test_three_points():
     assert through(*PUMP, shape=("decreasing", "concave")).verify()
-    assert_allclose(cps.fit(*PUMP, shape=("decreasing", "concave"), lam=0)(PUMP[0]), PUMP[1], atol=1e-6)
+    assert_allclose(
+        cps.fit(*PUMP, shape=("decreasing", "concave"), lam=0)(PUMP[0]), PUMP[1], atol=1e-6
+    )
 
 
 def test_a_strictly_rising_table_has_no_plateau():
@@ -88,11 +93,15 @@ def test_preserve_follows_every_interval(seed):
     x, y = rng.exponential(1, 25).cumsum(), rng.exponential(1, 25) ** 2 * (rng.random(25) > 0.3)
     curve = through(x, y, shape="preserve", lower=0)
     inside = x[:-1, None] + np.diff(x)[:, None] * np.linspace(0.05, 0.95, 10)
-    assert curve.verify() and (np.sign(np.diff(curve(inside))) == np.sign(np.diff(y))[:, None]).all()
+    assert (
+        curve.verify() and (np.sign(np.diff(curve(inside))) == np.sign(np.diff(y))[:, None]).all()
+    )
 
 
 def test_a_sharp_convex_bend_gets_more_knots():
-    curve = through(np.arange(5.0), np.array([0, 0.001, 0.01, 5, 10.01]), shape=("convex", "increasing"))
+    curve = through(
+        np.arange(5.0), np.array([0, 0.001, 0.01, 5, 10.01]), shape=("convex", "increasing")
+    )
     assert curve.segments > 16 and curve.verify()
 
 
@@ -131,9 +140,14 @@ def test_periodic_families_join_and_follow_the_cycle(family):
     rng = np.random.default_rng(0)
     x = rng.uniform(-24, 72, 200)
     truth = 0.5 + 0.3 * np.sin(2 * np.pi * x / 24)
-    scale, weights = (50 if family == "poisson" else 1), (np.full(200, 50) if family == "binomial" else None)
+    scale, weights = (
+        (50 if family == "poisson" else 1),
+        (np.full(200, 50) if family == "binomial" else None),
+    )
     y = rng.binomial(50, truth) * scale / 50
-    curve = cps.fit(x, y, domain=(0, 24), periodic=True, family=family, weights=weights, upper=0.79 * scale)
+    curve = cps.fit(
+        x, y, domain=(0, 24), periodic=True, family=family, weights=weights, upper=0.79 * scale
+    )
     assert curve.verify() and np.abs(curve(x) / scale - truth).max() < 0.06
     for nu in range(3):
         assert_allclose(curve(0, nu=nu), curve(24, nu=nu), atol=1e-7)
@@ -164,7 +178,9 @@ def test_no_given_turning_point_is_better(shape, derivative, sign):
             X, y, constraints=sides, shape="increasing" if shape == "sigmoid" else None, **settings
         ).objective
 
-    assert curve.verify() and curve.objective <= min(map(objective, np.linspace(0.25, 9.75, 20))) * (1 + 1e-6)
+    assert curve.verify() and curve.objective <= min(
+        map(objective, np.linspace(0.25, 9.75, 20))
+    ) * (1 + 1e-6)
     values = curve(across(curve), nu=derivative)
     assert (np.diff(sign * np.sign(values[np.abs(values) > 1e-9])) <= 0).all()
 
@@ -202,14 +218,18 @@ def test_the_kinds_of_band_nest_and_plot():
         curve.band(DAYS, kind=kind) for kind in ("pointwise", "simultaneous", "prediction")
     )
     assert (
-        (whole[0] <= pointwise[0]).all() and (whole[1] > pointwise[1]).all() and (new[1] > pointwise[1]).all()
+        (whole[0] <= pointwise[0]).all()
+        and (whole[1] > pointwise[1]).all()
+        and (new[1] > pointwise[1]).all()
     )
     assert new[0].min() < 0 <= whole[0].min()  # the bound is on the curve, and not on its readings
     assert "95% prediction band" in curve.plot(band="prediction").get_legend_handles_labels()[1]
 
 
 def test_predicted_counts_are_poisson_when_the_mean_is_well_known():
-    counts = np.tile(np.random.default_rng(0).permutation(poisson.ppf((np.arange(200) + 0.5) / 200, 30)), 20)
+    counts = np.tile(
+        np.random.default_rng(0).permutation(poisson.ppf((np.arange(200) + 0.5) / 200, 30)), 20
+    )
     curve = cps.fit(np.arange(4000), counts, family="poisson", lam=1e4, segments=5)
     assert_allclose(curve.band(2000, kind="prediction"), poisson.interval(0.95, 30), atol=1)
 
@@ -228,7 +248,11 @@ def test_dates_plots_and_files(kind, tmp_path):
     curve = MAKERS[kind]()
     curve.save(tmp_path / "curve.json")
     for copy in (cps.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
-        assert repr(copy) == repr(curve) and copy.turning_point == curve.turning_point and copy.verify()
+        assert (
+            repr(copy) == repr(curve)
+            and copy.turning_point == curve.turning_point
+            and copy.verify()
+        )
         assert_array_equal(copy(DAYS + 30, outside="hold"), curve(DAYS + 30, outside="hold"))
     assert curve.plot().lines
 
@@ -236,7 +260,10 @@ def test_dates_plots_and_files(kind, tmp_path):
 def test_the_estimator_and_fit_many_take_the_new_options():
     model = cps.ConstrainedPSpline(periodic=True, domain=(0, 10)).fit(X[:, None], HUMP)
     assert_allclose(model.predict([[14]]), model.predict([[4]]))
-    assert abs(cps.ConstrainedPSpline(shape="unimodal").fit(X[:, None], HUMP).curve_.turning_point - 4) < 0.3
+    assert (
+        abs(cps.ConstrainedPSpline(shape="unimodal").fit(X[:, None], HUMP).curve_.turning_point - 4)
+        < 0.3
+    )
     for options in ({"periodic": True, "domain": (0, 8)}, {"shape": "valley", "segments": 10}):
         for curve in cps.fit_many(X, np.tile(HUMP, (4, 1)).T, **options):
             assert_allclose(curve.coef, cps.fit(X, HUMP, **options).coef, atol=1e-5)
@@ -269,7 +296,10 @@ def test_explore_offers_them():
         (lambda: cps.fit_quantiles(X, HUMP, [10, 90]), "share"),
         (lambda: cps.fit_quantiles(X, HUMP, [0.1, 0.9], constraints=[cps.Integral(1)]), "coincide"),
         (lambda: cps.interpolate([0, 1], [0, 1]).band(0.5), "no band"),
-        (lambda: cps.interpolate_totals(range(5), [1, 1, 2, 2], shape="increasing"), "step.*row 1.*row 2"),
+        (
+            lambda: cps.interpolate_totals(range(5), [1, 1, 2, 2], shape="increasing"),
+            "step.*row 1.*row 2",
+        ),
         (lambda: cps.interpolate_totals([0, 1], [1, 2]), "one more edge"),
         (lambda: cps.interpolate_totals([0, 2, 1], [1, 2]), "rise strictly"),
         (lambda: cps.interpolate_totals([0, 1, 2], [1, -2], lower=0), "row 1"),
@@ -282,6 +312,8 @@ def test_refusals(call, words):
 
 @pytest.mark.parametrize("name", ["interpolate", "interpolate_totals", "fit_quantiles"])
 def test_docstring_example(name):
-    example = doctest.DocTestParser().get_doctest(getattr(cps, name).__doc__, {"cps": cps}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        getattr(cps, name).__doc__, {"cps": cps}, name, None, 0
+    )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed

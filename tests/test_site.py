@@ -24,7 +24,9 @@ def test_a_broken_link_fails_the_build_and_a_sound_one_does_not(tmp_path):
     nbformat.write(new_notebook(cells=[new_markdown_cell(text)]), source / "index.ipynb")
     options = ["--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs"]
     build = subprocess.run(
-        [sys.executable, "-m", "sphinx", *options, source, tmp_path / "html"], capture_output=True, text=True
+        [sys.executable, "-m", "sphinx", *options, source, tmp_path / "html"],
+        capture_output=True,
+        text=True,
     )
     complaints = [line for line in build.stderr.splitlines() if "xref_missing" in line]
     assert build.returncode and len(complaints) == 2, build.stderr

@@ -23,7 +23,9 @@ def test_format_1_still_opens():
         and "2024-01-01 00:00:00+01:00" in repr(counts)
     )
     low, high = counts.band("2024-01-09")
-    assert low < counts("2024-01-09") < high <= 30 and counts.certificate.holds and counts.plot().lines
+    assert (
+        low < counts("2024-01-09") < high <= 30 and counts.certificate.holds and counts.plot().lines
+    )
 
     sampled = cps.load(FIXTURES / "format_1_cpspline.json")
     assert 0 <= sampled(np.linspace(0, 6, 10_001)).min() < 1e-6
@@ -61,7 +63,9 @@ def test_a_failed_save_leaves_the_old_file(hump, tmp_path, monkeypatch):
     ],
 )
 def test_a_damaged_or_newer_file(damage, words, tmp_path):
-    (path := tmp_path / "curve.json").write_text(damage((FIXTURES / "format_1_cpspline.json").read_text()))
+    (path := tmp_path / "curve.json").write_text(
+        damage((FIXTURES / "format_1_cpspline.json").read_text())
+    )
     with pytest.raises(cps.InputError, match=words):
         cps.load(path)
 

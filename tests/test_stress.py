@@ -33,7 +33,8 @@ def test_the_oracle_sees_a_small_violation_on_any_basis(constraint, segments):
     x = np.linspace(0, 1, 5000)
     curve = cps.fit(x, x, segments=segments, lam=1)
     centres = (np.arange(segments + 3) - 1) / segments
-    parabola = cps.Curve(replace(curve.state, coef=centres - centres**2 + 1 / (3 * segments**2)))  # x - x^2
+    # X - x^2.
+    parabola = cps.Curve(replace(curve.state, coef=centres - centres**2 + 1 / (3 * segments**2)))
 
     def verdict(constraint):
         options = {"family": "gaussian", "constraints": [constraint, cps.Point(0, 0)]}

@@ -1,4 +1,6 @@
-"""Surfaces agree with independent solvers, obey their constraints everywhere, and refuse bad input clearly."""
+"""Surfaces agree with independent solvers, obey their constraints everywhere, and refuse bad input
+clearly.
+"""
 
 import doctest
 import json
@@ -15,8 +17,7 @@ from scipy.special import logit
 
 import cpspline_nb as cps
 from cpspline_nb.api.surface import fit_surface
-from cpspline_nb.experiments.surface_explorer import surface_explorer
-from cpspline_nb.experiments.surface_problems import (
+from cpspline_nb.benchmarks.surface_problems import (
     by_cvxpy,
     corner_step,
     noisy_points,
@@ -24,6 +25,7 @@ from cpspline_nb.experiments.surface_problems import (
     two_bumps,
     violation_on_grid,
 )
+from cpspline_nb.experiments.surface_explorer import surface_explorer
 from cpspline_nb.results.storage import read_document
 from cpspline_nb.surfaces import exchange, pipeline
 from cpspline_nb.surfaces.surface import READER, Surface
@@ -54,7 +56,9 @@ def test_the_free_surface_of_cpsplines():
 
 def assert_matches_cvxpy(surface, points, checks, **model):
     """CVXPY's cuts ask a little less than the constraints do, so its objective is a floor."""
-    theirs, floor = by_cvxpy(points, surface.spline, surface.lam, checks, 25, refinements=6, **model)
+    theirs, floor = by_cvxpy(
+        points, surface.spline, surface.lam, checks, 25, refinements=6, **model
+    )
     assert surface.certificate.holds and surface.certificate.gap <= 1e-4
     assert -1e-7 < surface.objective / floor - 1 < surface.certificate.gap + 3e-5
     assert violation_on_grid(surface.spline, checks, 501) <= 1e-9
@@ -71,7 +75,11 @@ def assert_matches_cvxpy(surface, points, checks, **model):
         (Z - 5, {"lower": 0}, {}),
         (Z + X * Y, {"shape": MONOTONE}, {}),
         (Z - X, {"lower": -0.4, "shape": MONOTONE}, {"degree": (1, 5)}),
-        (Z + (X - 0.5) ** 2, {"shape": {"x": "convex", "y": ("decreasing", "concave")}}, {"degree": (2, 3)}),
+        (
+            Z + (X - 0.5) ** 2,
+            {"shape": {"x": "convex", "y": ("decreasing", "concave")}},
+            {"degree": (2, 3)},
+        ),
         (Z, {"lower": 0, "shape": {"y": ("convex", "concave", "increasing")}}, {}),
     ],
     ids=[
@@ -87,7 +95,9 @@ def assert_matches_cvxpy(surface, points, checks, **model):
 )
 def test_against_cvxpy(z, stated, settings):
     weights = 1 + 5 * X
-    surface = fit_surface(X, Y, z, weights=weights, segments=(4, 5), lam=(0.2, 0.1), **stated, **settings)
+    surface = fit_surface(
+        X, Y, z, weights=weights, segments=(4, 5), lam=(0.2, 0.1), **stated, **settings
+    )
     orders = settings.get("penalty_order", (2, 2))
     assert_matches_cvxpy(
         surface, (X, Y, z), stated_checks(**stated), weights=weights, orders=orders, form="normal"
@@ -106,9 +116,20 @@ def test_a_surface_that_is_flat_in_x_is_a_curve():
 @pytest.mark.parametrize("family, link", [("poisson", np.log), ("binomial", logit)])
 def test_a_link_against_cvxpy(family, link):
     trials = np.round(5 + 20 * X)
-    z = np.random.default_rng(0).binomial(trials.astype(int), 0.1 + 0.8 * corner_step(X, Y)) / trials
+    z = (
+        np.random.default_rng(0).binomial(trials.astype(int), 0.1 + 0.8 * corner_step(X, Y))
+        / trials
+    )
     surface = fit_surface(
-        X, Y, z, weights=trials, family=family, upper=0.8, shape={"x": "increasing"}, segments=3, lam=1
+        X,
+        Y,
+        z,
+        weights=trials,
+        family=family,
+        upper=0.8,
+        shape={"x": "increasing"},
+        segments=3,
+        lam=1,
     )
     checks = stated_checks(upper=link(0.8), shape={"x": "increasing"})
     assert_matches_cvxpy(surface, (X, Y, z), checks, weights=trials, form=family)
@@ -123,10 +144,13 @@ def test_a_random_mix_holds_on_a_fine_grid(seed):
     )
     scale, offset = 10.0 ** rng.integers(-12, 12), rng.choice([0, 1000])
     bounds = {
-        name: scale * (offset + level) for name, level in (("lower", 0), ("upper", 0.6)) if rng.random() < 0.6
+        name: scale * (offset + level)
+        for name, level in (("lower", 0), ("upper", 0.6))
+        if rng.random() < 0.6
     }
     shape = {
-        role: rng.choice(["increasing", "decreasing", "convex", "concave"], rng.integers(3)) for role in "xy"
+        role: rng.choice(["increasing", "decreasing", "convex", "concave"], rng.integers(3))
+        for role in "xy"
     }
     surface = fit_surface(
         x,
@@ -141,16 +165,23 @@ def test_a_random_mix_holds_on_a_fine_grid(seed):
     )
     assert surface.certificate.holds and surface.certificate.gap <= 1e-4
     assert violation_on_grid(surface.spline, stated_checks(**bounds), 401) == 0
-    assert violation_on_grid(surface.spline, stated_checks(shape=shape), 401) <= 1e-9 * scale * np.ptp(z)
+    assert violation_on_grid(
+        surface.spline, stated_checks(shape=shape), 401
+    ) <= 1e-9 * scale * np.ptp(z)
 
 
 def test_a_miss_warns(monkeypatch):
     monkeypatch.setattr(exchange, "MOST_ROUNDS", 1)
     with pytest.warns(cps.ConvergenceWarning, match="proven only within"):
         surface = fit_surface(X, Y, Z, lower=0, segments=6)
-    assert surface.certificate.gap > 1e-4 and violation_on_grid(surface.spline, stated_checks(lower=0)) == 0
+    assert (
+        surface.certificate.gap > 1e-4
+        and violation_on_grid(surface.spline, stated_checks(lower=0)) == 0
+    )
 
-    monkeypatch.setattr(pipeline, "inside_bounds", lambda tensor, conditions, coef, scale: coef - 0.5)
+    monkeypatch.setattr(
+        pipeline, "inside_bounds", lambda tensor, conditions, coef, scale: coef - 0.5
+    )
     with pytest.warns(cps.ConvergenceWarning, match="may break lower=0"):
         surface = fit_surface(X, Y, Z, lower=0, segments=6)
     assert "DOES NOT HOLD" in repr(surface) and surface(*surface.certificate.where) < -0.4
@@ -164,7 +195,11 @@ def test_every_layout_gives_one_surface():
     frame, known = pd.DataFrame(z, index=x, columns=y), ~np.isnan(z)
     expected = fit_surface(mesh_x[known], mesh_y[known], z[known], lower=0)
     assert_allclose(fit_surface(x, y, np.nan_to_num(z), weights=known, lower=0).coef, expected.coef)
-    for layout in [(x, y, z), (frame.index, frame.columns, frame), (mesh_x, mesh_y, np.ma.masked_invalid(z))]:
+    for layout in [
+        (x, y, z),
+        (frame.index, frame.columns, frame),
+        (mesh_x, mesh_y, np.ma.masked_invalid(z)),
+    ]:
         with pytest.warns(UserWarning, match="9 of 126 points"):
             assert_allclose(fit_surface(*layout, lower=0).coef, expected.coef)
     swapped = fit_surface(mesh_y[known], mesh_x[known], z[known], lower=0)
@@ -178,10 +213,15 @@ def test_dates_and_durations():
     )
     elapsed = np.asarray((days - days[0]) / pd.Timedelta("1D"))
     surface = fit_surface(
-        days, waits, np.add.outer(2 * elapsed, np.arange(6)), domain=(("2024-03-01", "2024-05-01"), None)
+        days,
+        waits,
+        np.add.outer(2 * elapsed, np.arange(6)),
+        domain=(("2024-03-01", "2024-05-01"), None),
     )
     assert_allclose(
-        [surface("2024-03-11", waits[2]), surface("2024-04-25", waits[2], nu=(1, 0))], [22, 2], rtol=1e-5
+        [surface("2024-03-11", waits[2]), surface("2024-04-25", waits[2], nu=(1, 0))],
+        [22, 2],
+        rtol=1e-5,
     )
     assert_allclose(surface.integrate(("2024-03-01", "2024-03-02")), 5 * (1 + 2.5), rtol=1e-5)
     assert surface.plot().get_xlabel() == "day" and "2024-05-01 00:00:00+02:00" in repr(surface)
@@ -227,7 +267,9 @@ def test_knots_that_cannot_follow_the_data_warn():
     with pytest.warns(UserWarning, match="x and y are too uneven"):
         fit_surface(doses, doses, effect, shape=MONOTONE)
     logs = np.log(doses + 0.003)
-    assert_allclose(fit_surface(logs, logs, effect, shape=MONOTONE)(logs[:, None], logs), effect, atol=0.01)
+    assert_allclose(
+        fit_surface(logs, logs, effect, shape=MONOTONE)(logs[:, None], logs), effect, atol=0.01
+    )
     with pytest.warns(UserWarning, match="too coarse"):
         fit_surface(X, Y, np.sin(20 * X), segments=2)
 
@@ -280,7 +322,11 @@ def test_bad_input(change, words):
 
 @pytest.mark.parametrize(
     "stated",
-    [{"lower": 1, "upper": 0}, {"upper": 0, "family": "poisson"}, {"lower": 1, "family": "binomial"}],
+    [
+        {"lower": 1, "upper": 0},
+        {"upper": 0, "family": "poisson"},
+        {"lower": 1, "family": "binomial"},
+    ],
 )
 def test_conflicts(stated):
     with pytest.raises(cps.InfeasibleError):
@@ -302,24 +348,42 @@ def test_format_1_still_opens():
     surface = load(FIXTURES / "surface_format_1.json")
     assert surface.segments == (2, 3) and surface.certificate.holds and "upper=30" in repr(surface)
     low, high = surface.band("2024-01-03", 2)
-    assert_allclose([low, surface("2024-01-03", 2), high], [6.423042, 8.408582, 11.007908], rtol=1e-6)
+    assert_allclose(
+        [low, surface("2024-01-03", 2), high], [6.423042, 8.408582, 11.007908], rtol=1e-6
+    )
     assert surface.plot().get_legend_handles_labels()[1] == ["data", "upper=30 binds"]
 
 
 @pytest.mark.parametrize(
     "owner",
-    [fit_surface, Surface, Surface.__call__, Surface.band, Surface.integrate, Surface.plot, Surface.save],
+    [
+        fit_surface,
+        Surface,
+        Surface.__call__,
+        Surface.band,
+        Surface.integrate,
+        Surface.plot,
+        Surface.save,
+    ],
 )
 def test_docstring_example(owner, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(owner.__doc__, {"cps": cps}, owner.__name__, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        owner.__doc__, {"cps": cps}, owner.__name__, None, 0
+    )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 
 
 def test_each_control_moves_the_explorer():
     explorer = surface_explorer()
-    moves = {"segments": 6, "truth": "corner step", "constraint": "concave in y", "lam_x": 5, "lam_y": 0.05}
+    moves = {
+        "segments": 6,
+        "truth": "corner step",
+        "constraint": "concave in y",
+        "lam_x": 5,
+        "lam_y": 0.05,
+    }
     for control, value in moves.items():
         before = explorer.still().png
         explorer.controls[control].value = value
