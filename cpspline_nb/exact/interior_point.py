@@ -22,7 +22,7 @@ from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats, Ints
 
 
-# %% ../../nbs/chapters/04_exact/05_interior_point.ipynb #98586a44
+# %% ../../nbs/chapters/04_exact/05_interior_point.ipynb #7f3f3141
 @cache
 def window_pairs(width: int) -> tuple[Ints, Ints]:
     """The pairs j <= k of places in a window."""
@@ -31,23 +31,34 @@ def window_pairs(width: int) -> tuple[Ints, Ints]:
 
 
 class Rows:
-    """A matrix C with `size` columns, whose row i holds `entries[:, i]` from the column `first[i]`
-    on.
+    """A matrix C with `size` columns, whose row i holds `entries[:, i]` in a window of them.
 
-    Its sparse matrices share the memory of `entries` and `products`, so that `overwrite` reaches
-    them.
+    The window is the columns `first[i] + offsets`, which are consecutive unless `offsets` is given.
+    The band of C'C is laid out with `diagonals` columns, or with as few as it needs.
     """
 
-    def __init__(self, entries: Floats, first: Ints, size: int) -> None:
-        (width, count), (j, k) = entries.shape, window_pairs(len(entries))
+    def __init__(
+        self,
+        entries: Floats,
+        first: Ints,
+        size: int,
+        offsets: Ints | None = None,
+        diagonals: int = 0,
+    ) -> None:
+        width, count = entries.shape
+        j, k = window_pairs(width)
+        offsets = np.arange(width) if offsets is None else offsets
+        diagonals = diagonals or int(offsets.max()) + 1
         self.entries, self.first, self.size = np.ascontiguousarray(entries), first, size
+        # The sparse matrices share the memory of these arrays, so `overwrite` reaches them.
         self.products = np.empty((len(j), count))
         self.overwrite(self.entries)
-        self.columns = first.astype(np.int32) + np.arange(width, dtype=np.int32)[:, None]
+        self.columns = first.astype(np.int32) + offsets.astype(np.int32)[:, None]
         self.rows = np.tile(np.arange(count, dtype=np.int32), len(j))
-        in_band = self.columns[j] * width + (k - j).astype(np.int32)[:, None]
+        within = np.minimum(offsets[j], offsets[k]) * diagonals + np.abs(offsets[k] - offsets[j])
+        in_band = (first * diagonals).astype(np.int32) + within.astype(np.int32)[:, None]
         self.to_band = sparse.coo_array(
-            (self.products.ravel(), (in_band.ravel(), self.rows)), (size * width, count)
+            (self.products.ravel(), (in_band.ravel(), self.rows)), (size * diagonals, count)
         )
 
     @cached_property
@@ -228,7 +239,7 @@ class NewtonSystem:
         )
 
 
-# %% ../../nbs/chapters/04_exact/05_interior_point.ipynb #57ed79f5
+# %% ../../nbs/chapters/04_exact/05_interior_point.ipynb #a9194a6b
 TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that a step may go
 
 
@@ -248,15 +259,18 @@ def longest_share(now: Iterate, step: Iterate) -> float:
     return -1 / float(min(slacks.min(initial=-0.5), multipliers.min(initial=-0.5)))
 
 
-def mehrotra_step(system: NewtonSystem, least_gap: float) -> Progress:
-    """One predictor-corrector iteration, which aims no lower than `least_gap`."""
+def mehrotra_step(system: NewtonSystem, least_gap: float, damped: bool = True) -> Progress:
+    """One predictor-corrector iteration, which aims no lower than `least_gap`.
+
+    A `damped` corrector trusts the trial step only as far as that could go.
+    """
     report_step(SOLVING)
     now, trial = system.now, system.step(0.0)
     share, gap = min(longest_share(now, trial), 1), float(now.slacks @ now.multipliers)
     second_order = trial.slacks * trial.multipliers
     reached = max((1 - share) * gap + share * share * float(second_order.sum()), 0)
     kappa = max(gap * min(reached / (gap or 1), 1) ** 3, least_gap) / max(len(second_order), 1)
-    step = system.step(kappa - share * second_order)
+    step = system.step(kappa - (share if damped else 1) * second_order)
     share = min(TO_BOUNDARY * longest_share(now, step), 1)
     moved = Iterate._make(mine + share * change for mine, change in zip(now, step, strict=True))
     return Progress(iterate=moved, share=share, beyond=trial.x - share * step.x)

@@ -5,28 +5,44 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/exact/interrupts.ipynb #3e710a2c
+# %% ../../nbs/internals/exact/interrupts.ipynb #b373e69d
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
+from dataclasses import dataclass
 from typing import TypeVar
 
-from cpspline_nb.display.progress import SOLVING, report_step
+from cpspline_nb.display.progress import DISPLAY, SOLVING, report_step
 
-# %% ../../nbs/internals/exact/interrupts.ipynb #05e5004d
+# %% ../../nbs/internals/exact/interrupts.ipynb #dc7ad85a
 Result = TypeVar("Result")
-SPELL = 0.1  # seconds of waiting, between which a pending interrupt is raised
+# The caller waits this many seconds at a time, and a pending interrupt is raised in between.
+WAITING_TIME = 0.1
+
+
+@dataclass(frozen=True)
+class StopWhenAbandoned:
+    """Stands in for the progress display in the second thread, and ends work that nobody awaits."""
+
+    abandoned: threading.Event
+
+    def set_description_str(self, stage: str, refresh: bool) -> None:
+        """Shows nothing, since the caller reports the progress."""
+
+    def update(self) -> None:
+        """Raises CancelledError once the caller has gone."""
+        if self.abandoned.is_set():
+            raise CancelledError
 
 
 def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
-    """The result of `work`. If the caller is interrupted, the event is set, and `work` should then
-    end soon.
-    """
+    """The result of `work`, whose event is set if the caller is interrupted."""
     abandoned, outcome = threading.Event(), Future[Result]()
     if threading.current_thread() is not threading.main_thread():  # no signal comes here
         return work(abandoned)
 
     def run() -> None:
+        DISPLAY.set(StopWhenAbandoned(abandoned))
         try:
             outcome.set_result(work(abandoned))
         except BaseException as error:  # a panic in Rust is no Exception
@@ -35,7 +51,7 @@ def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
     try:
         threading.Thread(target=run, daemon=True).start()
         while not outcome.done():
-            wait([outcome], SPELL)
+            wait([outcome], WAITING_TIME)
             report_step(SOLVING)
     finally:
         abandoned.set()

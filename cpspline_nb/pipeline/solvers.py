@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/solvers.ipynb #0b28ea2a
+# %% ../../nbs/internals/pipeline/solvers.ipynb #9dd621f1
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,8 +13,10 @@ from dataclasses import dataclass, field
 
 from cpspline_nb.exact.certificate import move_inside
 from cpspline_nb.exact.duality import Solution, zero_dual
+from cpspline_nb.exact.interrupts import interruptibly
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import (
+    SMALL,
     Routes,
     attempts,
     cvxpy_attempts,
@@ -29,7 +31,7 @@ from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
-# %% ../../nbs/internals/pipeline/solvers.ipynb #d753b4c8
+# %% ../../nbs/internals/pipeline/solvers.ipynb #65e08ae7
 @dataclass
 class ConstrainedSolver:
     """Minimises least-squares problems under `pieces`, by the first of `routes` that succeeds."""
@@ -47,18 +49,14 @@ class ConstrainedSolver:
     def worth_trying(
         self, problem: Problem, pieces: Pieces, unit: float | None
     ) -> Iterator[Solution | None]:
-        """The routes' solutions. A loss asks again and again, so once all have failed it gets only
-        the first few.
-        """
+        """The routes' solutions. Once all have failed, a later problem gets only the first two."""
         yield from itertools.islice(
             self.routes(problem, pieces, unit), 2 if self.exhausted else None
         )
         self.exhausted = True
 
     def finish(self, pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
-        """The coefficients to return, given the constraints, the solution and the range of y in the
-        user's units.
-        """
+        """The coefficients to return. All is in the user's units, where y has the range `scale`."""
         return move_inside(pieces, coef, scale)
 
     def tolerance(self, coef: Floats, scale: float) -> float:
@@ -70,12 +68,10 @@ class ConstrainedSolver:
         return promised
 
 
-# %% ../../nbs/internals/pipeline/solvers.ipynb #3ac828ae
+# %% ../../nbs/internals/pipeline/solvers.ipynb #d1971487
 @dataclass(kw_only=True)
 class SamplingSolver(ConstrainedSolver):
-    """The paper's loop, whose first sampling points are `u`. It gives no multipliers, and so no
-    gap.
-    """
+    """The paper's loop, from the sampling points `u`. It gives no multipliers, and so no gap."""
 
     method: CPSpline
     u: Floats
@@ -89,7 +85,12 @@ class SamplingSolver(ConstrainedSolver):
     def __call__(self, problem: Problem, unit: float | None) -> Solution:
         """The last iterate. The whole run is left in `history`."""
         limits = [condition for condition in self.pieces.conditions if condition.label]
-        self.history = cp_spline(problem, limits, self.u, self.method) if limits else []
+
+        def run(*_: object) -> list[Iteration]:
+            return cp_spline(problem, limits, self.u, self.method) if limits else []
+
+        # A small basis answers Ctrl-C in time by itself, and is spared the cost of a thread.
+        self.history = interruptibly(run) if problem.basis.size > SMALL else run()
         if limits and not self.converged:
             refuse_conflict(self.pieces)
         return Solution(

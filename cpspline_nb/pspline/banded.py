@@ -15,7 +15,8 @@ __all__ = [
     "trace_of_solve",
 ]
 
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #6348c348
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #76b88524
+import math
 from typing import Any
 
 import numpy as np
@@ -66,31 +67,58 @@ def to_dense(band: Floats) -> Floats:
     return band_times(band, np.eye(len(band)))
 
 
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #6b1c3ff0
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #59fc455a
 class NotDefinite(np.linalg.LinAlgError):
-    """Rounding left the matrix at index `args[0]` of a stack without a Cholesky factor."""
+    """A matrix has no usable factor. `args[0]` is its index in a stack, or that of its pivot."""
 
 
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #14180017
+def call_lapack(routine: Any, *arguments: Any, **options: Any) -> Any:
+    """The first result of a LAPACK routine. A bad pivot raises NotDefinite, with its index."""
+    result, *_, status = routine(*arguments, **options)
+    if status < 0:
+        raise ValueError(f"LAPACK refused its argument number {-status}.")
+    if status > 0:
+        raise NotDefinite(status - 1)
+    return result
+
+
+def require_finite(pivots: Floats) -> None:
+    """Raises NotDefinite, with its index, at the first pivot that is NaN or infinite."""
+    if not math.isfinite(pivots.sum()):
+        raise NotDefinite(int(np.isfinite(pivots).argmin()))
+
+
+def dense_cholesky(matrix: Floats) -> Floats:
+    """L in H = LL', for a matrix that is stored in full."""
+    factor = call_lapack(lapack.dpotrf, matrix, lower=1)
+    require_finite(factor.diagonal())
+    return factor
+
+
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #ab739e33
 def cholesky(band: Floats) -> Floats:
     """The band of L in H = LL', for one matrix or a stack of them."""
-    factor, failed_at = lapack.dpbtrf(band.reshape(-1, band.shape[-1]).T, lower=1)
-    if failed_at:
-        raise NotDefinite((failed_at - 1) // band.shape[-2])
+    try:
+        factor = call_lapack(lapack.dpbtrf, band.reshape(-1, band.shape[-1]).T, lower=1)
+        require_finite(factor[0])
+    except NotDefinite as error:
+        raise NotDefinite(error.args[0] // band.shape[-2]) from None
     return factor.T.reshape(band.shape)
 
 
 def solve_factored(factor: Floats, vectors: Floats) -> Floats:
     """H^-1 v, with one vector for each matrix."""
-    solved, _ = lapack.dpbtrs(factor.reshape(-1, factor.shape[-1]).T, vectors.ravel(), lower=1)
-    return solved.reshape(vectors.shape)
+    joined = factor.reshape(-1, factor.shape[-1]).T
+    return call_lapack(lapack.dpbtrs, joined, vectors.ravel(), lower=1).reshape(vectors.shape)
 
 
 def solve_triangle(factor: Floats, columns: Floats, transposed: bool = False) -> Floats:
     """L^-1 or L'^-1 times the columns."""
-    return lapack.dtbtrs(factor.T, columns, uplo="L", trans="T" if transposed else "N")[0]
+    return call_lapack(lapack.dtbtrs, factor.T, columns, uplo="L", trans="T" if transposed else "N")
 
 
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #4ec5d606
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #a03a8b17
 def trace_of_solve(hessian: Floats, gram: Floats) -> Any:
     """tr(H^-1 Q), for one H or a stack of them. Q's band is at most as wide."""
     step, reach = 1e-40, hessian.shape[-1] - 1
@@ -101,5 +129,5 @@ def trace_of_solve(hessian: Floats, gram: Floats) -> Any:
     full[2 * reach :] = lower
     for r in range(1, reach + 1):
         full[2 * reach - r, r:] = lower[r, :-r]
-    pivots = lapack.zgbtrf(full, reach, reach, overwrite_ab=1)[0][2 * reach]
+    pivots = call_lapack(lapack.zgbtrf, full, reach, reach, overwrite_ab=1)[2 * reach]
     return (pivots.imag / pivots.real).reshape(hessian.shape[:-1]).sum(axis=-1) / step

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Basis", "Flags", "Floats", "Ints", "power_matrix"]
 
-# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #4ea9e5a2
+# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #18d38c69
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #317c2219
+# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #83756c44
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -44,15 +44,11 @@ class Basis:
 
     @property
     def power_maps(self) -> Floats:
-        """The maps from a segment's coefficients to those of 1, t, t^2, ...: here one
-        serves all.
-        """
+        """The maps from a segment's coefficients to those of 1, t, t^2, ... One serves all."""
         return power_matrix(self.degree)[None]
 
     def spacings(self, order: int) -> list[Floats]:
-        """What each of `order` differences is divided by, to give the coefficients of a
-        derivative.
-        """
+        """The divisors that turn each of `order` differences into a derivative's coefficients."""
         return [np.ones(self.size - step) for step in range(1, order + 1)]
 
     def spline(self, coef: Floats) -> BSpline:
@@ -73,11 +69,12 @@ class Basis:
         return segment[:, None] + np.arange(self.degree + 1)
 
 
-# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #2cfb865d
+# %% ../../nbs/chapters/01_pspline/01_basis.ipynb #9d32dece
 @cache
 def power_matrix(degree: int) -> Floats:
     """Maps a segment's coefficients to those of 1, t, t^2, ..."""
     bumps = Basis(1, degree).spline(np.eye(degree + 1))
     taylor = np.array([bumps(0.0, nu=r) / math.factorial(r) for r in range(degree + 1)])
-    denominator = math.factorial(degree)  # of every entry, so rounding restores the exact fractions
+    # Every entry has this denominator, so rounding restores the exact fractions.
+    denominator = math.factorial(degree)
     return np.round(taylor * denominator) / denominator

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ["CRITERIA", "Criterion", "Sweep", "gcv", "lcurve", "reml"]
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #e5b8c2e4
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #385e643d
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from ..display.progress import CHOOSING, report_step
-from .banded import NotDefinite, cholesky, solve_factored, trace_of_solve
-from .basis import Floats
-from .least_squares import Normal, hessian_band
-from .penalty import Order, as_penalty, penalty_times, roughness
+from cpspline_nb.display.progress import CHOOSING, report_step
+from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored, trace_of_solve
+from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.least_squares import Normal, hessian_band
+from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
 
 
 # %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #85e233d4
@@ -62,25 +62,22 @@ def gcv(sweep: Sweep, normal: Normal) -> Floats:
     )
 
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #865eafe6
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #c48b8753
 def reml(sweep: Sweep, normal: Normal, least_variance: float = 0.0) -> Floats:
-    """Minus twice the restricted log likelihood, with the best noise variance from `least_variance`
-    up.
-    """
+    """Minus twice the restricted log likelihood, at the best variance from `least_variance` up."""
     _, misfit, rough = sweep.fits(normal)
-    objective, spare = (
-        misfit + sweep.penalties * rough,
-        max(normal.count - as_penalty(sweep.order).order, 1),
-    )
+    objective = misfit + sweep.penalties * rough
+    spare = max(normal.count - as_penalty(sweep.order).order, 1)
     variance = np.maximum(objective / spare, least_variance)
     return objective / variance + spare * np.log(variance) + sweep.log_determinant_ratio
 
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #cf954a2e
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #dc67d4c5
 def lcurve(sweep: Sweep, normal: Normal) -> Floats:
     """Minus the curvature, so that less is better for every criterion."""
     coefs, misfit, rough = sweep.fits(normal)
-    pull, rough = penalty_times(coefs, sweep.order), rough + 1e-300
+    pull = penalty_times(coefs, sweep.order)
+    rough = rough + 1e-300
     g = 2 * sweep.penalties * np.vecdot(pull, solve_factored(sweep.factors, pull)) / rough + 1e-300
     q = sweep.penalties * rough / misfit
     return q * (g * (1 + q) - 1) / (g * (1 + q**2) ** 1.5)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["penalty_band", "penalty_times", "roughness", "stencil"]
 
-# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #a799948e
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #b970ede1
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .basis import Floats
+from cpspline_nb.pspline.basis import Floats
 
 
 # %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #7e14726e
@@ -32,11 +32,12 @@ def penalty_band(size: int, order: int, width: int) -> Floats:
     return band
 
 
-# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #d3f56e5a
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #426431be
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The matrix D. It takes differences `order` times, dividing by `spacings` in turn, then
-    weights its rows.
+    """The matrix D, which takes differences `order` times.
+
+    Each difference is divided by its `spacings`, and the last is multiplied by `weights`.
     """
 
     order: int
@@ -88,7 +89,8 @@ class Penalty:
 Order = int | Penalty
 
 
-plain_differences = cache(Penalty)  # asked for at every step of a fit
+# A fit asks for these at every step, so they are made once.
+plain_differences = cache(Penalty)
 
 
 def as_penalty(order: Order) -> Penalty:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #21077c14
+# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #f12d0a6f
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,8 +16,11 @@ import numpy as np
 
 from cpspline_nb.pspline.basis import Flags, Floats
 
+# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #e1dbe6af
+# These are DAQP's codes for a row that starts active at its lower end, and for an equality.
+DAQP_ACTIVE, DAQP_EQUALITY = 3, 5
 
-# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #a9b64feb
+
 class Nearest(NamedTuple):
     """The solution of a nearest-point problem, and the steps that the solver took."""
 
@@ -28,9 +31,8 @@ class Nearest(NamedTuple):
 
 def nearest_point(rows: Floats, levels: Floats, warm: Flags, equalities: int = 0) -> Nearest | None:
     """The shortest v with rows @ v >= levels, the first `equalities` rows holding with equality."""
-    # 3: active at its lower end.
-    sense, upper = 3 * warm.astype(np.intc), np.full(len(levels), 1e30)
-    sense[:equalities], upper[:equalities] = 5, levels[:equalities]  # 5: an equality
+    sense, upper = DAQP_ACTIVE * warm.astype(np.intc), np.full(len(levels), 1e30)
+    sense[:equalities], upper[:equalities] = DAQP_EQUALITY, levels[:equalities]
     point, _, flag, info = daqp.solve(
         None, None, np.ascontiguousarray(rows), upper, levels, sense, primal_tol=1e-13
     )
@@ -38,23 +40,27 @@ def nearest_point(rows: Floats, levels: Floats, warm: Flags, equalities: int = 0
 
 
 def solve_model(model: Any, accuracy: float = 1e-11) -> None:
-    """Solves a CVXPY model as nearly to `accuracy` as Clarabel gets. On failure its variables have
-    no value.
-    """
+    """Solves a CVXPY model to about `accuracy`. On failure its variables have no value."""
     import cvxpy as cp
 
-    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
     with warnings.catch_warnings(), suppress(cp.SolverError):
         # Callers check the curve itself.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        model.solve(solver=cp.CLARABEL, accept_unknown=True, **tolerances)
+        model.solve(
+            solver=cp.CLARABEL,
+            accept_unknown=True,
+            tol_gap_abs=accuracy,
+            tol_gap_rel=accuracy,
+            tol_feas=accuracy,
+        )
 
 
-# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #bc79c23d
+# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #a6b06570
 @dataclass(frozen=True)
 class Limit:
-    """sign * (a derivative of s - level) >= 0 on [start, stop]. The loop takes derivative
-    0 only.
+    """The demand that sign * (a derivative of s - level) >= 0 on [start, stop].
+
+    The paper's loop takes only the derivative 0, which is the value.
     """
 
     start: float

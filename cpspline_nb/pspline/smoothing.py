@@ -15,15 +15,15 @@ __all__ = [
     "vertex",
 ]
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #ad3c9eab
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #65a4d964
 import math
 
 import numpy as np
 
-from .basis import Floats
-from .criteria import CRITERIA, Criterion, Sweep, lcurve
-from .least_squares import Normal
-from .penalty import Order, as_penalty
+from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.criteria import CRITERIA, Criterion, Sweep, lcurve
+from cpspline_nb.pspline.least_squares import Normal
+from cpspline_nb.pspline.penalty import Order, as_penalty
 
 
 # %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #4fe3b873
@@ -39,15 +39,14 @@ def lam_range(normal: Normal, order: Order) -> tuple[float, float]:
     return math.sqrt(1e-7) * scale / stiffest, 1e6 * scale / stiffest
 
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #e8c0b1bb
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #4bb0da4b
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
     values, least = scores.tolist(), float(scores.min())
+    padded = [values[0], *values, values[-1]]
     dips = [
         index
-        for index, (before, at, after) in enumerate(
-            zip([values[0], *values[:-1]], values, [*values[1:], values[-1]], strict=True)
-        )
+        for index, (before, at, after) in enumerate(zip(padded, values, padded[2:], strict=False))
         if before >= at <= after and math.isfinite(at) and 2 * at - max(before, after) <= least
     ]
     return sorted(dips, key=lambda index: (values[index], -index))[:3] or [len(values) - 1]
@@ -73,9 +72,11 @@ def vertex(penalties: Floats, scores: Floats) -> tuple[float, float]:
     return float(scores[best]), float(penalties[best])
 
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #7b8f53ae
-SCAN = np.linspace(0, 1, 33)  # places in the whole range of log lambda
-CLOSER = np.linspace(0, 1, 9)  # places between the neighbours of a dip
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #b3746ff1
+# The scan takes these places in the range of log lambda, between three and four to a decade.
+SCAN = np.linspace(0, 1, 33)
+# A closer look takes these places between the neighbours of a dip, enough to fit a parabola.
+CLOSER = np.linspace(0, 1, 9)
 
 
 class LambdaSearch:

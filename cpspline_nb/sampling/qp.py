@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ["qp_by_clarabel", "qp_by_daqp"]
 
-# %% ../../nbs/chapters/02_sampling/01_qp.ipynb #b5fb3ef7
+# %% ../../nbs/chapters/02_sampling/01_qp.ipynb #affed710
 import numpy as np
 
-from ..pspline.banded import solve_triangle, to_dense
-from ..pspline.basis import Flags, Floats
-from ..pspline.least_squares import Problem
-from ..pspline.qp import nearest_point, solve_model
+from cpspline_nb.display.progress import SOLVING, report_step
+from cpspline_nb.pspline.banded import solve_triangle, to_dense
+from cpspline_nb.pspline.basis import Flags, Floats
+from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.qp import nearest_point, solve_model
 
 
 # %% ../../nbs/chapters/02_sampling/01_qp.ipynb #bcc42f5e
@@ -26,17 +27,19 @@ def qp_by_clarabel(problem: Problem, rows: Floats, levels: Floats) -> Floats | N
     return a.value
 
 
-# %% ../../nbs/chapters/02_sampling/01_qp.ipynb #5d9c1dba
+# %% ../../nbs/chapters/02_sampling/01_qp.ipynb #ae04ad57
 def qp_by_daqp(
     problem: Problem, rows: Floats, levels: Floats, warm: Flags | None = None
 ) -> Floats | None:
     """As `qp_by_clarabel`. `warm` marks the rows that are likely to be active."""
-    whitened = solve_triangle(problem.factor, rows.T).T
-    found = nearest_point(
-        whitened, levels - rows @ problem.free, np.zeros(len(rows), bool) if warm is None else warm
-    )
-    return (
-        None
-        if found is None
-        else problem.free + solve_triangle(problem.factor, found.point, transposed=True)
-    )
+    report_step(SOLVING)
+    # LAPACK cannot be interrupted, so it gets a few hundred rows at a time.
+    whitened = np.empty(rows.shape)
+    for start in range(0, len(rows), 500):
+        part = slice(start, start + 500)
+        whitened[part] = solve_triangle(problem.factor, rows[part].T).T
+    warm = np.zeros(len(rows), bool) if warm is None else warm
+    found = nearest_point(whitened, levels - rows @ problem.free, warm)
+    if found is None:
+        return None
+    return problem.free + solve_triangle(problem.factor, found.point, transposed=True)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #07b34895
+# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #4255aa19
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,13 +20,11 @@ from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts
 from cpspline_nb.surfaces.tensor import TensorBasis
 
 
-# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #f2024a1c
+# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #c9dc2e60
 @cache
 def net_matrix(degree: int, raised: int) -> Floats:
-    """Maps a segment's B-spline coefficients to its Bernstein coefficients of the degree
-    `raised`.
-    """
-    # (t + (1 - t))^extra.
+    """Maps a segment's B-spline coefficients to Bernstein coefficients of the degree `raised`."""
+    # Multiplying by a power of t + (1 - t) raises the degree and changes no value.
     ones = [math.comb(raised - degree, r) for r in range(raised - degree + 1)]
     terms = np.column_stack([np.convolve(column, ones) for column in bernstein_matrix(degree).T])
     return terms / np.array([[math.comb(raised, r)] for r in range(raised + 1)])
@@ -35,9 +33,7 @@ def net_matrix(degree: int, raised: int) -> Floats:
 def control_nets(
     tensor: TensorBasis, conditions: Sequence[SurfaceCondition], coef: Floats
 ) -> Floats:
-    """The Bernstein coefficients of every piece, with the shape (degree in x + 1, degree in y + 1,
-    pieces).
-    """
+    """The Bernstein coefficients of every piece, indexed by [place in x, place in y, piece]."""
     table, (x, y), nets = tensor.table(coef), tensor.axes, []
     for condition in conditions:
         in_x = net_matrix(x.degree - condition.nu[0], x.degree)
@@ -47,12 +43,10 @@ def control_nets(
     return np.ascontiguousarray(np.concatenate(nets).transpose(1, 2, 0))
 
 
-# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #9b93b79a
+# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #618c7eea
 @cache
 def halving_matrix(degree: int) -> Floats:
-    """De Casteljau's rule: entry [half] maps Bernstein coefficients to those on that half of [0,
-    1].
-    """
+    """De Casteljau's rule: the maps from a net to those of its left and its right half."""
     left = np.array(
         [[math.comb(r, k) / 2**r for k in range(degree + 1)] for r in range(degree + 1)]
     )
@@ -61,9 +55,7 @@ def halving_matrix(degree: int) -> Floats:
 
 @cache
 def splitting_maps(rows: int, columns: int) -> tuple[Floats, Floats]:
-    """For a flattened net: the maps to its second differences along each axis, and to its halves
-    across each.
-    """
+    """The maps from a flattened net to its second differences, and to its halves, on each axis."""
     same_x, same_y, size = np.eye(rows), np.eye(columns), rows * columns
     bends = np.kron(np.diff(same_x, 2, axis=0), same_y), np.kron(same_x, np.diff(same_y, 2, axis=0))
     halves = np.kron(halving_matrix(rows - 1), same_y), np.kron(same_x, halving_matrix(columns - 1))
@@ -74,9 +66,7 @@ def splitting_maps(rows: int, columns: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Boxes:
-    """Rectangles inside pieces, each with its own control net. The last axis of each array counts
-    them.
-    """
+    """Rectangles inside pieces, with their control nets. They run along the last axes."""
 
     nets: Floats
     piece: Ints
@@ -103,7 +93,7 @@ class Boxes:
         )
 
 
-# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #b63cb040
+# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #aca7478e
 @dataclass(frozen=True)
 class Dips:
     """For each piece: floor <= its least value <= value, which it takes at t."""
@@ -119,14 +109,16 @@ class Dips:
         return SurfaceCuts(piece=piece, t=self.t[piece])
 
 
+# The four corners of the unit square, one in each column.
 CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
-MOST_HALVINGS = 60  # 30 along each axis take the error of a net below that of rounding
-MOST_BOXES = 100_000  # that are halved at once, to limit the memory
+# Thirty halvings along each axis take the error of a net below that of rounding.
+MOST_HALVINGS = 60
+# No more boxes than this are halved at once, which limits the memory.
+MOST_BOXES = 100_000
 
 
 def find_dips(nets: Floats, slack: Floats | float = 0.0, share: float = 0.1) -> Dips:
-    """Branch and bound on each piece, until its floor is within `slack` of zero or of its least
-    value.
+    """Branch and bound, until each floor is within `slack` of zero or of the least value.
 
     A dip is measured to within a `share` of its depth as well. The floors hold even if the limits
     on the work end the search early.
@@ -135,7 +127,8 @@ def find_dips(nets: Floats, slack: Floats | float = 0.0, share: float = 0.1) -> 
     boxes = Boxes(
         nets=nets, piece=np.arange(count), start=np.zeros((2, count)), width=np.ones((2, count))
     )
-    floor, value, t, seen = np.full(count, np.inf), np.full(count, np.inf), np.zeros((count, 2)), 0
+    floor, value = np.full((2, count), np.inf)
+    t, seen = np.zeros((count, 2)), 0
     for halvings in range(MOST_HALVINGS + 1):
         piece, seen = boxes.piece, seen + len(boxes.piece)
         # These coefficients are values of the polynomial.

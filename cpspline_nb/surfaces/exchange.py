@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #6d90d312
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #f3fd1ac9
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from cpspline_nb.display.progress import SOLVING, report_step
+from cpspline_nb.exact.interior_point import Iterate
 from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.bernstein import Dips, control_nets, find_dips
@@ -26,18 +27,17 @@ from cpspline_nb.surfaces.conditions import (
     lattice_cuts,
     value_limits,
 )
-from cpspline_nb.surfaces.interior import Bowl, CutProgram, InteriorPoint
+from cpspline_nb.surfaces.interior import CentredObjective, solve_under_cuts
 from cpspline_nb.surfaces.tensor import TensorBasis
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #c8348d8d
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #2e9b0602
 def inner_surface(
     tensor: TensorBasis, conditions: Sequence[SurfaceCondition], coef: Floats, scale: float = 1.0
 ) -> Floats:
-    """Coefficients near `coef` that obey every condition with room to spare. `scale` is the range
-    of z.
-    """
-    (floor, ceiling), reach = value_limits(conditions), max(np.ptp(coef), scale)
+    """Coefficients near `coef` that obey every condition strictly. `scale` is the range of z."""
+    floor, ceiling = value_limits(conditions)
+    reach = max(np.ptp(coef), scale)
     middle = np.clip(coef.mean(), floor, ceiling)
     low, high = max(floor, middle - reach), min(ceiling, middle + reach)
     profiles = [np.zeros(count) for count in tensor.shape]
@@ -49,12 +49,12 @@ def inner_surface(
     return tensor.flatten(low + (high - low) * (0.5 + np.add.outer(*profiles) / 5))
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #8cac7434
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #6588be41
 @dataclass(frozen=True)
 class DualBound:
     """What nonnegative multipliers on the cuts Ca >= c prove about the optimum."""
 
-    bowl: Bowl
+    objective: CentredObjective
     rows: sparse.csr_array
     levels: Floats
     multipliers: Floats
@@ -62,29 +62,31 @@ class DualBound:
     @cached_property
     def balanced(self) -> Floats:
         """The coefficients that minimise the Lagrangian."""
-        return self.bowl.free + solve_factored(self.bowl.factor, self.rows.T @ self.multipliers)
+        return self.objective.free + solve_factored(
+            self.objective.factor, self.rows.T @ self.multipliers
+        )
 
     def excess(self, coef: Floats) -> float:
         """f(coef) minus the dual bound."""
         slackness = 2 * self.multipliers @ (self.rows @ coef - self.levels)
-        return float(slackness) + self.bowl.height(coef - self.balanced)
+        return float(slackness) + self.objective.rise(coef - self.balanced)
 
     @cached_property
     def value(self) -> float:
         """The dual bound itself."""
-        return self.bowl.least - self.excess(self.bowl.free)
+        return self.objective.least - self.excess(self.objective.free)
 
     def affordable_share(self, direction: Floats, cost: float) -> float:
-        """A share of `direction` that raises a solved program's objective by no more than about
-        `cost`.
-        """
+        """A share of `direction` that raises a solved program's objective by about `cost`."""
         slope = max(2 * float(self.multipliers @ (self.rows @ direction)), 0)
-        return cost / (slope + math.sqrt(cost * self.bowl.height(direction)) + cost)
+        return cost / (slope + math.sqrt(cost * self.objective.rise(direction)) + cost)
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #35b76686
-SHAPE_ROUNDING = 1e-11  # of the range of z: a shape that is missed by less is left alone
-OVERSHOOT = 1.1  # a repair goes this many times as far as it must, so that its proof is quick
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #1f8cb01f
+# A shape that is missed by less than this share of the range of z is left alone.
+SHAPE_ROUNDING = 1e-11
+# A repair goes this many times as far as it must, so that its proof is quick.
+REPAIR_FACTOR = 1.1
 
 
 @dataclass(frozen=True)
@@ -100,9 +102,7 @@ class Repair:
 
 
 def local_lift(tensor: TensorBasis, depth: Floats) -> Floats:
-    """Coefficients of a spline that is at least `depth` on each patch: each takes the most among
-    the patches it acts on.
-    """
+    """The coefficients of a spline that is at least `depth` on each patch."""
     x, y = tensor.axes
     padded = np.pad(
         depth.reshape(x.segments, y.segments), ((x.degree, x.degree), (y.degree, y.degree))
@@ -115,10 +115,8 @@ def local_lift(tensor: TensorBasis, depth: Floats) -> Floats:
 def repaired(
     conditions: Sequence[SurfaceCondition], dual: DualBound, coef: Floats, cost: float
 ) -> Repair:
-    """Measures the dips of `coef` until the doubt would cost under `cost` to repair, and repairs
-    them.
-    """
-    tensor = dual.bowl.tensor
+    """Measures the dips of `coef` until the doubt left costs under `cost`, and repairs them."""
+    tensor = dual.objective.tensor
     inner = inner_surface(tensor, conditions, coef)
     room = np.repeat(
         [condition.clearance(tensor.table(inner)).min() for condition in conditions], tensor.patches
@@ -128,7 +126,7 @@ def repaired(
     )
     negligible = ignored + dual.affordable_share(inner - coef, cost) * room
     dips = find_dips(control_nets(tensor, conditions, coef), slack=negligible)
-    depth = OVERSHOOT * np.maximum(-dips.floor - ignored, 0)
+    depth = REPAIR_FACTOR * np.maximum(-dips.floor - ignored, 0)
     share = float((depth / (depth + np.maximum(room, 1e-300))).max())
     candidates = [coef + share * (inner - coef)]
     # Nothing else can be broken by a local lift.
@@ -144,27 +142,28 @@ def repaired(
     )
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #6db888db
-# Along each axis, in a piece of a shape that dips for the first time.
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #f2e097de
+# A piece of a shape that dips for the first time gets cuts at these places along each axis.
 FIRST_CUTS = np.array([0.25, 0.75])
-RING = 4  # cuts around a deep dip
-GOLDEN_ANGLE = 2.4  # by which the ring turns in each round, so that no direction is always missed
-DEEP = 0.1  # of the deepest dip: a shallower one gets no ring
+# Four cuts are enough to surround a dip.
+RING_CUTS = 4
+# The ring turns by this angle in each round, so that no direction is always missed.
+GOLDEN_ANGLE = 2.4
+# A dip under this share of the deepest gets no ring, since it does not yet limit the gap.
+RING_DEPTH = 0.1
 
 
 def next_cuts(
     conditions: Sequence[SurfaceCondition], cuts: SurfaceCuts, repair: Repair, round_: int
 ) -> SurfaceCuts:
-    """The cuts to add: each dip, a lattice where it is the first in a piece of a shape, and a ring
-    where it is deep.
-    """
+    """The cuts to add: one at each dip, with a lattice or a ring around some of them."""
     dips = repair.dips
     found = dips.cuts(repair.negligible)
     first = ~np.isin(found.piece, cuts.piece)
-    deep = found[~first & (-dips.value > DEEP * repair.share * repair.room)[found.piece]]
+    deep = found[~first & (-dips.value > RING_DEPTH * repair.share * repair.room)[found.piece]]
     nearest = np.full(len(dips.value), 0.5)
     np.minimum.at(nearest, cuts.piece, np.hypot(*(cuts.t - dips.t[cuts.piece]).T))
-    angles = round_ * GOLDEN_ANGLE + 2 * np.pi / RING * np.arange(RING)
+    angles = round_ * GOLDEN_ANGLE + 2 * np.pi / RING_CUTS * np.arange(RING_CUTS)
     spokes = nearest[deep.piece, None, None] / 2 * np.column_stack([np.cos(angles), np.sin(angles)])
     ring = SurfaceCuts(
         piece=np.repeat(deep.piece, len(angles)),
@@ -176,7 +175,7 @@ def next_cuts(
     return found + lattice_cuts(found.piece[first & on_shape[found.piece]], FIRST_CUTS) + ring
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #a4ea8fd3
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #9b393e73
 @dataclass(frozen=True)
 class SurfaceSolution:
     """Coefficients that obey the conditions, with the proof of how good they are."""
@@ -188,59 +187,64 @@ class SurfaceSolution:
     gaps: tuple[float, ...] = ()  # after each round
 
 
-MOST_ROUNDS = 100  # 5 to 10 are usual, and 30 for convexity on a fine basis
-PROGRESS = 0.02  # each program is solved to this share of the gap before it
+# A solve usually takes 5 to 10 rounds, and 30 for convexity on a fine basis.
+MOST_ROUNDS = 100
+# Each program is solved to this share of the gap before it, since its cuts will change again.
+ACCURACY_SHARE = 0.02
 # A cut binds if it is cleared by under this share of the most that its condition moved one.
-TOUCHING = 0.01
+CONTACT_SHARE = 0.01
 
 
 class SurfaceExchange:
-    """Solves for these conditions, and keeps its cuts for the next objective, which may be a
-    similar one.
-    """
+    """Solves under these conditions, and keeps its cuts for the next, similar objective."""
 
     def __init__(self, conditions: Sequence[SurfaceCondition]) -> None:
         self.conditions = conditions
         self.cuts, self.multipliers = NO_CUTS, np.zeros(0)
 
-    def dual(self, bowl: Bowl) -> DualBound:
+    def dual(self, objective: CentredObjective) -> DualBound:
         """The bound from the present cuts and multipliers."""
         return DualBound(
-            bowl, *self.cuts.inequalities(bowl.tensor, self.conditions), self.multipliers
+            objective, *self.cuts.inequalities(objective.tensor, self.conditions), self.multipliers
         )
 
-    def solve(self, bowl: Bowl, gap: float, least_unit: float) -> SurfaceSolution:
-        """A feasible surface within `gap` of the optimum, as a share of it or of `least_unit` if
-        that is larger.
+    def solve(self, objective: CentredObjective, gap: float, least_unit: float) -> SurfaceSolution:
+        """A feasible surface within `gap` of the optimum.
+
+        The gap is a share of the optimum, or of `least_unit` if that is larger.
         """
-        dual, gaps = self.dual(bowl), []
+        dual, gaps = self.dual(objective), []
         coef, best = dual.balanced, None
         for round_ in range(MOST_ROUNDS):
             report_step(SOLVING)
             unit = max(dual.value, least_unit)
             repair = repaired(self.conditions, dual, coef, cost=gap * unit / 10)
             excess = dual.excess(repair.coef)
+            least_excess = math.inf if best is None else dual.excess(best)
             # An earlier surface may still be the better one.
-            if best is None or excess < dual.excess(best):
-                best = repair.coef
-            gaps.append(dual.excess(best) / unit)
+            if best is None or excess < least_excess:
+                best, least_excess = repair.coef, excess
+            gaps.append(least_excess / unit)
             if gaps[-1] <= gap:
                 break
             added = next_cuts(self.conditions, self.cuts, repair, round_)
             if not len(added) + len(self.cuts):  # only rounding is left
                 break
-            self.cuts, self.multipliers = (
-                self.cuts + added,
-                np.pad(self.multipliers, (0, len(added))),
-            )
-            dual = self.dual(bowl)
+            self.cuts += added
+            self.multipliers = np.pad(self.multipliers, (0, len(added)))
+            dual = self.dual(objective)
             # The first repair moves the whole surface, so its cost says little about the optimum.
             start = self.warm_start(
-                dual, coef, repair, repair.price if round_ else PROGRESS * repair.price
+                dual, coef, repair, repair.price if round_ else ACCURACY_SHARE * repair.price
             )
-            program = CutProgram(bowl, dual.rows, dual.levels - dual.rows @ bowl.free)
-            point = program.solve(start, accuracy=max(gap * unit / 3, PROGRESS * min(excess, unit)))
-            coef, self.multipliers = bowl.free + point.shift, point.multipliers
+            point = solve_under_cuts(
+                objective,
+                dual.rows,
+                dual.levels - dual.rows @ objective.free,
+                start,
+                accuracy=max(gap * unit / 3, ACCURACY_SHARE * min(excess, unit)),
+            )[-1]
+            coef, self.multipliers = objective.free + point.x, point.multipliers
             dual = replace(dual, multipliers=point.multipliers)
         assert best is not None
         return SurfaceSolution(
@@ -251,12 +255,8 @@ class SurfaceExchange:
             gaps=tuple(gaps),
         )
 
-    def warm_start(
-        self, dual: DualBound, coef: Floats, repair: Repair, excess: float
-    ) -> InteriorPoint:
-        """The last solution, backed away from the boundary until its slackness is about half of
-        `excess`.
-        """
+    def warm_start(self, dual: DualBound, coef: Floats, repair: Repair, excess: float) -> Iterate:
+        """The last solution, backed off until its slackness is about half of `excess`."""
         product = excess / (4 * len(self.cuts))  # of each slack and its multiplier
         dip = repair.share * repair.room[self.cuts.piece] + SHAPE_ROUNDING**2
         # No slack starts near zero: a binding cut gets what its multiplier asks for, and the rest a
@@ -264,13 +264,14 @@ class SurfaceExchange:
         least = product / np.maximum(self.multipliers, 5 * product / dip)
         slacks = np.maximum(np.abs(dual.rows @ coef - dual.levels), least)
         multipliers = np.maximum(self.multipliers, product / slacks)
-        return InteriorPoint(shift=coef - dual.bowl.free, slacks=slacks, multipliers=multipliers)
+        return Iterate(coef - dual.objective.free, slacks, multipliers, np.zeros(0))
 
     def contacts(self, dual: DualBound, coef: Floats) -> SurfaceCuts:
         """The tightest cut of each piece, among those that bind."""
-        owner, moved = self.cuts.locate(dual.bowl.tensor)[0], np.zeros(len(self.conditions))
-        np.maximum.at(moved, owner, dual.rows @ (coef - dual.bowl.free))
+        owner = self.cuts.locate(dual.objective.tensor)[0]
+        moved = np.zeros(len(self.conditions))
+        np.maximum.at(moved, owner, dual.rows @ (coef - dual.objective.free))
         clearance = dual.rows @ coef - dual.levels
         order = np.argsort(clearance)
-        binding = order[clearance[order] < TOUCHING * moved[owner[order]]]
+        binding = order[clearance[order] < CONTACT_SHARE * moved[owner[order]]]
         return self.cuts[binding[np.unique(self.cuts.piece[binding], return_index=True)[1]]]

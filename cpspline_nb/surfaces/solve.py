@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #b28459ac
+# %% ../../nbs/internals/surfaces/solve.ipynb #3a2d2940
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,42 +16,35 @@ from cpspline_nb.pspline.banded import cholesky, solve_factored, to_sparse
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.surfaces.conditions import NO_CUTS, SurfaceCondition, cuts_at, value_limits
 from cpspline_nb.surfaces.exchange import SurfaceExchange, SurfaceSolution
-from cpspline_nb.surfaces.interior import Bowl, bowl_of
+from cpspline_nb.surfaces.interior import CentredObjective, centred
 from cpspline_nb.surfaces.penalty import SurfaceProblem
 from cpspline_nb.surfaces.tensor import TensorBasis
 
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #c3887f7f
+# %% ../../nbs/internals/surfaces/solve.ipynb #77fd7526
 def vanishing_order(conditions: Sequence[SurfaceCondition], axis: int) -> int | None:
-    """The lowest derivative along this axis that opposite shapes force to be zero, if
-    there is one.
-    """
+    """The lowest derivative along this axis that opposite shapes force to zero, if any."""
     stated = {(condition.nu[axis], condition.sign) for condition in conditions}
     return next((order for order in (1, 2) if {(order, 1), (order, -1)} <= stated), None)
 
 
 def polynomial_axis(basis: Basis, order: int | None) -> tuple[Basis, Floats]:
-    """A basis for the splines whose derivative of this `order` is zero, and the map to their
-    coefficients.
-    """
+    """A basis for the splines whose derivative of this order is zero, and its map to `basis`."""
     if order is None:
         return basis, np.eye(basis.size)
-    # The coefficients of u / S.
+    if order == 1:
+        return Basis(1, 0), np.ones((basis.size, 1))
+    # These are the coefficients of the line u / S.
     places = (np.arange(basis.size) - (basis.degree - 1) / 2) / basis.segments
-    return Basis(1, order - 1), (
-        np.ones((basis.size, 1)) if order == 1 else np.column_stack([1 - places, places])
-    )
+    return Basis(1, 1), np.column_stack([1 - places, places])
 
 
 class Restriction:
-    """The surfaces that are flat or straight along an axis, as a smaller tensor basis with its own
-    conditions.
-    """
+    """The surfaces that are flat or straight along an axis, as a smaller tensor basis."""
 
     def __init__(self, tensor: TensorBasis, conditions: Sequence[SurfaceCondition]) -> None:
-        (x, in_x), (y, in_y) = (
-            polynomial_axis(tensor.axes[axis], vanishing_order(conditions, axis)) for axis in (0, 1)
-        )
+        x, in_x = polynomial_axis(tensor.x, vanishing_order(conditions, 0))
+        y, in_y = polynomial_axis(tensor.y, vanishing_order(conditions, 1))
         self.full, self.tensor = tensor, TensorBasis(x, y)
         by_table = sparse.kron(sparse.csr_array(in_x), sparse.csr_array(in_y), format="coo")
         places = tensor.index.ravel()[by_table.row], self.tensor.index.ravel()[by_table.col]
@@ -62,7 +55,7 @@ class Restriction:
             if condition.nu[0] <= x.degree and condition.nu[1] <= y.degree
         ]
 
-    def bowl(self, problem: SurfaceProblem) -> Bowl:
+    def objective(self, problem: SurfaceProblem) -> CentredObjective:
         """The problem's objective on the smaller basis."""
         triangle = to_sparse(problem.hessian)
         full = triangle + sparse.triu(triangle.T, 1)
@@ -72,9 +65,10 @@ class Restriction:
         )
         hessian[small.col, small.row - small.col] = small.data
         factor, free = cholesky(hessian), np.zeros(self.tensor.size)
-        for _ in range(3):  # a solve, and two refinements for the digits that a large lambda takes
+        # The first pass solves, and two more recover the digits that a large lambda takes.
+        for _ in range(3):
             free -= solve_factored(factor, self.lift.T @ problem.half_gradient(self.lift @ free))
-        return Bowl(
+        return CentredObjective(
             tensor=self.tensor,
             hessian=hessian,
             factor=factor,
@@ -97,7 +91,7 @@ class Restriction:
         )
 
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #b0321b54
+# %% ../../nbs/internals/surfaces/solve.ipynb #14a5801d
 class SurfaceSolver:
     """Minimises objectives on one basis under any mix of conditions, or none."""
 
@@ -110,16 +104,17 @@ class SurfaceSolver:
         )
 
     def solve(self, problem: SurfaceProblem, gap: float, least_unit: float) -> SurfaceSolution:
-        """A feasible surface within `gap` of the optimum, as a share of it or of `least_unit` if
-        that is larger.
+        """A feasible surface within `gap` of the optimum.
+
+        The gap is a share of the optimum, or of `least_unit` if that is larger.
         """
         if self.floor == self.ceiling:
             return only_choice(np.full(problem.tensor.size, self.floor))
-        bowl = self.restriction.bowl(problem) if self.restriction else bowl_of(problem)
+        objective = self.restriction.objective(problem) if self.restriction else centred(problem)
         solution = (
-            self.exchange.solve(bowl, gap, least_unit)
+            self.exchange.solve(objective, gap, least_unit)
             if self.exchange.conditions
-            else only_choice(bowl.free)
+            else only_choice(objective.free)
         )
         return self.restriction.lifted(solution) if self.restriction else solution
 

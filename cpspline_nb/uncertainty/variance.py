@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/06_uncertainty/01_variance.ipynb #4a1a76a4
+# %% ../../nbs/chapters/06_uncertainty/01_variance.ipynb #8ef07ea2
 import itertools
 
 import numpy as np
 from scipy.linalg import lapack
 
+from cpspline_nb.pspline.banded import call_lapack
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import bernstein_terms, segment_maps
 
-# %% ../../nbs/chapters/06_uncertainty/01_variance.ipynb #89ef019e
-# diagonals. The system below grows with their cube, so a full matrix is simply inverted.
+# %% ../../nbs/chapters/06_uncertainty/01_variance.ipynb #fe5bf362
+# The recursion grows with the cube of the number of diagonals, so a wider band is inverted whole.
 WIDEST_RECURSION = 8
 
 
@@ -23,23 +24,24 @@ def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H, from the band of its Cholesky factor."""
     size, width = factor.shape
     if width > WIDEST_RECURSION:
-        inverse = lapack.dpbtrs(factor.T, np.eye(size), lower=1)[0]
+        inverse = call_lapack(lapack.dpbtrs, factor.T, np.eye(size), lower=1)
         return np.column_stack([np.pad(inverse.diagonal(r), (0, r)) for r in range(width)])
-    ratios, system = factor[:, 1:] / factor[:, :1], np.zeros((size, width, width * (width - 1) + 1))
+    ratios = factor[:, 1:] / factor[:, :1]
+    system = np.zeros((size, width, width * (width - 1) + 1))
     for r, k in itertools.product(range(width), range(1, width)):
         # Entry [j, r] needs entry [j + min(k, r), |k - r|], which comes this many places later.
         system[:, r, min(k, r) * width + abs(k - r) - r] = ratios[:, k - 1]
     known = np.zeros((size, width))
     known[:, 0] = factor[:, 0] ** -2
-    solved, _ = lapack.dtbtrs(
-        system.reshape(size * width, -1).T, known.ravel(), uplo="L", trans="T", diag="U"
-    )
+    triangle = system.reshape(size * width, -1).T
+    solved = call_lapack(lapack.dtbtrs, triangle, known.ravel(), uplo="L", trans="T", diag="U")
     return solved.reshape(size, width)
 
 
 def variance_at(basis: Basis, covariance: Floats, u: Floats) -> Floats:
     """The variance of s(u), from the band of the coefficients' covariance."""
-    (segment, t), terms = basis.locate(u), basis.degree + 1
+    segment, t = basis.locate(u)
+    terms = basis.degree + 1
     both_sides = covariance[:, :terms] * np.where(np.arange(terms), 2, 1)
     local = both_sides[basis.window(np.arange(basis.segments))]
     polynomials = np.einsum("sjr,sjrk->sk", local, segment_maps(basis)[1])
