@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/rows.ipynb #701bb218
+# %% ../../nbs/internals/additive/rows.ipynb #b42c4abe
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,18 +18,22 @@ from cpspline_nb.additive.table import (
     as_table,
     codes_of,
     holds_labels,
+    is_categorical,
     ordered_levels,
     read_labels,
+    refuse_numbers_as_text,
 )
 from cpspline_nb.additive.terms import Request, requests_of
 from cpspline_nb.errors import InputError, warn
-from cpspline_nb.inputs.columns import Column, IndexedColumn, as_column, as_numbers
-from cpspline_nb.inputs.data import missing_rows, warn_if_reordered
+from cpspline_nb.inputs.columns import Column, as_column, as_numbers, with_labels
+from cpspline_nb.inputs.data import gather_columns, weight_factors
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.pspline.basis import Flags, Floats
+from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/additive/rows.ipynb #fea59418
-MAX_TERMS, MAX_LEVELS = 100, 1_000
+# %% ../../nbs/internals/additive/rows.ipynb #98e179cf
+# The joint problem is dense, so these limits keep a fit from taking hours.
+MAX_TERMS = 100
+MAX_LEVELS = 1_000
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,15 @@ class Predictor:
     levels: tuple[Any, ...] | None = None
 
 
-def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor, Floats]:
-    """A column as numbers, with NaN for whatever is missing, and how it was read."""
+def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor, Column]:
+    """How a column is read, and the column as numbers, with NaN for whatever is missing."""
     if request.kind == "factor" or (request.kind is None and holds_labels(values)):
         labels, index = read_labels(values, name)
+        if request.kind is None and not is_categorical(values):
+            refuse_numbers_as_text(labels, index.size, name)
         levels = ordered_levels(labels, values)
-        predictor, floats = Predictor(name, levels=levels), codes_of(labels, index, levels)
+        predictor = Predictor(name, levels=levels)
+        floats = codes_of(labels, index, levels)
     else:
         try:
             floats, axis = as_numbers(values, f"Column {name!r}")
@@ -62,7 +69,7 @@ def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor,
         raise InputError(
             f"Column {name!r} has the shape {floats.shape}. Pass one value for each point."
         )
-    return predictor, floats
+    return predictor, with_labels(Column(floats, predictor.axis, str(name)), values)
 
 
 def without_empty_levels(predictor: Predictor, codes: Floats) -> tuple[Predictor, Floats]:
@@ -83,12 +90,10 @@ def without_empty_levels(predictor: Predictor, codes: Floats) -> tuple[Predictor
     )
 
 
-# %% ../../nbs/internals/additive/rows.ipynb #4e433009
+# %% ../../nbs/internals/additive/rows.ipynb #7ec5e497
 @dataclass(frozen=True)
 class Rows:
-    """The complete rows of positive weight, in the columns that vary. The arrays are never written
-    to.
-    """
+    """The complete rows of positive weight, in the columns that vary. Never write to the arrays."""
 
     names: tuple[Name, ...]  # of every column of X
     named: bool
@@ -99,53 +104,6 @@ class Rows:
     weights: Floats
     response: str
     omitted: int
-
-
-def numbers_beside(values: Any, role: str, count: int) -> Column:
-    """y or the weights, as `count` numbers."""
-    if isinstance(values, str):
-        raise InputError(
-            f"{role} is the text {values!r}. Pass the column itself, and leave it out of X."
-        )
-    if len(shape := getattr(values, "shape", ())) == 2 and min(shape) > 1:
-        raise InputError(f"{role} has the shape {shape}, and must be one column of values.")
-    column = as_column(values, role)
-    if len(column.values) != count:
-        raise InputError(
-            f"X has {count} rows and {role} has {len(column.values)}. Pass one for each row."
-        )
-    if column.axis.kind != "number":
-        raise InputError(f"{role} holds {column.axis.kind}s. Convert them to numbers.")
-    return column
-
-
-def kept_rows(columns: dict[str, Floats], weights: Floats, nan_policy: str) -> tuple[Flags, int]:
-    """Flags for the complete rows of positive weight, and how many rows had a missing value. Warns
-    of those.
-    """
-    missing, culprits = np.zeros(len(weights), bool), []
-    for role, values in (columns | {"weights": weights}).items():
-        if (gaps := missing_rows(values, role, nan_policy)) is not None:
-            missing |= gaps
-            culprits.append(f"{role[0].lower()}{role[1:]} has {gaps.sum():,}")
-    if (negative := weights < 0).any():
-        row = negative.argmax()
-        raise InputError(
-            f"weights is negative in row {row}: {weights[row]:g}. Use 0 to leave a row out."
-        )
-    where = f" ({'; '.join(culprits)})" if culprits else ""
-    if missing.all():
-        raise InputError(
-            f"There are no complete rows{where}. Fill in what is missing, or drop those columns."
-        )
-    if not (kept := ~missing & (weights > 0)).any():
-        raise InputError("Every weight is zero. Give some rows a positive weight.")
-    if culprits:
-        warn(
-            f"{missing.sum():,} of {len(missing):,} rows have a missing value, and were left"
-            f" out{where}."
-        )
-    return kept, int(missing.sum())
 
 
 def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) -> None:
@@ -173,45 +131,37 @@ def gather_rows(X: Any, y: Any, weights: Any, terms: Any, nan_policy: str) -> Ro
         )
     names = tuple(table.columns)
     requests = requests_of(terms, names)
-    readings = [first_reading(name, table.columns[name], requests[name]) for name in names]
-    count = len(readings[0][1])
-    for predictor, values in readings:
-        if len(values) != count:
-            raise InputError(
-                f"Column {names[0]!r} has {count} values and {predictor.name!r} has {len(values)}."
-                " Pass one of each for every point."
-            )
-    response = numbers_beside(y, "y", count)
-    beside = {"y": response} | (
-        {} if weights is None else {"weights": numbers_beside(weights, "weights", count)}
+    read = [first_reading(name, table.columns[name], requests[name]) for name in names]
+    response = as_column(y, "y")
+    kept = gather_columns(
+        predictors={f"Column {predictor.name!r}": column for predictor, column in read},
+        measures={"y": response},
+        weights=weight_factors(weights),
+        nan_policy=nan_policy,
     )
-    shares = np.ones(count) if weights is None else beside["weights"].values
-    if hasattr(index := getattr(table.columns[names[0]], "index", None), "equals"):
-        first = IndexedColumn(readings[0][1], Axis(), "X")
-        first.labels = index
-        warn_if_reordered({"X": first, **beside})
-    roles = {f"Column {predictor.name!r}": values for predictor, values in readings}
-    kept, omitted = kept_rows(roles | {"y": response.values}, shares, nan_policy)
-    chosen = slice(None) if kept.all() else kept  # a slice copies nothing
-    readings = [without_empty_levels(predictor, values[chosen]) for predictor, values in readings]
+    readings = [
+        without_empty_levels(predictor, kept.values[f"Column {predictor.name!r}"])
+        for predictor, _ in read
+    ]
+    y = kept.values["y"]
     constant = [predictor.name for predictor, values in readings if values.min() == values.max()]
     if len(constant) == len(names):
         raise InputError(
-            f"No column of X varies over its {kept.sum()} sample(s). Add rows that differ."
+            f"No column of X varies over its {len(y)} sample(s). Add rows that differ."
         )
     if constant:
         warn(f"These columns are constant, and get no term: {', '.join(map(repr, constant))}.")
     predictors = [predictor for predictor, _ in readings if predictor.name not in constant]
     columns = [values for predictor, values in readings if predictor.name not in constant]
-    warn_of_copies([predictor.name for predictor in predictors], columns, response.values[chosen])
+    warn_of_copies([predictor.name for predictor in predictors], columns, y)
     return Rows(
         names=names,
         named=table.named,
         predictors=predictors,
         requests=[requests[predictor.name] for predictor in predictors],
         columns=columns,
-        y=response.values[chosen],
-        weights=shares[chosen],
+        y=y,
+        weights=np.ones(len(y)) if kept.weights is None else kept.weights,
         response=response.name,
-        omitted=omitted,
+        omitted=kept.omitted,
     )

@@ -5,12 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/table.ipynb #49d6cfeb
+# %% ../../nbs/internals/additive/table.ipynb #07890559
 import datetime as dt
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats, Ints
 
-# %% ../../nbs/internals/additive/table.ipynb #3a73e8d3
+# %% ../../nbs/internals/additive/table.ipynb #3c22488f
 Name = str | int
 
 
@@ -78,11 +80,14 @@ def as_series(values: Any) -> Any:
         return None
     import narwhals  # it is slow to load, and arrays do not need it
 
+    if hasattr(values, "to_pylist") and not hasattr(values, "chunks"):
+        # Narwhals knows only this kind of Arrow column.
+        values = import_module("pyarrow").chunked_array([values])
     series = narwhals.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, narwhals.Series) else None
 
 
-# %% ../../nbs/internals/additive/table.ipynb #7c8d39b0
+# %% ../../nbs/internals/additive/table.ipynb #06dbb7eb
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
     return (
@@ -93,9 +98,7 @@ def is_missing(value: Any) -> bool:
 
 
 def as_objects(values: Any) -> NDArray[Any]:
-    """A column as an array. What NumPy would change, such as a NaN among text, stays as Python's
-    objects.
-    """
+    """A column as an array, of objects wherever NumPy would change it, as it does NaN in text."""
     if isinstance(values, np.ndarray):
         return np.array(values.tolist(), object) if np.ma.is_masked(values) else values
     if (series := as_series(values)) is not None:
@@ -103,19 +106,31 @@ def as_objects(values: Any) -> NDArray[Any]:
     return np.array(values, object)
 
 
+def type_name(values: Any) -> str:
+    """What Narwhals calls the type of a frame's column, or "Object" for any other column."""
+    series = as_series(values)
+    return "Object" if series is None else type(series.dtype).__name__
+
+
+def is_categorical(values: Any) -> bool:
+    """Whether a column's own type says that it holds categories."""
+    return type_name(values) in ("Categorical", "Enum") or type(values).__name__ == "Categorical"
+
+
 def holds_labels(values: Any) -> bool:
-    """Whether a column holds text, booleans or categories."""
-    if (series := as_series(values)) is not None and (kind := type(series.dtype).__name__) not in (
-        "Object",
-        "Unknown",
-    ):
-        return kind in ("String", "Boolean", "Categorical", "Enum")
+    """Whether a column holds any text, only booleans, or categories, in any order of its rows."""
+    if is_categorical(values):
+        return True
+    if (kind := type_name(values)) not in ("Object", "Unknown"):
+        return kind in ("String", "Boolean")
     array = as_objects(values)
     if array.dtype.kind != "O":
         return array.dtype.kind in "USTb"
-    return isinstance(
-        next((item for item in array.flat if not is_missing(item)), None),
-        str | bytes | bool | np.bool_,
+    types = set(map(type, array.flat))
+    if any(issubclass(kind, str | bytes) for kind in types):
+        return True
+    return bool(types & {bool, np.bool_}) and all(
+        isinstance(item, bool | np.bool_) or is_missing(item) for item in array.flat
     )
 
 
@@ -130,9 +145,7 @@ def as_level(value: Any) -> Any:
 
 
 def read_labels(values: Any, name: Name) -> tuple[list[Any], Ints]:
-    """The distinct labels of a column, with None if any is missing, and the index of each row's
-    among them.
-    """
+    """A column's distinct labels, with None for a missing one, and each row's place among them."""
     array = as_objects(values)
     if array.dtype.kind in "fiubUSM":
         distinct, index = np.unique(array, return_inverse=True)
@@ -155,10 +168,38 @@ def ordered_levels(labels: list[Any], values: Any) -> tuple[Any, ...]:
     return tuple(sorted(levels, key=lambda level: (isinstance(level, str), level)))
 
 
-UNSEEN = -1.0  # the code of a label that is not among the levels
+# This code marks a label that is not among the levels.
+UNSEEN = -1.0
 
 
 def codes_of(labels: list[Any], index: Ints, levels: tuple[Any, ...]) -> Floats:
     """Each row's place among the levels: UNSEEN if it has none, and NaN if its label is missing."""
     places = {level: place for place, level in enumerate(levels)} | {None: math.nan}
     return np.array([places.get(label, UNSEEN) for label in labels], float)[index]
+
+
+# %% ../../nbs/internals/additive/table.ipynb #551641ff
+# So few distinct numbers may well be codes, such as the versions "1.0" and "1.1".
+MOST_CODES = 10
+NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+
+
+def refuse_numbers_as_text(labels: list[Any], rows: int, name: Name) -> None:
+    """Raises InputError if the distinct labels of a column are measurements rather than levels."""
+    texts = [label for label in labels if isinstance(label, str)]
+    plain = [label for label in labels if type(label) in (int, float)]
+    written = list(filter(NUMBER_AS_TEXT.fullmatch, texts))
+    fractions = [text for text in written if "." in text or "," in text]
+    are_many = len(fractions) > min(MOST_CODES, rows / 2) or len(written) > max(
+        MOST_CODES, rows / 2
+    )
+    if texts and plain:
+        fault = f"mixes numbers with text, such as {texts[0]!r}"
+    elif are_many and len(written) > len(texts) / 2:
+        fault = f"holds numbers as text, such as {(fractions or written)[0]!r}"
+    else:
+        return
+    raise InputError(
+        f"Column {name!r} {fault}. Convert it to numbers, with NaN for what is missing. If these"
+        f' are labels, pass terms={{{name!r}: "factor"}}.'
+    )

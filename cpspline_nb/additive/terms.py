@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Smooth"]
 
-# %% ../../nbs/internals/additive/terms.ipynb #bcaadb2c
+# %% ../../nbs/internals/additive/terms.ipynb #9e17f6ba
 import difflib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,29 +13,39 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cpspline_nb.additive.design import KINDS
 from cpspline_nb.additive.table import Name, as_name
 from cpspline_nb.errors import InputError
-from cpspline_nb.exact.constraints import SHAPES, Stated, as_pair, real_number, whole_number
-from cpspline_nb.inputs.options import as_list, checked_knots, one_of
+from cpspline_nb.exact.constraints import SHAPES, Stated, as_pair
+from cpspline_nb.inputs.options import (
+    SPELLINGS,
+    as_list,
+    checked_knots,
+    checked_lam_number,
+    checked_periodic_flag,
+    checked_segments,
+    one_of,
+    shape_named,
+    shape_word,
+)
 
-# %% ../../nbs/internals/additive/terms.ipynb #2a5e264b
+# %% ../../nbs/internals/additive/terms.ipynb #32e2db7d
+# The joint problem is dense, so one term may not take more segments than this.
 MAX_TERM_SEGMENTS = 500
-LEAST_PERIODIC_SEGMENTS = 4  # with fewer, the three ties leave a cubic no room to vary
+# With fewer segments, the three ties at the ends leave a cubic no room to vary.
+LEAST_PERIODIC_SEGMENTS = 4
 
 
 def checked_shapes(shape: Any) -> tuple[str, ...]:
     """The names of a term's shapes, unless two of them are opposites."""
-    shapes = tuple(dict.fromkeys(one_of(name, "shape", SHAPES) for name in as_list(shape)))
+    shapes = tuple(dict.fromkeys(map(shape_named, as_list(shape))))
     for one, other in itertools.combinations(shapes, 2):
         if SHAPES[one].derivative == SHAPES[other].derivative:
             raise InputError(f"A term cannot be both {one!r} and {other!r}. Keep one of them.")
     return shapes
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #7082f5d6
+# %% ../../nbs/internals/additive/terms.ipynb #e4d6934c
 @dataclass(frozen=True, repr=False)
 class Smooth(Stated):
     """A smooth term of `fit_additive`: a cubic spline in one column.
@@ -74,43 +84,34 @@ class Smooth(Stated):
 
     def __post_init__(self) -> None:
         shapes = checked_shapes(self.shape)
-        if not isinstance(self.periodic, bool | np.bool_):
-            raise InputError(
-                f"periodic is {self.periodic!r}. Pass True, with the period as domain=(start, end)."
-            )
-        if self.periodic and shapes:
+        periodic = checked_periodic_flag(self.periodic)
+        if periodic and shapes:
             raise InputError(
                 f"Only a constant is both periodic and {shapes[0]!r}. Drop one of the two."
             )
         knots = checked_knots({"knots": self.knots, "segments": self.segments, "lam": None})
-        self.settle(
-            shape=shapes if len(shapes) > 1 else next(iter(shapes), None),
-            periodic=bool(self.periodic),
-            domain=as_pair(self.domain, "domain"),
-            knots=knots if isinstance(knots, str) else tuple(knots),
-        )
-        if (
-            not isinstance(knots, str)
-            and self.domain is not None
-            and self.domain != self.knots[:1] + self.knots[-1:]
-        ):
-            raise InputError(
-                "knots= sets the domain, from its first to its last. Leave domain= out."
-            )
-        if isinstance(self.segments, str):
-            one_of(self.segments, "segments", ["auto"], ", or a whole number")
-        else:
-            least = LEAST_PERIODIC_SEGMENTS if self.periodic else 1
-            self.settle(segments=whole_number(self.segments, "segments", least, MAX_TERM_SEGMENTS))
+        domain = as_pair(self.domain, "domain")
+        if not isinstance(knots, str):
+            knots = tuple(knots)
+            if domain is not None and domain != knots[:1] + knots[-1:]:
+                raise InputError(
+                    "knots= sets the domain, from its first to its last. Leave domain= out."
+                )
+        least = LEAST_PERIODIC_SEGMENTS if periodic else 1
         if isinstance(self.lam, str):
             one_of(self.lam, "lam", ["auto"], ", or a number")
-        elif real_number(self.lam, "lam") < 0:
-            raise InputError(
-                f'lam is negative: {self.lam:g}. Pass 0 or more, or "auto" to have it chosen.'
-            )
+        else:
+            self.settle(lam=checked_lam_number(self.lam))
+        self.settle(
+            shape=shapes if len(shapes) > 1 else next(iter(shapes), None),
+            periodic=periodic,
+            domain=domain,
+            knots=knots,
+            segments=checked_segments(self.segments, MAX_TERM_SEGMENTS, least) or "auto",
+        )
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #e79e0f50
+# %% ../../nbs/internals/additive/terms.ipynb #d0cba234
 class Request(NamedTuple):
     """A term as the user asked for it. A `kind` of None leaves it to the column's type."""
 
@@ -123,18 +124,24 @@ class Request(NamedTuple):
         return tuple(as_list(self.smooth.shape))
 
 
+def term_word(given: Any) -> str:
+    """Our name for a kind of term or a shape, which may have any spelling that `shape=` takes."""
+    word = shape_word(given)
+    for name in SHAPES:
+        if word == name or word in SPELLINGS[name]:
+            return name
+    if word == "periodic":
+        raise InputError("Write it as Smooth(periodic=True, domain=(start, end)).")
+    return one_of(given, "term", [*KINDS.values(), *SHAPES], ", or Smooth(...)")
+
+
 def request_of(entry: Any) -> Request:
     """One entry of `terms=`."""
     if isinstance(entry, Smooth):
         return Request("smooth", entry)
-    words = [
-        one_of(word, "term", [*KINDS.values(), *SHAPES], ", or Smooth(...)")
-        for word in as_list(entry)
-    ]
-    kinds, shapes = (
-        [word for word in words if word not in SHAPES],
-        [word for word in words if word in SHAPES],
-    )
+    words = list(map(term_word, as_list(entry)))
+    kinds = [word for word in words if word not in SHAPES]
+    shapes = [word for word in words if word in SHAPES]
     if len(set(kinds)) > 1:
         raise InputError(f"A term cannot be both {kinds[0]!r} and {kinds[1]!r}. Keep one of them.")
     if "factor" in kinds and shapes:

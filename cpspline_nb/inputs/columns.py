@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/columns.ipynb #938fa9ba
+# %% ../../nbs/internals/inputs/columns.ipynb #b2ab1880
 import datetime as dt
 import math
 import numbers
@@ -22,7 +22,7 @@ from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/inputs/columns.ipynb #b6150160
+# %% ../../nbs/internals/inputs/columns.ipynb #7b3891f5
 def refusal(name: str, value: Any) -> InputError:
     """The error for a value that is neither a number nor a time."""
     value = value.item() if isinstance(value, np.generic) else value
@@ -62,10 +62,8 @@ def from_objects(
     kinds = [kind_of(item, name) for item in items]
     kind: Any = next(filter(None, kinds), "number")
     zones = (getattr(item, "tzinfo", None) for item in items if kind == "date")
-    axis, values = (
-        Axis(kind, zone_name(next(filter(None, zones), None))),
-        np.full(len(items), np.nan),
-    )
+    axis = Axis(kind, zone_name(next(filter(None, zones), None)))
+    values = np.full(len(items), np.nan)
     clock = clock or axis.tzinfo
     for index, (item, its_kind) in enumerate(zip(items, kinds, strict=True)):
         if its_kind and its_kind != kind:
@@ -80,14 +78,23 @@ def from_objects(
     return values.reshape(objects.shape), axis
 
 
-# %% ../../nbs/internals/inputs/columns.ipynb #b841089f
+# %% ../../nbs/internals/inputs/columns.ipynb #df72ba7a
 def zone_of(values: Any) -> Any:
     """The time zone in the type of a pandas, polars or Arrow column, if it has one."""
     dtype = getattr(values, "dtype", None)
-    dtype = (
-        getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", dtype)
-    )
+    if dtype is None:
+        dtype = getattr(values, "type", None)
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
     return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+
+
+def decoded(values: Any) -> Any:
+    """An Arrow dictionary column as its plain values, since NumPy would misread its nulls."""
+    if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
+        values = getattr(values, "array", values).__arrow_array__()  # out of its pandas wrapper
+    if hasattr(type(values), "type") and hasattr(values.type, "index_type"):
+        return values.cast(values.type.value_type)
+    return values
 
 
 def as_numbers(values: Any, name: str, clock: dt.tzinfo | None = None) -> tuple[Floats, Axis]:
@@ -95,12 +102,13 @@ def as_numbers(values: Any, name: str, clock: dt.tzinfo | None = None) -> tuple[
 
     A time with no zone is read in `clock`, but a bare datetime64 in UTC.
     """
+    values = decoded(values)
     zone = zone_of(values)
-    try:  # unless asked for datetime64, pandas makes an object of each zoned time
-        array = np.asarray(
-            values,
-            dtype="datetime64[ns]" if hasattr(getattr(values, "dtype", None), "tz") else None,
-        )
+    # Unless asked for datetime64, pandas makes an object of each zoned time. We keep the column's
+    # own unit, because a finer one would overflow on far dates.
+    dtype: Any = getattr(values, "dtype", None)
+    try:
+        array = np.asarray(values, f"datetime64[{dtype.unit}]" if hasattr(dtype, "tz") else None)
     except ValueError:
         raise InputError(
             f"{name} has rows of different lengths. Pass one value for each point."
@@ -131,9 +139,7 @@ class Column(NamedTuple):
 
 
 class IndexedColumn(Column):
-    """A Column from pandas, which also keeps the labels of its rows. It unpacks as any
-    other does.
-    """
+    """A Column from pandas, which also keeps the labels of its rows."""
 
     labels: Any = None
 
@@ -143,18 +149,28 @@ class IndexedColumn(Column):
         return changed
 
 
+def with_labels(column: Column, source: Any) -> Column:
+    """The column, with the row labels of its source if that has a pandas index."""
+    if not hasattr(labels := getattr(source, "index", None), "equals"):
+        return column
+    indexed = IndexedColumn(*column)
+    indexed.labels = labels
+    return indexed
+
+
 def as_column(values: Any, role: str) -> Column:
     """One column, with its own name if it has one."""
     if isinstance(values, Column):
         return values
-    # Nothing to convert.
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype == float:
         return Column(values=values, axis=Axis(), name=role)
+    if isinstance(values, str):
+        raise InputError(f"{role} is the text {values!r}. Pass the column itself.")
 
     def misshapen(shape: tuple[int, ...]) -> InputError:
-        remedy = "For several series on one x, use fit_many." if role == "y" else "Pick one."
+        remedy = " For several curves on one x, use fit_many." if role == "y" else ""
         return InputError(
-            f"{role} has the shape {shape}, and must be one column of values. {remedy}"
+            f"{role} has the shape {shape}, and must be one column of values. Pick one.{remedy}"
         )
 
     name = getattr(values, "name", None)
@@ -162,18 +178,13 @@ def as_column(values: Any, role: str) -> Column:
         if len(columns) != 1:
             raise misshapen((len(next(iter(columns.values()), ())), len(columns)))
         ((name, values),) = columns.items()
-    floats, axis = as_numbers(
-        list(values) if isinstance(values, Iterator | ValuesView | KeysView) else values, role
-    )
+    if isinstance(values, Iterator | ValuesView | KeysView):
+        values = list(values)
+    floats, axis = as_numbers(values, role)
     if floats.ndim == 0 or max(floats.shape) < floats.size:
         raise misshapen(floats.shape)
-    column = Column(
-        values=floats.reshape(-1), axis=axis, name=name if isinstance(name, str) and name else role
-    )
-    if hasattr(labels := getattr(values, "index", None), "equals"):
-        column = IndexedColumn(*column)
-        column.labels = labels
-    return column
+    name = name if isinstance(name, str) and name else role
+    return with_labels(Column(values=floats.reshape(-1), axis=axis, name=name), values)
 
 
 # %% ../../nbs/internals/inputs/columns.ipynb #e9247a04
@@ -207,14 +218,13 @@ def place(value: Any, axis: Axis, name: str) -> float:
     return float(floats)
 
 
-# %% ../../nbs/internals/inputs/columns.ipynb #ced7b05f
-MOST_SNAP = 1e-3  # as a share of the interval: a larger difference is real, whatever its cause
+# %% ../../nbs/internals/inputs/columns.ipynb #950273c1
+# A difference of more than this share of the interval is real, whatever its cause.
+MOST_SNAP = 1e-3
 
 
 def snap_to_ends(x: Any, ends: tuple[float, float]) -> Any:
-    """x, with those values moved to an end that lie outside it only by a rounding to float32 or
-    float16.
-    """
+    """x, with the values that miss an end only by a rounding to fewer bits moved onto it."""
     x = np.array(x, float)
     nearest = np.clip(x, *ends)
     close = (x != nearest) & (np.abs(x - nearest) <= MOST_SNAP * (ends[1] - ends[0]))
@@ -225,7 +235,7 @@ def snap_to_ends(x: Any, ends: tuple[float, float]) -> Any:
                 close & (rounded == nearest.astype(short)) & ((rounded == x) | (rounded == nearest))
             )
         for value in np.unique(rounded[alike]):
-            # It does not equal the decimal that it stands for.
+            # A value that differs from the decimal that it prints as has been rounded.
             if float(str(value)) != float(value):
                 x = np.where(alike & (rounded == value), nearest, x)
     return x[()]

@@ -5,20 +5,27 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/dates.ipynb #0626b993
+# %% ../../nbs/internals/inputs/dates.ipynb #f44a3632
 import datetime as dt
+import os
 import zoneinfo
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpspline_nb.errors import InputError
+from cpspline_nb.errors import InputError, warn
 from cpspline_nb.pspline.basis import Floats
 
+# %% ../../nbs/internals/inputs/dates.ipynb #ab64c20b
+# Within this many days of zero, a float tells one nanosecond from the next.
+NANOSECOND_DAYS = 64
+# A count of nanoseconds overflows a little beyond this many days.
+NANOSECOND_RANGE = 100_000
 
-# %% ../../nbs/internals/inputs/dates.ipynb #6e7de862
+
 def to_days(times: NDArray[Any]) -> Floats:
     """Days from datetime64 or timedelta64 of any unit. NaT becomes NaN."""
     if times.dtype.kind == "M":
@@ -28,36 +35,75 @@ def to_days(times: NDArray[Any]) -> Floats:
             "Durations in months or years have no fixed length. Convert them to days, or pass"
             " numbers."
         )
-    return np.asarray(times / np.timedelta64(1, "D"))
+    days = np.asarray(times / np.timedelta64(1, "D"))
+    if np.datetime_data(times.dtype)[0] != "ns":
+        return days
+    nearest = times.astype("timedelta64[us]") + (times.astype(np.int64) % 1000 >= 500)
+    return np.where(np.abs(days) < NANOSECOND_DAYS, days, nearest / np.timedelta64(1, "D"))
+
+
+def from_days(days: Any, unit: Literal["us", "ns"]) -> NDArray[Any]:
+    """The nearest timedelta64 of this unit. NaN becomes NaT."""
+    per_day = np.timedelta64(1, "D") // np.timedelta64(1, unit)
+    known = np.nan_to_num(days)
+    whole = np.trunc(known)
+    counts = whole.astype(np.int64) * per_day + np.round((known - whole) * per_day).astype(np.int64)
+    return np.where(np.isnan(days), np.timedelta64("NaT"), counts.astype(f"timedelta64[{unit}]"))
 
 
 def as_numpy_time(value: Any) -> np.datetime64 | np.timedelta64:
     """One date, datetime or duration, of Python, NumPy or pandas."""
     if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds this way
         return value.to_numpy()
-    if isinstance(value, dt.datetime) and value.tzinfo:
-        value = value.astimezone(dt.UTC).replace(tzinfo=None)
-    return (
-        np.timedelta64(value)
-        if isinstance(value, dt.timedelta | np.timedelta64)
-        else np.datetime64(value)
-    )
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return np.timedelta64(value)
+    if isinstance(value, dt.datetime) and (offset := value.utcoffset()) is not None:
+        # NumPy does the subtraction, since Python's years end at 9999.
+        return np.datetime64(value.replace(tzinfo=None)) - np.timedelta64(offset)
+    return np.datetime64(value)
+
+
+# %% ../../nbs/internals/inputs/dates.ipynb #698060f6
+def seasonal_offsets(zone: dt.tzinfo) -> list[str]:
+    """The zone's offsets from UTC in January and in July of this year, such as "+0100"."""
+    year = dt.date.today().year
+    return [dt.datetime(year, month, 1, tzinfo=zone).strftime("%z") for month in (1, 7)]
+
+
+def zone_in_file(path: str) -> str:
+    """The name of the zone that a file of the tz database holds, or "" for any other path."""
+    return (path if "zoneinfo/" in path else os.path.realpath(path)).partition("zoneinfo/")[2]
 
 
 def zone_name(zone: Any) -> str | None:
     """A name that can be saved: "Europe/Madrid", or an offset such as "+0100"."""
     if zone is None or isinstance(zone, str):
         return zone
-    named = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, or pytz
-    named = named or getattr(zone, "_filename", "").partition("zoneinfo/")[2]  # dateutil
-    return named or dt.datetime(2000, 1, 1, tzinfo=zone).strftime("%z")
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, or pytz
+        return name
+    if hasattr(zone, "_filename") and (name := zone_in_file(zone._filename)):  # dateutil
+        return name
+    if isinstance(zone, dt.timezone):
+        return seasonal_offsets(zone)[0]
+    offsets = seasonal_offsets(zone)
+    if type(zone).__name__ == "tzlocal":
+        setting = os.environ.get("TZ", "/etc/localtime").removeprefix(":")
+        name = zone_in_file(setting) if os.path.isabs(setting) else setting
+        with suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+            if seasonal_offsets(zoneinfo.ZoneInfo(name)) == offsets:
+                return name
+    if offsets[0] != offsets[1]:
+        warn(
+            f"The time zone {zone!r:.60} changes its clocks but has no name, so a time without a"
+            f" zone is read at {offsets[0]} all year. Convert the times to a named zone, such as"
+            ' "Europe/Madrid".'
+        )
+    return offsets[0]
 
 
-# %% ../../nbs/internals/inputs/dates.ipynb #a019830a
+# %% ../../nbs/internals/inputs/dates.ipynb #22ab6ea1
 def clock_offset(reading: dt.datetime, zone: dt.tzinfo, name: str) -> dt.timedelta | None:
-    """How far the zone's clocks are ahead of UTC at a reading, which they must show
-    exactly once.
-    """
+    """How far the zone's clocks are ahead of UTC at a reading that they show exactly once."""
     first, second = (reading.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
     if first.utcoffset() != second.utcoffset():
         fault = "happens twice" if first.timestamp() < second.timestamp() else "does not exist"
@@ -88,7 +134,7 @@ def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[
     return (flat - offsets).reshape(readings.shape)
 
 
-# %% ../../nbs/internals/inputs/dates.ipynb #b21fc6f7
+# %% ../../nbs/internals/inputs/dates.ipynb #ab6e8c3c
 @dataclass(frozen=True)
 class Axis:
     """What x was before it became numbers, so that results can come back in kind."""
@@ -111,18 +157,23 @@ class Axis:
         """Numbers as they are, and days as datetime64 (UTC) or timedelta64. NaN becomes NaT."""
         if self.kind == "number":
             return days
-        known = np.nan_to_num(days)
-        whole = np.floor(known)
-        within_day = np.round((known - whole) * 864e8).astype(np.int64)
-        microseconds = whole.astype(np.int64) * 86_400_000_000 + within_day
-        times = microseconds.astype("datetime64[us]" if self.kind == "date" else "timedelta64[us]")
-        return np.where(np.isnan(days), np.array("NaT", times.dtype), times)[()]
+        times = from_days(days, "us")
+        size = np.abs(np.nan_to_num(days))
+        if (size < NANOSECOND_DAYS).any() and size.max() < NANOSECOND_RANGE:
+            finer = from_days(days, "ns")
+            if ((finer != times) & (size < NANOSECOND_DAYS) & ~np.isnan(days)).any():
+                times = finer
+        return (times + np.datetime64("1970-01-01") if self.kind == "date" else times)[()]
 
     def text(self, value: float) -> str:
         """One value of x, written for a message."""
         if self.kind != "date":
             return f"{value:.10g}" + " days" * (self.kind == "duration")
-        moment = self.present(value).item()
+        instant = self.present(value).astype("datetime64[us]")
+        if not isinstance(moment := instant.item(), dt.datetime):  # outside Python's years
+            return str(instant)
         if self.zone:
-            moment = moment.replace(tzinfo=dt.UTC).astimezone(self.tzinfo)
+            moment = moment.replace(tzinfo=dt.UTC)
+            with suppress(OverflowError):
+                moment = moment.astimezone(self.tzinfo)
         return str(moment).removesuffix(" 00:00:00")

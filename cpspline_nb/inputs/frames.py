@@ -5,21 +5,23 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/frames.ipynb #7bdc2eef
+# %% ../../nbs/internals/inputs/frames.ipynb #97eb9347
+from importlib import import_module
 from typing import Any
 
 from cpspline_nb.errors import InputError
 
 
-# %% ../../nbs/internals/inputs/frames.ipynb #cfa292c0
+# %% ../../nbs/internals/inputs/frames.ipynb #6c9fba79
 def frame_columns(table: Any, role: str) -> dict[Any, Any] | None:
-    """The columns of a data frame by name, or None if `table` is not one. A lazy frame is
-    computed.
-    """
+    """The columns of a data frame by name, or None for anything else. A lazy frame is computed."""
     # The class is asked, since a lazy frame works to find its columns, and a Series has its labels
     # as attributes.
     if not hasattr(type(table), "columns"):
         return None
+    if hasattr(type(table), "column_names") and not hasattr(type(table), "to_batches"):
+        # Narwhals knows an Arrow table, but not a RecordBatch.
+        table = import_module("pyarrow").table(table)
     import narwhals
     from narwhals.exceptions import DuplicateError
 

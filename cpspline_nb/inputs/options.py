@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/options.ipynb #cd9af8d6
+# %% ../../nbs/internals/inputs/options.ipynb #f7fe0508
 import difflib
 import itertools
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,21 +29,36 @@ from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import FAMILIES, family_named
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.data import as_weights, weight_factors
+from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.smoothing import ChosenLam, Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/inputs/options.ipynb #6599504d
-MAX_SEGMENTS, MAX_SAMPLED_SEGMENTS, MAX_CONSTRAINTS, MAX_PIECES = 50_000, 2_000, 1_000, 500_000
+# %% ../../nbs/internals/inputs/options.ipynb #f35319c6
+MAX_SEGMENTS = 50_000
+MAX_SAMPLED_SEGMENTS = 2_000
+MAX_CONSTRAINTS = 1_000
+MAX_PIECES = 500_000
 METHODS = ("exact", "cpspline", "conic", "coefficients")
+
+
+def meant(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that a word misspells, if any.
+
+    A slip of the keys keeps the first letter and nearly the length. A prefix such as "negative",
+    "quasi" or "log" changes one or the other, and names a different model.
+    """
+    alike = [name for name in choices if name[:1] == word[:1] and abs(len(name) - len(word)) <= 2]
+    return next(iter(difflib.get_close_matches(word, alike, n=1, cutoff=0.7)), None)
 
 
 def one_of(value: Any, name: str, choices: Iterable[str], otherwise: str = "") -> str:
     """`value` if it is among the choices, or an InputError that lists them and `otherwise`."""
     if not isinstance(value, str) or value not in choices:
-        close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
-        guess = f" Did you mean {close[0]!r}?" if close else ""
+        close = meant(str(value).lower().strip(), choices)
+        guess = f" Did you mean {close!r}?" if close else ""
         raise InputError(
             f"Unknown {name}: {value!r}.{guess} Use one of"
             f" {', '.join(map(repr, choices))}{otherwise}."
@@ -52,18 +67,61 @@ def one_of(value: Any, name: str, choices: Iterable[str], otherwise: str = "") -
 
 
 def as_list(value: Any) -> list[Any]:
-    """None as nothing, and one item as a list of it. An endless iterator is cut just past the
-    limit.
-    """
+    """None as nothing, and one item as a list of it. An iterator is cut just past the limit."""
     if value is None:
         return []
-    return (
-        list(itertools.islice(value, MAX_CONSTRAINTS + 1))
-        if np.iterable(value) and not isinstance(value, str)
-        else [value]
-    )
+    if isinstance(value, str) or not np.iterable(value):
+        return [value]
+    return list(itertools.islice(value, MAX_CONSTRAINTS + 1))
 
 
+# %% ../../nbs/internals/inputs/options.ipynb #c9e6cb66
+def checked_lam_number(lam: Any) -> float:
+    """Lambda as a plain, nonnegative number."""
+    if (value := real_number(lam, "lam")) < 0:
+        raise InputError(
+            f'lam is negative: {value:g}. Pass 0 or more, or "auto" to have it chosen.'
+        )
+    return value
+
+
+def checked_segments(segments: Any, most: int, least: int = 1) -> int | None:
+    """A number of segments from `least` to `most`, or None for "auto"."""
+    if isinstance(segments, str):
+        one_of(segments, "segments", ["auto"], ", or a whole number")
+        return None
+    return whole_number(segments, "segments", least, most)
+
+
+def checked_nan_policy(value: Any, allowed: Iterable[str] = ("omit", "raise")) -> str:
+    """What to do with a row that has a missing value."""
+    return one_of(value, "nan_policy", allowed)
+
+
+def checked_outside(value: Any, allowed: Iterable[str] = ("raise", "hold", "linear", "nan")) -> str:
+    """What to do with a point outside the domain."""
+    return one_of(value, "outside", allowed)
+
+
+def checked_level(level: Any) -> float:
+    """The share of the time that a band should cover."""
+    if not 0 < (value := real_number(level, "level")) < 1:
+        raise InputError(
+            f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
+        )
+    return value
+
+
+def checked_periodic_flag(periodic: Any) -> bool:
+    """Whether the domain is one period."""
+    if not isinstance(periodic, bool | np.bool_):
+        raise InputError(
+            f"periodic is {periodic!r}. Pass True or False, and one period as domain=(start, end)."
+        )
+    return bool(periodic)
+
+
+# %% ../../nbs/internals/inputs/options.ipynb #b9eb7001
 # The usual spellings of each shape, in lower case and with only their letters.
 SPELLINGS = {
     "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
@@ -77,9 +135,7 @@ SPELLINGS = {
 
 
 class Turn(NamedTuple):
-    """A shape in which a derivative has `sign` up to a point that the fit finds, and the other sign
-    after it.
-    """
+    """A shape whose derivative has `sign` up to a point that the fit finds, and then the other."""
 
     derivative: int
     sign: int
@@ -94,8 +150,11 @@ TURNS = {
 }
 FIT_SHAPES = (*SHAPES, *TURNS)
 NOT_SHAPES = {
-    **dict.fromkeys(["positive", "nonnegative", "nonneg"], "Pass lower=0 instead."),
-    **dict.fromkeys(["negative", "nonpositive"], "Pass upper=0 instead."),
+    "positive": "Pass lower=0 instead.",
+    "nonnegative": "Pass lower=0 instead.",
+    "nonneg": "Pass lower=0 instead.",
+    "negative": "Pass upper=0 instead.",
+    "nonpositive": "Pass upper=0 instead.",
     "periodic": "Pass periodic=True instead.",
     "preserve": "It belongs to interpolate.",
     "bounded": "Pass lower= and upper= instead.",
@@ -103,20 +162,23 @@ NOT_SHAPES = {
 }
 
 
+def shape_word(given: Any) -> str:
+    """A shape as it was typed, reduced to its letters and without a leading "monotone"."""
+    letters = re.sub(r"[^a-z]", "", given.lower()) if isinstance(given, str) else "?"
+    return re.sub(r"^monoton(ically|icity|ous|ic|e)", "", letters)
+
+
 def shape_named(given: Any, known: Collection[str] = SHAPES) -> str:
     """Our name for one of the `known` shapes, from any of its usual spellings."""
-    letters = re.sub(r"[^a-z]", "", given.lower()) if isinstance(given, str) else "?"
-    word = re.sub(r"^monoton(ically|icity|ous|ic|e)", "", letters)
-    for name in known:
-        if word == name or word in SPELLINGS.get(name, ()):
-            return name
+    word = shape_word(given)
+    meanings = {spelling: name for name in known for spelling in (name, *SPELLINGS.get(name, ()))}
+    if word in meanings:
+        return meanings[word]
     if word in NOT_SHAPES:
         raise InputError(f"shape={given!r} is not one of the shapes. {NOT_SHAPES[word]}")
-    # A misspelt "nondecreasing" must lead to "increasing", so the guess is made among all the
-    # spellings.
-    meanings = {spelling: name for name in known for spelling in (name, *SPELLINGS.get(name, ()))}
-    close = [] if word.startswith("not") else difflib.get_close_matches(word, meanings, n=1)
-    guess = f" Did you mean {meanings[close[0]]!r}?" if close else ""
+    # A misspelt "nondecreasing" must lead to "increasing", so every spelling is a candidate.
+    close = None if word.startswith("not") else meant(word, meanings)
+    guess = f" Did you mean {meanings[close]!r}?" if close else ""
     raise InputError(f"Unknown shape: {given!r}.{guess} Use one of {', '.join(map(repr, known))}.")
 
 
@@ -128,13 +190,9 @@ def labelled_constraints(
     if lower is not None or upper is not None:
         both = Bound(lower, upper)
         if both.lower is not None:
-            labelled[f"lower={as_code(both.lower)}"] = (
-                both if both.upper is None else Bound(lower=both.lower)
-            )
+            labelled[f"lower={as_code(both.lower)}"] = Bound(lower=both.lower)
         if both.upper is not None:
-            labelled[f"upper={as_code(both.upper)}"] = (
-                both if both.lower is None else Bound(upper=both.upper)
-            )
+            labelled[f"upper={as_code(both.upper)}"] = Bound(upper=both.upper)
     labelled |= {f"shape={name!r}": SHAPES[name] for name in map(shape_named, as_list(shape))}
     if len(constraints := as_list(constraints)) > MAX_CONSTRAINTS:
         raise InputError(
@@ -151,7 +209,7 @@ def labelled_constraints(
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #b752cb44
+# %% ../../nbs/internals/inputs/options.ipynb #a9c55428
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -192,7 +250,7 @@ def checked_sampling(
 
 def checked_knots(value: dict[str, Any]) -> Any:
     """The option `knots`, unless another option already says where they go."""
-    knots, reused = value["knots"], isinstance(value["lam"], Smoothing)
+    knots = value["knots"]
     if isinstance(knots, str):
         one_of(knots, "knots", ("auto", "equal"), ", or the breakpoints")
     elif not np.iterable(knots):
@@ -200,9 +258,9 @@ def checked_knots(value: dict[str, Any]) -> Any:
             f"knots is {knots!r}. Pass the breakpoints, or use segments= for a number of equal"
             " ones."
         )
-    given = [name for name in ("knots", "segments") if not isinstance(value[name], str)] + [
-        "lam"
-    ] * reused
+    given = [name for name in ("knots", "segments") if not isinstance(value[name], str)]
+    if isinstance(value["lam"], Smoothing):
+        given.append("lam")
     if len(given) > 1:
         raise InputError(
             f"{given[0]}= and {given[1]}= both say where the knots go. Pass one of them."
@@ -210,15 +268,20 @@ def checked_knots(value: dict[str, Any]) -> Any:
     return knots if isinstance(knots, str) or hasattr(knots, "__len__") else list(knots)
 
 
+def is_column(noise: Any) -> bool:
+    """Whether `noise` has a value for each point."""
+    return hasattr(type(noise), "columns") or (np.iterable(noise) and not isinstance(noise, str))
+
+
 def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
     """A typical standard deviation, and each point's precision relative to it if they differ."""
     if noise is None:
         return None, None
-    values = (
-        np.array([real_number(noise, "noise")])
-        if np.ndim(noise) == 0
-        else as_column(noise, "noise").values
-    )
+    is_single = not is_column(noise)
+    column = as_column([real_number(noise, "noise")] if is_single else noise, "noise")
+    if column.axis.kind != "number":
+        raise InputError(f"noise holds {column.axis.kind}s. Convert them to numbers.")
+    values = column.values
     if (wrong := (values <= 0) | np.isinf(values)).any() or np.isnan(values).all():
         raise InputError(
             f"noise holds {values[wrong.argmax()] if len(values) else 'nothing'}. Pass the standard"
@@ -226,43 +289,35 @@ def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
         )
     least = np.nanmin(values)  # dividing by it first keeps the squares in range
     typical = float(least / np.sqrt(np.nanmean((least / values) ** 2)))
-    return typical, None if np.ndim(noise) == 0 else (typical / values) ** 2
+    return typical, None if is_single else (typical / values) ** 2
 
 
 def weight_column(weights: Any, options: "Options", count: int) -> Column | None:
     """The user's weights, times the precisions that `noise=` gives. There are `count` points."""
-    column = None if weights is None else as_column(weights, "weights")
+    factors = weight_factors(weights)
     if options.precision is None:
-        return column
+        return None if weights is None else as_weights(factors)
     if len(options.precision) != count:
         raise InputError(
             f"x has {count} values and noise has {len(options.precision)}. Pass one number, or one"
             " for each point."
         )
-    if column is None:
-        return as_column(options.precision, "weights")
-    # Weights of another length are left for `gather` to refuse.
-    return (
-        column._replace(values=column.values * options.precision)
-        if len(column.values) == count
-        else column
-    )
+    precision = Column(values=options.precision, axis=Axis(), name="noise")
+    if options.noise_column is not None:  # it may have the labels of its rows
+        precision = options.noise_column._replace(values=options.precision)
+    return as_weights(factors | {"noise": precision})
 
 
 def checked_lam(lam: Any) -> float | str:
     """A nonnegative number, or the name of a criterion."""
     if isinstance(lam, Smoothing):
-        return lam.lam
+        return float(lam.lam)
     if isinstance(lam, str):
         return one_of(lam, "lam", ["auto", *CRITERIA], ", or a number")
-    if (value := real_number(lam, "lam")) < 0:
-        raise InputError(
-            f'lam is negative: {value:g}. Pass 0 or more, or "auto" to have it chosen.'
-        )
-    return value
+    return checked_lam_number(lam)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #0349858c
+# %% ../../nbs/internals/inputs/options.ipynb #8f7740ed
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -285,6 +340,10 @@ class Options:
     precision: Floats | None = None  # of each point, if the noise differs between them
     periodic: bool = False
     turn: str | None = None  # one of TURNS
+    noise_column: Column | None = None  # as it was given, if there is one for each point
+    smoothing_is_recalled: bool = False  # from a ChosenLam, so it applies only on its own domain
+    # The constraints that have been warned of. One fit translates them for many bases.
+    warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @property
     def model(self) -> Family:
@@ -293,11 +352,56 @@ class Options:
 
 
 DEFAULTS: dict[str, Any] = {
-    **dict.fromkeys(["lower", "upper", "shape", "constraints", "weights", "domain"]),
-    **dict.fromkeys(["lam", "penalty_order", "noise"]),
-    **{"segments": "auto", "degree": 3, "periodic": False},
-    **{"knots": "auto", "method": "exact", "family": "gaussian", "nan_policy": "omit"},
+    "lower": None,
+    "upper": None,
+    "shape": None,
+    "constraints": None,
+    "weights": None,
+    "domain": None,
+    "lam": None,
+    "penalty_order": None,
+    "noise": None,
+    "segments": "auto",
+    "degree": 3,
+    "periodic": False,
+    "knots": "auto",
+    "method": "exact",
+    "family": "gaussian",
+    "nan_policy": "omit",
 }
+
+
+def contradiction(options: Options, smoothing: Smoothing) -> str | None:
+    """The option, if there is one, that asks for other knots or another penalty than these."""
+    if options.degree not in (DEFAULTS["degree"], smoothing.basis.degree):
+        return f"degree={options.degree}"
+    if not options.order_is_free and options.order != smoothing.penalty.order:
+        return f"penalty_order={options.order}"
+    if isinstance(options.knots, str) and options.knots == "equal":
+        return 'knots="equal"' if np.ptp(smoothing.basis.widths) > 1e-9 else None
+    return None
+
+
+def with_smoothing(options: Options, lam: Any) -> Options:
+    """The options, with the knots and the penalty that `lam` holds or remembers.
+
+    A Smoothing is refused beside an option that contradicts it. A ChosenLam is then only a number.
+    """
+    if isinstance(lam, Smoothing):
+        if other := contradiction(options, lam):
+            raise InputError(
+                f"The smoothing in lam= has its own knots, degree ({lam.basis.degree}) and penalty"
+                f" (of order {lam.penalty.order}), and {other} differs. Pass one of them."
+            )
+        return replace(options, smoothing=lam)
+    if (
+        isinstance(lam, ChosenLam)
+        and options.segments == lam.smoothing.basis.segments
+        and options.degree == lam.smoothing.basis.degree
+        and not contradiction(options, lam.smoothing)
+    ):
+        return replace(options, smoothing=lam.smoothing, smoothing_is_recalled=True)
+    return options
 
 
 def checked_turn(options: Options, name: str) -> Options:
@@ -320,11 +424,7 @@ def checked_turn(options: Options, name: str) -> Options:
 
 def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Options:
     """The options, if a periodic curve can have them. "auto" then means one lambda, by REML."""
-    if not isinstance(periodic, bool | np.bool_):
-        raise InputError(
-            f"periodic is {periodic!r}. Pass True or False, and one period as domain=(start, end)."
-        )
-    if not periodic:
+    if not checked_periodic_flag(periodic):
         return options
     if options.turn:
         raise InputError(
@@ -358,46 +458,43 @@ def check_options(**given: Any) -> Options:
     for unknown in sorted(given.keys() - DEFAULTS.keys()):
         one_of(unknown, "option", DEFAULTS)
     value = DEFAULTS | given
-    shapes, turn = ([], None) if value["shape"] is None else split_shapes(value["shape"])
+    shapes, turn = split_shapes(value["shape"])
     constraints = labelled_constraints(value["lower"], value["upper"], shapes, value["constraints"])
-    family, method, segments = value["family"], value["method"], value["segments"]
+    family = value["family"]
     tau = family.tau if isinstance(family, Quantile) else None
-    name = (
-        "cpspline"
-        if isinstance(method, CPSpline)
-        else one_of(method, "method", METHODS, ", or CPSpline(...)")
+    method = value["method"]
+    if (
+        isinstance(method, CPSpline)
+        or one_of(method, "method", METHODS, ", or CPSpline(...)") == "cpspline"
+    ):
+        sampling = method if isinstance(method, CPSpline) else CPSpline()
+    else:
+        sampling = None
+    segments = checked_segments(
+        value["segments"], MAX_SAMPLED_SEGMENTS if sampling else MAX_SEGMENTS
     )
-    if isinstance(segments, str):
-        one_of(segments, "segments", ["auto"], ", or a whole number")
-    most = MAX_SAMPLED_SEGMENTS if name == "cpspline" else MAX_SEGMENTS
-    default_lam = "auto" if isinstance(segments, str) and name != "cpspline" else "reml"
-    order, (noise, precision) = value["penalty_order"], checked_noise(value["noise"])
+    default_lam = "reml" if segments or sampling else "auto"
+    order = value["penalty_order"]
+    noise_column = as_column(value["noise"], "noise") if is_column(value["noise"]) else None
+    noise, precision = checked_noise(noise_column or value["noise"])
     options = Options(
         constraints=constraints,
         lam=checked_lam(default_lam if value["lam"] is None else value["lam"]),
-        segments=None if isinstance(segments, str) else whole_number(segments, "segments", 1, most),
+        segments=segments,
         degree=whole_number(value["degree"], "degree", 1, 5),
         order=2 if order is None else whole_number(order, "penalty_order", 1, 4),
         order_is_free=order is None,
         noise=noise,
         precision=precision,
+        noise_column=noise_column,
         domain=as_pair(value["domain"], "domain"),
-        method=name,
+        method="cpspline" if sampling else method,
         family="quantile" if tau else one_of(family, "family", FAMILIES, ", or Quantile(tau)"),
         tau=tau,
-        sampling=(
-            checked_sampling(CPSpline() if method == name else method, constraints, family)
-            if name == "cpspline"
-            else None
-        ),
-        nan_policy=one_of(value["nan_policy"], "nan_policy", ("omit", "raise")),
+        sampling=sampling and checked_sampling(sampling, constraints, family),
+        nan_policy=checked_nan_policy(value["nan_policy"]),
         knots=checked_knots(value),
-        smoothing=value["lam"] if isinstance(value["lam"], Smoothing) else None,
+        turn=turn,
     )
-    if turn:
-        options = checked_turn(options, turn)
-    return (
-        options
-        if value["periodic"] is False
-        else checked_periodic(options, value["periodic"], shapes)
-    )
+    options = with_smoothing(checked_periodic(options, value["periodic"], shapes), value["lam"])
+    return checked_turn(options, turn) if turn else options

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/smoothing.ipynb #4f57eedb
+# %% ../../nbs/internals/inputs/smoothing.ipynb #a3d17535
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.units import KnotMap
 
 
-# %% ../../nbs/internals/inputs/smoothing.ipynb #7be374dc
+# %% ../../nbs/internals/inputs/smoothing.ipynb #2b074455
 @dataclass(frozen=True, eq=False, repr=False)
 class Smoothing:
     """The knots and the penalty of a curve. Pass it to `fit` as `lam=` to use them again.
@@ -42,9 +42,7 @@ class Smoothing:
 
     @property
     def knots(self) -> Any:
-        """The breakpoints, from one end of the domain to the other. Dates are datetime64,
-        in UTC.
-        """
+        """The breakpoints, with both ends of the domain. Dates are datetime64, in UTC."""
         inner = self.knot_map.to_x(np.arange(1.0, self.basis.segments))
         return self.axis.present(np.concatenate([self.domain[:1], inner, self.domain[1:]]))
 
@@ -58,3 +56,18 @@ class Smoothing:
             f"Smoothing({self.basis.segments} segments, penalty of order {self.penalty.order},"
             f" lambda {self.lam:.4g})"
         )
+
+
+# %% ../../nbs/internals/inputs/smoothing.ipynb #5ec48375
+class ChosenLam(float):
+    """A curve's lambda, which remembers its knots and penalty. Arithmetic gives plain floats."""
+
+    smoothing: Smoothing
+
+    def __new__(cls, value: float, smoothing: Smoothing) -> "ChosenLam":
+        lam = super().__new__(cls, value)
+        lam.smoothing = smoothing
+        return lam
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (float(self), self.smoothing)

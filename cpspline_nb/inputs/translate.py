@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/translate.ipynb #9bec8e25
+# %% ../../nbs/internals/inputs/translate.ipynb #f507e099
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cpspline_nb.errors import InputError
+from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound, Constraint, Integral, Point, as_code
 from cpspline_nb.exact.pieces import Pieces, to_pieces
@@ -24,7 +24,7 @@ from cpspline_nb.inputs.options import MAX_PIECES, Options
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
-# %% ../../nbs/internals/inputs/translate.ipynb #f6e152d6
+# %% ../../nbs/internals/inputs/translate.ipynb #fca75bee
 Interval = tuple[float, float]
 
 
@@ -61,10 +61,17 @@ def domain_of(data: Data, given: tuple[Any, Any] | None) -> Interval:
     return start, stop
 
 
+def options_for(data: Data, options: Options) -> Options:
+    """The options, without the smoothing that `lam` recalled if it is for another domain."""
+    if not (options.smoothing_is_recalled and (recalled := options.smoothing)):
+        return options
+    if recalled.axis.kind == data.axis.kind and domain_of(data, options.domain) == recalled.domain:
+        return options
+    return replace(options, smoothing=None, smoothing_is_recalled=False)
+
+
 def fold(x: Floats, period: Interval) -> Floats:
-    """x, with whatever lies outside the period moved into it by whole periods. An infinity becomes
-    NaN.
-    """
+    """x, moved into the period by whole periods. An infinity becomes NaN."""
     start, stop = period
     with np.errstate(invalid="ignore"):
         return np.where(
@@ -83,9 +90,7 @@ def folded(data: Data, given: tuple[Any, Any] | None) -> Data:
 
 
 def joins(basis: Basis) -> list[Equality]:
-    """The conditions for a periodic spline: each derivative has mean zero, so the one below it ends
-    as it began.
-    """
+    """Each derivative of a periodic spline has mean zero, so the one below it ends as it began."""
     return [
         Equality(
             start=0.0,
@@ -99,9 +104,7 @@ def joins(basis: Basis) -> list[Equality]:
 
 
 def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
-    """The user's knots as numbers: at least two, finite, strictly increasing, and up to `most`
-    segments.
-    """
+    """The user's knots as finite, strictly rising numbers, for 1 to `most` segments."""
     places = on_axis(knots, axis, "knots")
     if places.ndim != 1 or not 2 <= len(places) <= most + 1 or not np.isfinite(places).all():
         raise InputError(
@@ -117,15 +120,28 @@ def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
     return places
 
 
-def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) -> Interval:
-    """The part of the domain that a constraint acts on."""
+# %% ../../nbs/internals/inputs/translate.ipynb #3c690bd1
+# A constraint may miss the domain by this share of its length, through rounding alone.
+DOMAIN_ROUNDING = 1e-12
+
+
+def stated_interval(label: str, constraint: Constraint, axis: Axis, domain: Interval) -> Interval:
+    """The ends of a constraint as numbers, neither cut to the domain nor wrapped round it."""
     ends = (constraint.x, constraint.x) if isinstance(constraint, Point) else constraint.on
-    start, stop = domain if ends is None else interval_of(ends, axis, label)
-    if axis.kind == "number" and ends is not None:
+    if ends is None:
+        return domain
+    start, stop = interval_of(ends, axis, label)
+    if axis.kind == "number":
         start, stop = snap_to_ends([start, stop], domain).tolist()
+    return start, stop
+
+
+def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) -> Interval:
+    """The part of the domain that a constraint acts on, for a curve that is not periodic."""
+    start, stop = stated_interval(label, constraint, axis, domain)
     inside = min(max(start, domain[0]), domain[1]), max(min(stop, domain[1]), domain[0])
     early, late = (stop, start) if isinstance(constraint, Bound) else (start, stop)
-    if max(domain[0] - early, late - domain[1]) > 1e-12 * (domain[1] - domain[0]):
+    if max(domain[0] - early, late - domain[1]) > DOMAIN_ROUNDING * (domain[1] - domain[0]):
         raise InputError(
             f"{label} reaches outside the domain, {axis.text(domain[0])} to {axis.text(domain[1])}."
             " Move it, or widen domain=."
@@ -135,7 +151,84 @@ def extent_of(label: str, constraint: Constraint, axis: Axis, domain: Interval) 
     return inside
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #9ebfb8b8
+def stretches_of(
+    label: str, constraint: Constraint, axis: Axis, domain: Interval, periodic: bool
+) -> list[Interval]:
+    """The stretches of the domain that a constraint acts on: two if it runs over a period's end."""
+    if not periodic:
+        return [extent_of(label, constraint, axis, domain)]
+    try:
+        start, stop = stated_interval(label, constraint, axis, domain)
+    except InputError as error:
+        over_the_end = (
+            "Swap its ends, or add one period to the second to run over the period's end."
+        )
+        raise InputError(str(error).replace("Swap its ends.", over_the_end)) from None
+    period = domain[1] - domain[0]
+    if not isinstance(constraint, Bound) and not math.isfinite(stop - start):
+        raise InputError(f"{label} is not at a finite place. Move it into the period.")
+    if not stop - start < period:
+        return [domain]
+    if max(domain[0] - start, stop - domain[1]) <= DOMAIN_ROUNDING * period:
+        return [extent_of(label, constraint, axis, domain)]
+    first, last = fold(np.array([start, stop]), domain).tolist()
+    if isinstance(constraint, Integral) and start == stop:
+        raise InputError(f"{label} covers no length. Give on= two different ends.")
+    if last - first > stop - start - period / 2:  # both ends moved by as many periods
+        return [(first, max(first, last))]
+    return [part for part in ((first, domain[1]), (domain[0], last)) if part[0] < part[1]] or [
+        (first, first)
+    ]
+
+
+def warn_if_cut(
+    label: str, stated: Interval, axis: Axis, domain: Interval, options: Options
+) -> None:
+    """Warns, once in a fit, of a Bound with a finite end beyond the domain."""
+    rounding = DOMAIN_ROUNDING * (domain[1] - domain[0])
+    beyond = (domain[0] - stated[0], stated[1] - domain[1])
+    if label not in options.warned and any(rounding < reach < math.inf for reach in beyond):
+        options.warned.add(label)
+        warn(
+            f"{label} reaches past the domain, {axis.text(domain[0])} to {axis.text(domain[1])},"
+            " and is imposed and certified only inside it. Widen domain= to cover it, or shorten"
+            " on=."
+        )
+
+
+# %% ../../nbs/internals/inputs/translate.ipynb #9cd4151d
+@dataclass(frozen=True)
+class WrappedEquality(Equality):
+    """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
+
+    def row(self, basis: Basis) -> Floats:
+        """The mean is row @ coef."""
+        end = float(basis.segments)
+        periods, rest = divmod(self.stop, end)
+        edges = np.concatenate([[0], np.cumsum(basis.widths)])
+        total, length = np.zeros(basis.size), 0.0
+        for start, stop, count in ((self.start, end, 1), (0, end, periods - 1), (0, rest, 1)):
+            part = count * np.ptp(np.interp([start, stop], np.arange(end + 1), edges))
+            if part:
+                total += part * Equality(start, stop, level=0.0).row(basis)
+                length += part
+        return total / length
+
+
+def periodic_integral(
+    label: str, area: float, stated: Interval, knot_map: KnotMap, basis: Basis, domain: Interval
+) -> Equality:
+    """The condition for an area over any stretch of a periodic curve."""
+    ends = np.array(stated)
+    inside = fold(ends, domain)
+    periods = np.round((ends - inside) / (domain[1] - domain[0]))
+    start, stop = np.clip(knot_map.to_knots(inside), 0, basis.segments).tolist()
+    crossings = int(periods[1] - periods[0])
+    kind = WrappedEquality if crossings else Equality
+    mean = area / (stated[1] - stated[0])
+    return kind(start, stop + crossings * basis.segments, level=mean, label=label)
+
+
 def conditions_of(
     label: str, constraint: Constraint, on: Interval, knot_map: KnotMap, options: Options
 ) -> Iterator[Condition | Equality]:
@@ -186,22 +279,43 @@ class Translation:
     value_bounds: tuple[Bound, ...]  # on the response scale, each with its interval as numbers
     pieces: Pieces
     derivative_bounds: tuple[Bound, ...] = ()  # likewise
+    # Every bound with its interval as numbers, but neither cut nor wrapped, for `verify` to check.
+    stated_bounds: tuple[Bound, ...] = ()
 
 
 def translate(
-    options: Options, basis: Basis, knot_map: KnotMap, axis: Axis, domain: Interval
+    options: Options,
+    basis: Basis,
+    knot_map: KnotMap,
+    axis: Axis,
+    domain: Interval,
+    join_ends: bool = True,
 ) -> Translation:
-    """All the constraints, for one basis."""
-    conditions: list[Condition | Equality] = [*joins(basis)] if options.periodic else []
-    bounds = []
+    """All the constraints, for one basis. Without `join_ends`, the caller joins a period's ends."""
+    conditions: list[Condition | Equality] = []
+    if options.periodic and join_ends:
+        conditions += joins(basis)
+    bounds, stated_bounds = [], []
     for label, constraint in options.constraints.items():
-        on = extent_of(label, constraint, axis, domain)
-        conditions += conditions_of(label, constraint, on, knot_map, options)
+        stretches = stretches_of(label, constraint, axis, domain, options.periodic)
+        stated = stated_interval(label, constraint, axis, domain)
+        if options.periodic and isinstance(constraint, Integral):
+            options.model.check_integral(label)
+            conditions.append(
+                periodic_integral(label, constraint.value, stated, knot_map, basis, domain)
+            )
+            continue
+        for on in stretches:
+            conditions += conditions_of(label, constraint, on, knot_map, options)
         if isinstance(constraint, Bound):
-            bounds.append(replace(constraint, on=on))
-    if (
-        count := sum(c.stop - c.start for c in conditions if isinstance(c, Condition))
-    ) > MAX_PIECES:
+            bounds += [replace(constraint, on=on) for on in stretches]
+            stated_bounds.append(
+                bounds[-1] if stated == stretches[-1] else replace(constraint, on=stated)
+            )
+            if not options.periodic:
+                warn_if_cut(label, stated, axis, domain, options)
+    count = sum(item.stop - item.start for item in conditions if isinstance(item, Condition))
+    if count > MAX_PIECES:
         raise InputError(
             f"The bounds cover {count:,.0f} segments in all, and the limit is {MAX_PIECES:,}. Merge"
             " them, or lower segments."
@@ -211,4 +325,5 @@ def translate(
         value_bounds=tuple(bound for bound in bounds if not bound.derivative),
         pieces=to_pieces(basis, conditions),
         derivative_bounds=tuple(bound for bound in bounds if bound.derivative),
+        stated_bounds=tuple(stated_bounds),
     )

@@ -5,21 +5,29 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/data.ipynb #89600f3c
+# %% ../../nbs/internals/surfaces/data.ipynb #03c4d157
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander2d
 
-from cpspline_nb.errors import InputError, warn
-from cpspline_nb.inputs.columns import Column, as_column, as_numbers
-from cpspline_nb.inputs.data import Data, missing_rows, warn_if_reordered
+from cpspline_nb.errors import InputError
+from cpspline_nb.inputs.columns import Column, IndexedColumn, as_column, as_numbers
+from cpspline_nb.inputs.data import (
+    Data,
+    Labels,
+    data_along,
+    gather_columns,
+    warn_of_order,
+    weight_factors,
+)
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #5f5eb6c2
+# %% ../../nbs/internals/surfaces/data.ipynb #27469c85
 def is_table(values: Any) -> bool:
     """Whether the values have several rows and several columns."""
     try:
@@ -29,8 +37,10 @@ def is_table(values: Any) -> bool:
 
 
 def table_column(values: Any, role: str, shape: tuple[int, ...]) -> Column:
-    """A table of the same shape as z, row after row."""
+    """A table of the same shape as z, row after row. x or y may be one line of a sparse mesh."""
     floats, axis = as_numbers(values, role)
+    if role in ("x", "y") and floats.shape in ((shape[0], 1), (1, shape[1])):
+        floats = np.broadcast_to(floats, shape)
     if floats.shape != shape:
         raise InputError(
             f"{role} has the shape {floats.shape}, and z has {shape}. Pass one for every value"
@@ -39,32 +49,62 @@ def table_column(values: Any, role: str, shape: tuple[int, ...]) -> Column:
     return Column(values=floats.reshape(-1), axis=axis, name=role)
 
 
+def is_mesh(x: Any, y: Any) -> bool:
+    """Whether x and y are as from `numpy.meshgrid`: tables, or else a row and a column."""
+    if is_table(x) or is_table(y):
+        return True
+    shapes: list[Any] = [getattr(values, "shape", ()) for values in (x, y)]
+    return all(len(shape) == 2 for shape in shapes) and (shapes[0][0] == 1) != (shapes[1][0] == 1)
+
+
+def warn_if_tables_reordered(tables: dict[str, Any], sides: dict[str, Column]) -> None:
+    """Warns if pandas tables are labelled in another order than each other, or than x or y."""
+    frames = {
+        role: table
+        for role, table in tables.items()
+        if is_table(table) and hasattr(getattr(table, "index", None), "equals")
+    }
+    for role, side in (("x", "index"), ("y", "columns")) if frames else ():
+        indexes = [
+            Labels(getattr(frame, side), role=name, code=f"{name}.{side}")
+            for name, frame in frames.items()
+        ]
+        if role in sides:
+            indexes = side_labels(sides[role], role, indexes[0].labels) + indexes
+        warn_of_order(indexes)
+
+
+def side_labels(side: Column, role: str, labels: Any) -> list[Labels]:
+    """What the labels along one side of z stand for: the values of x or y, or else its index."""
+    is_default = type(labels).__name__ == "RangeIndex" and labels.step == 1 and not labels.start
+    with suppress(InputError):  # the labels may be text
+        places = as_numbers(labels, role)[0]
+        if not is_default and np.array_equal(np.sort(places), np.sort(side.values)):
+            in_order = np.argsort(places)[np.argsort(np.argsort(side.values))]
+            return [Labels(labels[in_order], role=role, code=role)]
+    if isinstance(side, IndexedColumn) and not is_default:
+        return [Labels(side.labels, role=role, code=f"{role}.index")]
+    return []
+
+
 def long_columns(x: Any, y: Any, z: Any, weights: Any) -> dict[str, Column]:
-    """x, y, z and any weights as columns of one length, whether z came as a column or as
-    a table.
-    """
-    given = {"x": x, "y": y, "z": z} | ({} if weights is None else {"weights": weights})
+    """x, y, z and any weights as columns, whether z came as a column or as a table."""
+    measures = {"z": z} | ({} if weights is None else {"weights": weights})
+    given = {"x": x, "y": y} | measures
     if not is_table(z):
         for role in filter(lambda role: is_table(given[role]), given):
             raise InputError(
                 f"{role} has the shape {np.shape(given[role])}, but z is one column. Pass columns"
                 " for all, or tables of one shape."
             )
-        columns = {role: as_column(values, role) for role, values in given.items()}
-        lengths = {role: len(column.values) for role, column in columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise InputError(
-                "The lengths differ:"
-                f" {', '.join(f'{role} has {length}' for role, length in lengths.items())}. Pass"
-                " one of each for every point, or z as a table of the shape (len(x), len(y))."
-            )
-        warn_if_reordered(columns)
-        return columns
+        return {role: as_column(values, role) for role, values in given.items()}
     shape = np.shape(z)
-    if is_table(x) or is_table(y):  # as from numpy.meshgrid
-        return {role: table_column(values, role, shape) for role, values in given.items()}
-    rows, across = as_column(x, "x"), as_column(y, "y")
-    if shape != (expected := (len(rows.values), len(across.values))):
+    if is_mesh(x, y):
+        columns = {role: table_column(values, role, shape) for role, values in given.items()}
+        warn_if_tables_reordered(given, {})
+        return columns
+    sides = {"x": as_column(x, "x"), "y": as_column(y, "y")}
+    if shape != (expected := (len(sides["x"].values), len(sides["y"].values))):
         remedy = (
             "Transpose it." if shape == expected[::-1] else "Or pass x, y and z as three columns."
         )
@@ -72,18 +112,20 @@ def long_columns(x: Any, y: Any, z: Any, weights: Any) -> dict[str, Column]:
             f"z has the shape {shape}, and a table must have (len(x), len(y)) = {expected}."
             f" {remedy}"
         )
-    return {
-        "x": rows._replace(values=np.repeat(rows.values, shape[1])),
-        "y": across._replace(values=np.tile(across.values, shape[0])),
-    } | {role: table_column(given[role], role, shape) for role in list(given)[2:]}
+    mesh = np.meshgrid(sides["x"].values, sides["y"].values, indexing="ij")
+    columns = {
+        role: Column(values=values.reshape(-1), axis=side.axis, name=side.name)
+        for (role, side), values in zip(sides.items(), mesh, strict=True)
+    }
+    columns |= {role: table_column(values, role, shape) for role, values in measures.items()}
+    warn_if_tables_reordered(measures, sides)
+    return columns
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #232ccc6a
+# %% ../../nbs/internals/surfaces/data.ipynb #8ea94d4e
 @dataclass(frozen=True)
 class SurfaceData:
-    """The points that count, as z against x and as z against y. The two share z, the weights and
-    `omitted`.
-    """
+    """The points that count, as z against x and as z against y, which share all but x."""
 
     along: tuple[Data, Data]
 
@@ -101,46 +143,20 @@ class SurfaceData:
 
 def gather_points(columns: dict[str, Column], nan_policy: str) -> SurfaceData:
     """The complete points of positive weight. Warns once if any had a missing value."""
-    count = len(columns["z"].values)
-    complete = np.ones(count, bool)
-    for role, column in columns.items():
-        if role in ("z", "weights") and column.axis.kind != "number":
-            raise InputError(
-                f"{role} holds {column.axis.kind}s. Convert them to numbers; only x and y may be"
-                " times."
-            )
-        if (gaps := missing_rows(column.values, role, nan_policy)) is not None:
-            complete &= ~gaps
-    weights = columns["weights"].values if "weights" in columns else np.ones(count)
-    if count and weights[row := int(np.nan_to_num(weights).argmin())] < 0:
-        raise InputError(
-            f"weights is negative in row {row}: {weights[row]:g}. Use 0 to leave a point out."
-        )
-    if not (kept := complete & (weights > 0)).any():
-        raise InputError(
-            "No point is complete and has a positive weight. A surface needs at least 4."
-        )
-    if omitted := count - int(complete.sum()):
-        warn(f"{omitted} of {count} points have a missing value, and were left out.")
-    rows = slice(None) if kept.all() else kept  # a slice copies nothing
-    z, kept_weights = columns["z"].values[rows], weights[rows] if "weights" in columns else None
-    along_x, along_y = (
-        Data(
-            x=column.values[rows],
-            y=z,
-            weights=kept_weights,
-            axis=column.axis,
-            names=(column.name, columns["z"].name),
-            extent=(float(column.values[complete].min()), float(column.values[complete].max())),
-            omitted=omitted,
-        )
-        for column in (columns["x"], columns["y"])
+    rows = gather_columns(
+        predictors={"x": columns["x"], "y": columns["y"]},
+        measures={"z": columns["z"]},
+        weights=weight_factors(columns.get("weights")),
+        nan_policy=nan_policy,
     )
-    return SurfaceData(along=(along_x, along_y))
+    return SurfaceData(
+        along=(data_along(rows, columns, "x", "z"), data_along(rows, columns, "y", "z"))
+    )
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #35e8e53e
-LEAST_SPREAD = 1e-6  # of the polynomials' singular values at the points, as a share of the largest
+# %% ../../nbs/internals/surfaces/data.ipynb #02238c68
+# A singular value of the polynomials at the points counts as zero below this share of the largest.
+LEAST_SPREAD = 1e-6
 
 
 def require_spread(data: SurfaceData, orders: tuple[int, int]) -> None:
