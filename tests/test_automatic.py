@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import cpspline_nb as cps
 from cpspline_nb.benchmarks.curves import scenarios
+from cpspline_nb.errors import collected_warnings
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.qp import solve_model
 
@@ -99,8 +100,8 @@ def test_a_few_gross_outliers():
     x = np.linspace(0, 1, 100)
     y = x**2 + noise(0.03, 100)
     y[[10, 50, 97]] += [2, 3, -3]
-    with pytest.warns(UserWarning, match='3 gross outliers.*family="huber"'):
-        cps.fit(x, y, shape="increasing")
+    with collected_warnings():  # outliers are for the check to report
+        assert rms(cps.fit(x, y, shape="increasing")(x) - x**2) < 0.15
     assert rms(cps.fit(x, y, shape="increasing", family="huber")(x) - x**2) < 0.02
 
 

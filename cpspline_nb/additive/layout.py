@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/layout.ipynb #2e81fc10
+# %% ../../nbs/internals/additive/layout.ipynb #d50f84aa
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,46 +19,20 @@ from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.constraints import SHAPES, as_code
 from cpspline_nb.inputs.translate import Interval, breakpoints_of, interval_of
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.selection.knots import grading_that_follows
+from cpspline_nb.selection.knots import breakpoints_along, segments_asked_for
 
-# %% ../../nbs/internals/additive/layout.ipynb #92b368ff
+# %% ../../nbs/internals/additive/layout.ipynb #0341dbda
+# The normal equations are dense, so their cost grows with the cube of this.
 MAX_COEFFICIENTS = 2_500
+# A term starts with the first number of segments, or as few as the second among many columns.
 FIRST_SEGMENTS, FEWEST_SEGMENTS = 16, 6
 # A shape leaves less detail to follow, and costs more to impose.
 FINEST_SEGMENTS, FINEST_SHAPED = 256, 64
 SEGMENT_BUDGET = 200  # shared by all the columns, at first
 
 
-CROWDED = 5  # times its even share of the values, which no segment should hold
-
-
-def following(distinct: Floats, domain: Interval, segments: int) -> Floats:
-    """Breakpoints that are equal, or graded for a skewed column, or at its quantiles if it is
-    crowded even so.
-    """
-    grading = grading_that_follows(distinct)
-    graded = grading.breakpoints(domain, segments) if grading else None
-    breakpoints = np.linspace(*domain, segments + 1) if graded is None else graded
-    if np.diff(np.searchsorted(distinct, breakpoints)).max() > CROWDED * max(
-        len(distinct) / segments, 1
-    ):
-        breakpoints[1:-1] = np.quantile(distinct, np.arange(1, segments) / segments)
-    return breakpoints
-
-
 # As a share of the domain: on a shorter segment, rounding hides the sign of the bend.
 SHORTEST_BEND = 1e-5
-
-
-def parted(breakpoints: Floats, shortest: float) -> Floats:
-    """Both ends, and as many of the breakpoints between as leave every segment longer than
-    `shortest`.
-    """
-    kept = [breakpoints[0]]
-    for place in breakpoints[1:-1]:
-        if min(place - kept[-1], breakpoints[-1] - place) > shortest:
-            kept.append(place)
-    return np.array([*kept, breakpoints[-1]])
 
 
 @dataclass(frozen=True)
@@ -97,14 +71,10 @@ class Layout:
             segments = min(segments, len(self.distinct) - 1)
         if smooth.periodic or smooth.knots == "equal":
             return np.unique(np.linspace(*self.domain(), segments + 1))
-        (start, stop), has_bend = (
-            self.domain(),
-            any(SHAPES[shape].derivative == 2 for shape in self.request.shapes),
-        )
-        return parted(
-            following(self.distinct, (start, stop), segments),
-            has_bend * SHORTEST_BEND * (stop - start),
-        )
+        start, stop = self.domain()
+        has_bend = any(SHAPES[shape].derivative == 2 for shape in self.request.shapes)
+        shortest = SHORTEST_BEND * (stop - start) if has_bend else 0.0
+        return breakpoints_along(self.distinct, (start, stop), segments, shortest)
 
     def term(self, segments: int) -> Term:
         """The column's term, with about this many segments unless the user has said otherwise."""
@@ -167,10 +137,8 @@ def layout_of(predictor: Predictor, request: Request, column: Floats) -> Layout:
 def first_terms(layouts: Sequence[Layout]) -> list[Term]:
     """A term for each column, unless they are too large together."""
     smooth = sum(layout.predictor.levels is None and len(layout.distinct) > 2 for layout in layouts)
-    segments, terms = (
-        min(max(SEGMENT_BUDGET // max(smooth, 1), FEWEST_SEGMENTS), FIRST_SEGMENTS),
-        [],
-    )
+    segments = min(max(SEGMENT_BUDGET // max(smooth, 1), FEWEST_SEGMENTS), FIRST_SEGMENTS)
+    terms = []
     for layout in layouts:
         with about(layout.predictor.name):
             terms.append(layout.term(segments))
@@ -182,50 +150,19 @@ def first_terms(layouts: Sequence[Layout]) -> list[Term]:
     return terms
 
 
-# %% ../../nbs/internals/additive/layout.ipynb #a350ab8a
-CELLS = 4  # to a segment
-ALARM = 5.0  # standard deviations
-
-
-def unexplained(term: Term, x: Floats, scores: Floats) -> float:
-    """By how many standard deviations the residuals agree within parts of a segment, more than
-    noise would.
-    """
-    cell = (CELLS * term.layout[1].to_knots(term.inside(x))).astype(np.intp)
-    sums, squares = np.bincount(cell, scores), np.bincount(cell, scores**2)
-    filled = squares > 0
-    return float(
-        ((sums[filled] ** 2 / squares[filled]).sum() - filled.sum())
-        / math.sqrt(2 * filled.sum() + 1)
-    )
-
-
-def is_too_coarse(term: Term, column: Floats, scores: Floats) -> bool:
-    """Whether the residuals show detail that the term cannot follow, even with the rows at one x
-    counted once.
-    """
-    if unexplained(term, column, scores) <= ALARM:  # the quick test, which needs no sorting
-        return False
-    distinct, index = np.unique(column, return_inverse=True)
-    return unexplained(term, distinct, np.bincount(index, scores).astype(float)) > ALARM
-
-
+# %% ../../nbs/internals/additive/layout.ipynb #3cb722ed
 def refined(
     layouts: Sequence[Layout], coarse: Sequence[Term], columns: Sequence[Floats], scores: Floats
 ) -> list[Term] | None:
-    """The terms, with twice the segments wherever the weighted residuals ask for them. None if they
-    ask nowhere.
-    """
+    """The terms, with more segments wherever the weighted residuals ask for them, or else None."""
     terms = list(coarse)
     for index, (layout, term, column) in enumerate(zip(layouts, coarse, columns, strict=True)):
-        segments, size = 2 * term.basis.segments, places_of(terms)[-1].stop
+        if term.kind != "smooth" or not layout.is_automatic:
+            continue
         finest = FINEST_SHAPED if term.shapes else FINEST_SEGMENTS
-        has_room = segments <= min(finest, len(layout.distinct) // 2, 2 * (MAX_COEFFICIENTS - size))
-        if (
-            term.kind == "smooth"
-            and layout.is_automatic
-            and has_room
-            and is_too_coarse(term, column, scores)
-        ):
-            terms[index] = layout.term(segments)
+        room = 2 * (MAX_COEFFICIENTS - places_of(terms)[-1].stop)
+        segments = segments_asked_for(term.breakpoints, term.inside(column), scores)
+        if term.basis.segments < segments <= min(finest, room):
+            finer = layout.term(segments)
+            terms[index] = finer if finer.basis.segments > term.basis.segments else term
     return terms if places_of(terms) != places_of(coarse) else None

@@ -5,28 +5,30 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #230889e7
+# %% ../../nbs/internals/pipeline/automatic.ipynb #74200df7
 from dataclasses import replace
 
 import numpy as np
 
-from cpspline_nb.errors import warn
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.families.family import Estimate, SquaredLoss
+from cpspline_nb.families.family import Estimate, NoiseVariance, SquaredLoss
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared, working_data
 from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
+from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.choice import Choice, Selection
 from cpspline_nb.selection.conflict import data_fight
+from cpspline_nb.selection.safeguard import allowed_range, tension
 from cpspline_nb.selection.segments import Abscissae
+from cpspline_nb.shapes.periodic import cyclic_lam
 from cpspline_nb.uncertainty.bands import constrained_edf
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #a53b30b4
+# %% ../../nbs/internals/pipeline/automatic.ipynb #25a78caa
 MOST_TO_BORROW_FROM = 20_000  # points of a Huber fit that only lends its knots and relative weights
 
 
@@ -54,6 +56,8 @@ def laid_over(grid: Grid, abscissae: Abscissae) -> Grid:
 def freedom_of(setup: SharedSetup) -> Freedom:
     """What the options leave to be chosen."""
     options, abscissae = setup.options, setup.abscissae
+    if options.periodic:
+        return Freedom(knots=False, segments=False, order=False, weights=False)
     # A parabola would run away.
     forecasts = np.ptp(abscissae.domain) > 1.05 * np.ptp(abscissae.extent)
     return Freedom(
@@ -63,7 +67,7 @@ def freedom_of(setup: SharedSetup) -> Freedom:
     )
 
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #83d0bb5b
+# %% ../../nbs/internals/pipeline/automatic.ipynb #811319b7
 def shapes_do_the_smoothing(prepared: PreparedFit, estimate: Estimate) -> bool:
     """Whether constraints on derivatives take a large part of the freedom that lambda has left."""
     if (
@@ -89,30 +93,21 @@ def prediction_error(prepared: PreparedFit, estimate: Estimate, reference: Estim
     )
 
 
-def solve_automatically(
-    data: Data, setup: SharedSetup
-) -> tuple[PreparedFit, Estimate, list[Iteration]]:
-    """Chooses the knots and the penalty, solves, and chooses again if the data fight the
-    constraints.
-    """
+Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
-    def prepared_for(choice: Choice) -> PreparedFit:
-        return replace(setup.prepare(data, laid_over(choice.grid, setup.abscissae)), choice=choice)
 
-    def shapes(grid: Grid) -> Pieces:
-        bounds = [
-            c for c in setup.prepare(data, grid).pieces.conditions if c.derivative and c.label
-        ]
-        return to_pieces(grid.basis, bounds)
+def prepared_for(choice: Choice, data: Data, setup: SharedSetup) -> PreparedFit:
+    """The series on the knots of a choice, with its penalty."""
+    return replace(setup.prepare(data, laid_over(choice.grid, setup.abscissae)), choice=choice)
 
-    first = prepared = setup.prepare(data)
-    if first.loss.says_nothing_of_smoothness():
-        return first, *solve_prepared(first)
-    borrows = not isinstance(first.loss, SquaredLoss) and not first.loss.has_curvature
-    (abscissae, y), known_noise = (
-        guiding_points(data, setup, borrows),
-        setup.options.noise is not None,
-    )
+
+def selection_for(
+    first: PreparedFit, setup: SharedSetup, freedom: Freedom, borrows: bool
+) -> tuple[Selection, Choice]:
+    """The selection on least squares that resemble the loss, and its choice."""
+    data, prepared = first.data, first
+    abscissae, y = guiding_points(data, setup, borrows)
+    grid = laid_over(first.grid, abscissae)
     for _ in range(2):
         guide = (
             HuberFamily().loss(laid_over(prepared.grid, abscissae), y, first.scaling)
@@ -120,41 +115,111 @@ def solve_automatically(
             else prepared.loss
         )
         working = working_data(guide, prepared.grid.basis)
-        selection = Selection(
-            abscissae, laid_over(first.grid, abscissae), working, freedom_of(setup), known_noise
-        )
-        prepared = prepared_for(selection.choice(may_average=not borrows))
+        selection = Selection(abscissae, grid, working, freedom, setup.options.noise is not None)
+        if selection.refutes_noise():
+            working = replace(working, noise=NoiseVariance(least=working.noise.least))
+            selection = Selection(abscissae, grid, working, freedom, known_noise=False)
+        choice = selection.choice(may_average=not borrows)
         if not isinstance(guide, HuberLoss) or selection.winner is selection.baseline:
             break
-    if selection.has_deciding_outliers:
-        count = selection.data.outliers
-        warn(
-            f"{count} gross outlier{'s' * (count > 1)} {'decide' if count > 1 else 'decides'} this"
-            ' fit. Pass family="huber" to resist them, or noise= if they are real.'
+        prepared = prepared_for(choice, data, setup)
+    if setup.options.periodic:
+        lam = cyclic_lam(grid, selection.plain.normal, working.noise, "reml")
+        choice = Choice(grid=grid, lam=None if borrows else lam)
+    return selection, selection.guarded(choice, sets_lam=not borrows)
+
+
+def rougher_if_better(solved: Solved) -> Solved:
+    """The fit with half of its lambda, if the shapes smooth too and that predicts better."""
+    prepared, estimate, history = solved
+    if not prepared.choice or not shapes_do_the_smoothing(prepared, estimate):
+        return solved
+    reasons = (*prepared.choice.reasons, "rougher, since the shape smooths too")
+    choice = replace(prepared.choice, lam=estimate.lam / 2, factor=1.0, reasons=reasons)
+    rougher = replace(prepared, choice=choice)
+    trial, _ = solve_prepared(rougher)
+    gain = prediction_error(prepared, estimate, estimate) - prediction_error(
+        rougher, trial, estimate
+    )
+    return (rougher, trial, history) if gain > 0.5 else solved
+
+
+def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> Solved:
+    """Chooses a model, solves, and chooses again if the data fight the constraints."""
+    data = first.data
+
+    def shapes(grid: Grid) -> Pieces:
+        conditions = setup.prepare(data, grid).pieces.conditions
+        return to_pieces(
+            grid.basis, [item for item in conditions if item.derivative and item.label]
         )
+
+    borrows = not isinstance(first.loss, SquaredLoss) and not first.loss.has_curvature
+    selection, choice = selection_for(first, setup, freedom, borrows)
+    prepared = prepared_for(choice, data, setup)
     estimate, history = solve_prepared(prepared)
-    suspect = not selection.is_exact or data_fight(estimate.problem, estimate.coef, selection.noise)
-    if (
-        suspect
-        and prepared.translation.derivative_bounds
-        and not selection.has_deciding_outliers
-        and (smoother := selection.choice_under(shapes))
-    ):
-        prepared = prepared_for(smoother)
-        estimate, history = solve_prepared(prepared)
-    elif (
-        prepared.choice
-        and not selection.winner.variation
-        and shapes_do_the_smoothing(prepared, estimate)
-    ):
-        reasons = (*prepared.choice.reasons, "rougher, since the shape smooths too")
-        rougher = prepared_for(
-            replace(prepared.choice, lam=estimate.lam / 2, factor=1.0, reasons=reasons)
+    if setup.options.periodic or not prepared.translation.derivative_bounds:
+        return prepared, estimate, history
+    may_fight = not selection.is_exact or data_fight(
+        estimate.problem, estimate.coef, selection.noise
+    )
+    if may_fight and (smoother := selection.choice_under(shapes)):
+        prepared = prepared_for(selection.guarded(smoother, sets_lam=not borrows), data, setup)
+        return prepared, *solve_prepared(prepared)
+    if selection.winner.variation or not choice.lam_is_reml:
+        return prepared, estimate, history
+    return rougher_if_better((prepared, estimate, history))
+
+
+# %% ../../nbs/internals/pipeline/automatic.ipynb #1a837c87
+# Each round shrinks a swing about tenfold, so more would only meet one that a constraint demands.
+MOST_TIGHTENINGS = 8
+TIGHTENED = "straighter across a gap, where it would swing"
+
+
+def tension_for(prepared: PreparedFit, estimate: Estimate) -> Floats | None:
+    """The factors on the penalty that draw in the swings of a fit, or None if it has none."""
+    options, y, scaling = prepared.options, prepared.data.y, prepared.scaling
+    limits = []
+    for sign, level in zip((1, -1), allowed_range(y.min(), y.max()), strict=True):
+        # Under a link, the curve may be unable to pass the level at all.
+        limit = options.model.spline_level(float(level), sign, 0, "") if np.ptp(y) else None
+        limits.append(-sign * np.inf if limit is None else (limit - scaling.centre) / scaling.scale)
+    u = prepared.grid.knot_map.to_knots(prepared.abscissae.values)
+    return tension(estimate.problem, estimate.coef, u, (limits[0], limits[1]), options.periodic)
+
+
+def tightened(solved: Solved) -> Solved:
+    """The fit with a stiffer penalty in each gap where it swings, unless that does not help."""
+    prepared, estimate, history = solved
+    choice = prepared.choice
+    for _ in range(MOST_TIGHTENINGS):
+        if choice is None or (factors := tension_for(prepared, estimate)) is None:
+            return prepared, estimate, history
+        penalty = as_penalty(prepared.grid.order)
+        weights = factors if penalty.weights is None else factors * penalty.weights
+        grid = prepared.grid.with_penalty(replace(penalty, weights=weights))
+        reasons = (*choice.reasons, TIGHTENED)
+        stiffer = replace(
+            choice, grid=grid, lam=estimate.lam, factor=1.0, reasons=reasons, lam_is_reml=False
         )
-        trial, _ = solve_prepared(rougher)
-        if (
-            prediction_error(rougher, trial, estimate)
-            < prediction_error(prepared, estimate, estimate) - 0.5
-        ):
-            prepared, estimate = rougher, trial
+        prepared = replace(prepared, grid=grid, choice=stiffer)
+        estimate, history = solve_prepared(prepared)
+    is_calmer = np.ptp(estimate.coef) < np.ptp(solved[1].coef) / 2
+    return (prepared, estimate, history) if is_calmer else solved
+
+
+def solve_automatically(data: Data, setup: SharedSetup) -> Solved:
+    """The fit in the solver's units, with the knots and the penalty that suit the data."""
+    first, freedom = setup.prepare(data), freedom_of(setup)
+    if first.loss.says_nothing_of_smoothness():
+        return first, *solve_prepared(first)
+    solved = solve_chosen(first, setup, freedom)
+    # However stiff a penalty of order 3 is made, it lets a parabola swing.
+    has_higher_order = as_penalty(solved[0].grid.order).order > setup.options.order
+    if has_higher_order and tension_for(*solved[:2]) is not None:
+        solved = solve_chosen(first, setup, replace(freedom, order=False))
+    prepared, estimate, history = tightened(solved)
+    if prepared.choice and prepared.choice.noise_is_refuted:
+        estimate = replace(estimate, most_variance=np.inf)
     return prepared, estimate, history

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/07_auto.ipynb #39c8a2fb
+# %% ../../nbs/chapters/07_selection/07_auto.ipynb #5dc19465
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +22,7 @@ from cpspline_nb.selection.evidence import Candidate, with_one_lambda
 from cpspline_nb.selection.knots import Grading
 from cpspline_nb.selection.segments import FIRST_PILOT, Abscissae, round_segments
 
-# %% ../../nbs/chapters/07_selection/07_auto.ipynb #810eff87
+# %% ../../nbs/chapters/07_selection/07_auto.ipynb #35bd4016
 CLEAR = 3.0  # the gain in the score that unequal knots, or a varying lambda, must bring
 DECISIVE = 5.0  # and a penalty of order 3
 # The priors that are tried: how far log lambda**2 drifts across the domain.
@@ -45,6 +45,7 @@ class Freedom:
     knots: bool = True
     segments: bool = True
     order: bool = True
+    weights: bool = True  # of the differences, so that lambda may vary along x
 
 
 def charged_score(candidate: Candidate, baseline: Candidate) -> float:
@@ -200,7 +201,11 @@ class Search:
                 and (grading := self.abscissae.grading)
             ):
                 found += self.following(grading, baseline)
-            if distinct >= FEWEST_TO_ADAPT and len(baseline.log_weights) >= FEWEST_DIFFERENCES:
+            if (
+                self.freedom.weights
+                and distinct >= FEWEST_TO_ADAPT
+                and len(baseline.log_weights) >= FEWEST_DIFFERENCES
+            ):
                 leader = min(found, key=charged)
                 varying = self.varying(
                     self.finer(baseline) if leader is baseline else leader.grid, leader

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/selection/choice.ipynb #a31e357a
+# %% ../../nbs/internals/selection/choice.ipynb #511b2198
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from cpspline_nb.families.noise import (
     rows_in_order,
     without_outliers,
 )
-from cpspline_nb.pspline.banded import quadratic_form
+from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
@@ -32,11 +32,12 @@ from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN, centres, with_local_lambda
 from cpspline_nb.selection.auto import CLEAR, Freedom, Search, charged_score
 from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
-from cpspline_nb.selection.evidence import Candidate, averaged
+from cpspline_nb.selection.evidence import A_HANDFUL, Candidate, averaged
+from cpspline_nb.selection.safeguard import Errors, LeftOut, steadiest
 from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE, MOST_SORTED, Abscissae
 
 
-# %% ../../nbs/internals/selection/choice.ipynb #182d2d4e
+# %% ../../nbs/internals/selection/choice.ipynb #5a1ee57c
 @dataclass(frozen=True)
 class Screened:
     """Working data that are fit to choose a model by, and what had to be done to them."""
@@ -62,11 +63,9 @@ def loud_variance(residuals: Floats, variances: Floats) -> float:
     return float(binned_variances((residuals / np.sqrt(variances))[None, is_loud])[0])
 
 
-def screened(
-    abscissae: Abscissae, working: WorkingData, baseline: Candidate, known_noise: bool
-) -> Screened:
+def screened(abscissae: Abscissae, working: WorkingData, baseline: Candidate) -> Screened:
     """Evens out the noise and takes away lone outliers, either of which would pass for detail."""
-    if known_noise or len(working.y) > MOST_SORTED or len(working.y) < FEWEST_FOR_OUTLIERS:
+    if len(working.y) > MOST_SORTED or len(working.y) < FEWEST_FOR_OUTLIERS:
         return Screened(abscissae, working)
     rows = rows_in_order(abscissae.x, working.y)
     x, weights = abscissae.x[rows], abscissae.weights[rows]
@@ -112,7 +111,7 @@ def screened(
     )
 
 
-# %% ../../nbs/internals/selection/choice.ipynb #60f10c5e
+# %% ../../nbs/internals/selection/choice.ipynb #21f56801
 @dataclass(frozen=True)
 class Choice:
     """The knots and the penalty that "auto" chose, with its reasons."""
@@ -124,6 +123,7 @@ class Choice:
     noise_ratios: Floats | None = None  # the relative variance of the noise at each coefficient
     penalty_edf: float = 0.0
     lam_is_reml: bool = True  # so that REML also says how uncertain it is
+    noise_is_refuted: bool = False  # the noise was stated, and the data show that it is larger
 
 
 def at_coefficients(profile: tuple[Floats, Floats], grid: Grid, order: int = 0) -> Floats:
@@ -161,18 +161,10 @@ def in_words(winner: Candidate, baseline: Candidate, data: Screened) -> tuple[st
     return tuple(reasons)
 
 
-# %% ../../nbs/internals/selection/choice.ipynb #c700a8d8
+# %% ../../nbs/internals/selection/choice.ipynb #a888e7ed
 MOST_AVERAGED = 30  # distinct x. With more, REML is never flat
-DECIDING = 2.0  # the standard errors by which outliers must move the fit, for a warning
-
-
-def outliers_decide(raw: Candidate, cleaned: Candidate, noise: NoiseVariance) -> bool:
-    """Whether the fits with and without the outliers differ by more than chance."""
-    normal, free = cleaned.normal, cleaned.problem.free
-    variance = noise.estimate(cleaned.problem.objective(free), normal.count)
-    return bool(
-        quadratic_form(normal.gram, raw.problem.free - free) > DECIDING**2 * variance * cleaned.edf
-    )
+# The gain in the score that refutes a stated noise. Chance gives it once in a thousand fits.
+REFUTING_GAIN = 10.0
 
 
 class Selection:
@@ -188,11 +180,18 @@ class Selection:
     ) -> None:
         self.abscissae, self.is_exact = abscissae, working.weights is None
         weighted = abscissae if working.weights is None else abscissae.reweighted(working.weights)
-        search = Search(weighted, working, freedom)
+        self.trusts_noise = known_noise and self.is_exact
+        # Least squares have a floor on the noise only if it was stated.
+        self.noise_is_refuted = self.is_exact and not known_noise and working.noise.least > 0
+        search = self.raw = Search(weighted, working, freedom)
         self.plain = self.baseline = search.single(
             weighted.grid(grid.basis, grid.order, grid.knot_map)
         )
-        self.data = data = screened(weighted, working, self.plain, known_noise)
+        self.data = data = (
+            screened(weighted, working, self.plain)
+            if freedom.weights and not known_noise
+            else Screened(weighted, working)
+        )
         if data.outliers or data.profile is not None:
             search = Search(data.abscissae, data.working, freedom)
             self.baseline = search.single(
@@ -208,11 +207,6 @@ class Selection:
                     self.noise.estimate(problem.objective(problem.free), problem.normal.count)
                 ),
             )
-        self.has_deciding_outliers = bool(
-            self.is_exact
-            and data.outliers
-            and outliers_decide(self.plain, self.baseline, self.noise)
-        )
         normal = self.baseline.normal
         misfit = normal.misfit(self.baseline.problem.free) / normal.weight
         # A large basis that misses the data by a fraction of a pixel leaves nothing to improve.
@@ -222,7 +216,7 @@ class Selection:
             and misfit < (INVISIBLE / 10) ** 2
         )
         self.winner = self.baseline
-        if not self.has_deciding_outliers and not is_perfect:
+        if not is_perfect:
             self.winner = search.best(self.baseline)
             if data.profile is not None:
                 rival = rough_where_noisy(self.baseline, data.profile, search.noise)
@@ -269,8 +263,6 @@ class Selection:
         """The best model without the constraints. `may_average` allows a lambda that is not REML's
         own.
         """
-        if self.has_deciding_outliers:
-            return Choice(grid=self.plain.grid, lam=self.plain.lam)
         winner = self.winner
         is_small = (
             self.abscissae.distinct <= MOST_AVERAGED
@@ -289,6 +281,61 @@ class Selection:
                 self.choice_of(mean, reason="few points, so lambda is an average"), lam=mean.lam
             )
         return self.choice_of(winner)
+
+    def refutes_noise(self) -> bool:
+        """Whether the data are far more probable if the noise is larger than was stated."""
+        if not self.trusts_noise:
+            return False
+        looser = replace(self.raw.working, noise=NoiseVariance(least=self.noise.least))
+        search = Search(self.raw.abscissae, looser, self.raw.freedom)
+        baseline = search.single(self.plain.grid)
+        return (
+            baseline.score + REFUTING_GAIN < self.plain.score
+            and search.best(baseline).score + REFUTING_GAIN < self.winner.score
+        )
+
+    def noting_noise(self, choice: Choice) -> Choice:
+        """The choice, which now says so if the stated noise was set aside."""
+        if not self.noise_is_refuted:
+            return choice
+        reasons = ("the noise is larger than was stated", *choice.reasons)
+        return replace(choice, reasons=reasons, noise_is_refuted=True)
+
+    def guarded(self, choice: Choice, sets_lam: bool) -> Choice:
+        """The choice, or a stiffer one that predicts left-out points clearly better.
+
+        Unless `sets_lam`, the loss keeps its own lambda, and only the factor on it is passed on.
+        """
+        choice = self.noting_noise(choice)
+        points, working, plain = self.raw.abscissae, self.raw.working, self.plain.grid
+        if self.trusts_noise or len(working.y) > MOST_SORTED or points.distinct <= A_HANDFUL:
+            return choice
+        y = (working.y - working.scaling.centre) / working.scaling.scale
+        left_out = LeftOut(points.x, y, points.weights)
+
+        def ladder(start: Choice) -> Iterator[tuple[Choice, Errors]]:
+            grid = start.grid
+            if not self.is_exact:
+                grid = points.grid(grid.basis, grid.order, grid.knot_map)
+            lam = start.factor * (start.lam or self.raw.single(grid).lam)
+            stiffer = replace(
+                start,
+                lam=lam if sets_lam else None,
+                reasons=(*start.reasons, "smoother, since that predicts left-out points better"),
+                lam_is_reml=False,
+            )
+            for factor, errors in left_out.ladder(grid, self.raw.normal(grid), lam):
+                is_unchanged = start is choice and factor == 1
+                yield choice if is_unchanged else replace(stiffer, factor=factor), errors
+
+        starts = [choice]
+        if (choice.grid.basis, choice.grid.order) != (plain.basis, plain.order):
+            grid = self.abscissae.grid(plain.basis, plain.order, plain.knot_map)
+            starts.append(self.noting_noise(Choice(grid)))
+        try:
+            return steadiest(map(ladder, starts))
+        except NotDefinite:
+            return choice
 
     def choice_under(self, shapes: Callable[[Grid], Pieces]) -> Choice | None:
         """A smoother model if the data fight the constraints on derivatives, which `shapes` gives

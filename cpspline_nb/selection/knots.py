@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/04_knots.ipynb #0b4b56a1
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #fa13af95
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,3 +72,78 @@ def grading_that_follows(x: Floats) -> Grading | None:
     offset = OFFSETS[((warped - even) ** 2).sum(axis=1).argmin()]
     anchor, side = (sample[-1], -1) if mirrored else (sample[0], 1)
     return Grading(float(anchor), float(offset * length), side) if offset < SKEWED else None
+
+
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #d775be69
+# No segment should hold over this many times its even share of the distinct values.
+MOST_SHARES = 5
+
+
+def is_crowded(distinct: Floats, breakpoints: Floats) -> bool:
+    """Whether some segment holds far more than its share of the sorted, distinct values."""
+    share = max(len(distinct) / (len(breakpoints) - 1), 1)
+    return bool(np.diff(np.searchsorted(distinct, breakpoints)).max() > MOST_SHARES * share)
+
+
+def parted(breakpoints: Floats, shortest: float) -> Floats:
+    """Both ends, and those breakpoints between that leave no segment as short as `shortest`."""
+    kept = [breakpoints[0]]
+    for place in breakpoints[1:-1]:
+        if min(place - kept[-1], breakpoints[-1] - place) > shortest:
+            kept.append(place)
+    return np.array([*kept, breakpoints[-1]])
+
+
+def breakpoints_along(
+    distinct: Floats, domain: tuple[float, float], segments: int, shortest: float = 0.0
+) -> Floats:
+    """Knots for an axis with these sorted, distinct values, from end to end of the domain.
+
+    They are equal, or graded if the values are skewed, or at their quantiles if they are crowded
+    even so. Segments no longer than `shortest` are merged, so fewer may come back.
+    """
+    grading = grading_that_follows(distinct)
+    graded = grading.breakpoints(domain, segments) if grading else None
+    breakpoints = np.linspace(*domain, segments + 1) if graded is None else graded
+    if is_crowded(distinct, breakpoints):
+        breakpoints[1:-1] = np.quantile(distinct, np.arange(1, segments) / segments)
+    return parted(breakpoints, shortest)
+
+
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #a5d9dff8
+CELLS_PER_SEGMENT = 4
+# The standard deviations by which the residuals must agree. Many axes are tested, so it is high.
+CLEAR_AGREEMENT = 5.0
+
+
+def is_regular(distinct: Floats) -> bool:
+    """Whether the sorted values fill a regular grid, with at most one step in ten out of line."""
+    steps = np.diff(distinct)
+    return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) >= 0.9)
+
+
+def agreement(breakpoints: Floats, x: Floats, residuals: Floats) -> float:
+    """By how many standard deviations the residuals agree within cells, more than noise would."""
+    u = np.interp(x, breakpoints, np.arange(len(breakpoints)))
+    cell = (CELLS_PER_SEGMENT * u).astype(np.intp)
+    sums, squares = np.bincount(cell, residuals), np.bincount(cell, residuals**2)
+    ratios = sums[squares > 0] ** 2 / squares[squares > 0]
+    return float((ratios.sum() - len(ratios)) / math.sqrt(2 * len(ratios) + 1))
+
+
+def segments_asked_for(breakpoints: Floats, x: Floats, residuals: Floats) -> int:
+    """The segments that an axis has, or up to twice as many if the residuals show missed detail.
+
+    `x` holds each row's value on the axis, and `residuals` are multiplied by the rows' weights.
+    """
+    segments = len(breakpoints) - 1
+    if agreement(breakpoints, x, residuals) <= CLEAR_AGREEMENT:  # this needs no sorting
+        return segments
+    distinct, site = np.unique(x, return_inverse=True)
+    if len(distinct) < len(x) / 2 and is_regular(distinct):
+        steps = round((breakpoints[-1] - breakpoints[0]) / np.median(np.diff(distinct)))
+        return max(min(2 * segments, steps), segments)
+    totals = np.bincount(site, residuals).astype(float)
+    has_room = 2 * segments <= len(distinct) // 2
+    is_clear = agreement(breakpoints, distinct, totals) > CLEAR_AGREEMENT
+    return 2 * segments if has_room and is_clear else segments
