@@ -16,7 +16,8 @@ __all__ = [
     "zero_dual",
 ]
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #59327c80
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #f42fc63a
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,7 +95,7 @@ def excess(
     return slackness(pieces, dual, coef) + float(imbalance @ imbalance)
 
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #eb18c6a4
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #9769723d
 def gap_denominator(objective: float, weight: float) -> float:
     """The objective, but no less than that of residuals of a millionth of the range of y."""
     return max(objective, 1e-12 * weight)
@@ -107,7 +108,8 @@ def objective_unit(problem: Problem, coef: Floats) -> float:
 
 def relative_gap(above: float, objective: float, weight: float) -> float:
     """The excess `above`, as a share of the lower bound on the optimum."""
-    return max(above, 0.0) / gap_denominator(objective - above, weight)
+    gap = max(above, 0.0) / gap_denominator(objective - above, weight)
+    return math.inf if math.isnan(gap) else gap
 
 
 # %% ../../nbs/chapters/04_exact/02_duality.ipynb #c41c554c

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/exact/projection.ipynb #2e5d05cd
+# %% ../../nbs/internals/exact/projection.ipynb #cf911dd0
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,10 +38,12 @@ def projected_exactly(problem: Problem, pieces: Pieces, draw: Floats) -> Floats:
     ).coef
 
 
-# %% ../../nbs/internals/exact/projection.ipynb #347181de
-COARSE_GAP = 1e-3  # as a share of the squared distance that the draws move
-FEWEST_TOGETHER = 3  # fewer fits gain nothing from sharing a run
-# Coefficients in one run: enough to hide the overhead, and few enough for the processor's cache.
+# %% ../../nbs/internals/exact/projection.ipynb #f4b66b27
+# A band needs its projections only to this share of the squared distance that the draws move.
+COARSE_GAP = 1e-3
+# Fewer fits than this gain nothing from sharing a run.
+FEWEST_TOGETHER = 3
+# So many coefficients in one run hide the overhead, and still fit in the processor's cache.
 RUN_LENGTH = 4000
 
 
@@ -52,9 +54,7 @@ def in_runs(indices: Sequence[int], size: int) -> list[Sequence[int]]:
 
 
 def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
-    """For each row of `draws`, about the nearest coefficients in the metric of H that about obey
-    the pieces.
-    """
+    """A coarse projection of each row of `draws` onto the feasible set, in the metric of H."""
     projected, samples = draws.copy(), np.linspace(0, 1, 2 * pieces.maps.shape[1] - 1)
     powers = np.vander(samples, pieces.maps.shape[1], increasing=True)
     dips = [np.maximum(-(powers @ pieces.polynomials(draw).T).min(axis=0), 0) for draw in draws]
@@ -77,11 +77,9 @@ def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
     return projected
 
 
-# %% ../../nbs/internals/exact/projection.ipynb #785555cb
+# %% ../../nbs/internals/exact/projection.ipynb #4ff1e788
 def lowest_of_many(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> list[tuple[Floats, ...]]:
-    """What each of the pieces should `remember` of its own coefficients, from one pass over all of
-    them.
-    """
+    """What each of the pieces should `remember` of its own coefficients, from one pass."""
     polynomials = np.array(
         [mine.polynomials(coef) for mine, coef in zip(pieces, coefs, strict=True)]
     )
@@ -93,9 +91,7 @@ def lowest_of_many(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> list[tu
 
 
 def find_lowest_together(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> None:
-    """Has each of the pieces remember its minima, so that the checks which follow need not find
-    them.
-    """
+    """Has each of the pieces remember its minima, so that later checks need not find them."""
     for mine, found in zip(pieces, lowest_of_many(pieces, coefs), strict=True):
         mine.remember(*found)
 
@@ -121,15 +117,12 @@ def solve_run(problems: Sequence[Problem], pieces: Sequence[Pieces]) -> list[Sol
 
 
 def solve_many(problems: Sequence[Problem], pieces: Sequence[Pieces]) -> list[Solution]:
-    """What `solve` gives for each problem under its own pieces, with those of one shape solved
-    together.
-    """
+    """What `solve` gives for each problem, with those of one shape solved together."""
     solutions: dict[int, Solution | None] = {}
     alike: dict[tuple[Any, ...], list[int]] = {}
     for index, (problem, mine) in enumerate(zip(problems, pieces, strict=True)):
-        alike.setdefault((problem.hessian.shape, mine.maps.shape, mine.rows.shape), []).append(
-            index
-        )
+        shapes = problem.hessian.shape, mine.maps.shape, mine.rows.shape
+        alike.setdefault(shapes, []).append(index)
     for ((size, _), *_), indices in alike.items():
         for run in in_runs(indices, size):
             found = solve_run([problems[i] for i in run], [pieces[i] for i in run])

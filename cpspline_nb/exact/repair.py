@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/exact/repair.ipynb #afdcd3b8
+# %% ../../nbs/internals/exact/repair.ipynb #effef03d
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,8 +19,9 @@ from cpspline_nb.exact.solve import distance_from
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
 
-# %% ../../nbs/internals/exact/repair.ipynb #2b5b6187
-ROUNDINGS = 32  # more than the operations behind one value of a spline, each with one rounding
+# %% ../../nbs/internals/exact/repair.ipynb #acfc87dc
+# One value of a spline takes fewer operations than this, each with one rounding.
+ROUNDINGS = 32
 
 
 def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
@@ -30,10 +31,8 @@ def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
     margins = ROUNDINGS * np.maximum(high, -low) + misplaced * (high - low)
     if pieces.highest_order:
         spread = (high - low) * np.abs(pieces.maps).sum(axis=(1, 2))
-        slopes = np.abs(differentiate(pieces.polynomials(coef))).sum(axis=1) / np.maximum(
-            pieces.width, EPSILON
-        )
-        slopes = np.where(pieces.width > 0, slopes, spread)
+        slopes = np.abs(differentiate(pieces.polynomials(coef))).sum(axis=1)
+        slopes = np.where(pieces.width > 0, slopes / np.maximum(pieces.width, EPSILON), spread)
         of_derivatives = ROUNDINGS * (spread + np.abs(pieces.levels)) + misplaced * slopes
         margins = np.where(pieces.orders > 0, of_derivatives, margins)
     return EPSILON * margins
@@ -42,18 +41,14 @@ def rounding_margins(pieces: Pieces, coef: Floats) -> Floats:
 def deficits(pieces: Pieces, coef: Floats, wanted: Flags, caution: float = 0.0) -> Floats:
     """How far each wanted piece is from being proven nonnegative, or zero.
 
-    With `caution`, a piece that falls short is also given that many times the room to round a new
-    curve.
+    With `caution`, a piece that falls short also gets that many times the room for rounding.
     """
     margins, clearances = rounding_margins(pieces, coef), pieces.lowest(coef)[1]
-    short = wanted & (clearances < margins)
+    short = wanted & ~(clearances >= margins)  # a NaN falls short too
     if not caution or not short.any():
         return np.where(short, margins - clearances, 0.0)
-    return np.where(
-        wanted,
-        np.maximum(margins + caution * rounding_room(pieces, coef, margins) - clearances, 0),
-        0.0,
-    )
+    needed = margins + caution * rounding_room(pieces, coef, margins)
+    return np.where(wanted, np.maximum(needed - clearances, 0), 0.0)
 
 
 def plainly_inside(pieces: Pieces, coef: Floats) -> bool:
@@ -70,20 +65,15 @@ def plainly_inside(pieces: Pieces, coef: Floats) -> bool:
 
 
 def rounding_room(pieces: Pieces, coef: Floats, margins: Floats) -> Floats:
-    """About what each piece can lose when the coefficients are moved a little, and
-    rounded again.
-    """
-    sensitivity = np.abs(pieces.maps[:, 0]).sum(axis=1) + np.abs(pieces.maps.sum(axis=1)).sum(
-        axis=1
-    )
+    """About what each piece can lose when the coefficients are moved and rounded again."""
+    at_start, at_end = pieces.maps[:, 0], pieces.maps.sum(axis=1)
+    sensitivity = np.abs(at_start).sum(axis=1) + np.abs(at_end).sum(axis=1)
     return margins + EPSILON / 2 * np.abs(coef).max() * sensitivity * (pieces.orders > 0)
 
 
-# %% ../../nbs/internals/exact/repair.ipynb #69155d9a
+# %% ../../nbs/internals/exact/repair.ipynb #9ffe7ac1
 def unit_polynomial(basis: Basis, order: int) -> Floats:
-    """The coefficients of a small polynomial whose derivative of this order is 1, per
-    mean segment.
-    """
+    """The coefficients of a small polynomial whose derivative of this order is 1 a segment."""
     coef = np.ones(basis.size - order)
     for spacings in reversed(basis.spacings(order)):
         coef = np.concatenate([[0.0], np.cumsum(coef * spacings)])
@@ -92,9 +82,7 @@ def unit_polynomial(basis: Basis, order: int) -> Floats:
 
 
 def shifted(pieces: Pieces, coef: Floats, wanted: Flags, caution: float) -> Floats:
-    """The coefficients with the wanted pieces lifted by polynomials, where a polynomial
-    can do it.
-    """
+    """The coefficients with the wanted pieces lifted by polynomials, where that is possible."""
     stated = [condition for condition in pieces.conditions if condition.label] or pieces.conditions
     for order in sorted({condition.derivative for condition in stated}, reverse=True):
         lacking = deficits(pieces, coef, wanted & (pieces.orders == order), caution)
@@ -120,16 +108,15 @@ def shifted(pieces: Pieces, coef: Floats, wanted: Flags, caution: float) -> Floa
     return coef
 
 
-# %% ../../nbs/internals/exact/repair.ipynb #632a32c5
+# %% ../../nbs/internals/exact/repair.ipynb #afd64795
 def snapped(pieces: Pieces, coef: Floats) -> tuple[Floats, Flags]:
-    """Coefficients whose differences have exactly the right signs where they nearly had, and the
-    pieces so proven.
-    """
+    """Coefficients with their nearly right differences made right, and the pieces so proven."""
     basis, proven = pieces.basis, np.zeros(len(pieces.owner), bool)
     quantum = 2 * math.ulp(float(np.abs(coef).max()))
     if not pieces.highest_order or basis != Basis(basis.segments, basis.degree):
         return coef, proven
-    whole, clearances, runs = np.rint(coef / quantum).astype(np.int64), pieces.lowest(coef)[1], []
+    whole = np.rint(coef / quantum).astype(np.int64)
+    clearances, runs = pieces.lowest(coef)[1], []
     for index, condition in sorted(
         enumerate(pieces.conditions), key=lambda pair: -pair[1].derivative
     ):
@@ -138,9 +125,8 @@ def snapped(pieces: Pieces, coef: Floats) -> tuple[Floats, Flags]:
             continue
         run = slice(pieces.window[mine, 0].min(), pieces.window[mine, -1].max() + 1)
         noise = 2 ** (order + 2) - 2 * min(clearances[mine].min(), 0) / quantum
-        if (
-            sign * np.diff(whole[run], order)
-        ).min() < -noise:  # a spline can obey where its coefficients do not
+        # A spline can obey where its coefficients do not, and is then left alone.
+        if (sign * np.diff(whole[run], order)).min() < -noise:
             continue
         below = sign * np.diff(whole[run], order - 1)
         change = np.zeros(basis.size - order + 1, np.int64)
@@ -158,20 +144,19 @@ def snapped(pieces: Pieces, coef: Floats) -> tuple[Floats, Flags]:
     return whole.astype(float) * quantum, proven
 
 
-# %% ../../nbs/internals/exact/repair.ipynb #eac0c284
-ROUGHLY = 0.1  # the gap to which the shortest step is found
+# %% ../../nbs/internals/exact/repair.ipynb #310e0e59
+# The step is tiny in any case, so it need be the shortest only to within this gap.
+REPAIR_GAP = 0.1
 
 
 def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities: bool) -> Floats:
-    """The nearest coefficients that clear the stated conditions with room to round, if there are
-    any.
-    """
+    """The nearest coefficients that clear the stated conditions with room to round, if any do."""
     stated: list[Condition | Equality] = [
         condition for condition in pieces.conditions if condition.label
     ]
     stated = stated or [*pieces.conditions]
     stated += [equality for equality in pieces.equalities if equality.label and keep_equalities]
-    # A power of two, so that dividing by it is exact.
+    # The unit is a power of two, so that dividing by it is exact.
     unit = 2.0 ** math.frexp(np.abs(coef).max())[1]
     pieces, centre = stacked(pieces.basis, stated).rescaled(0.0, unit), coef / unit
     margins = rounding_margins(pieces, centre) + EPSILON**2
@@ -185,18 +170,20 @@ def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities
     program = program_of(distance_from(pieces.basis, centre), pieces, centre, dips, scale)
     program = replace(program, allowed=margins / scale / 4)
     found = follow_path(
-        program, MovingCuts(program, move=True), ROUGHLY, base=(dips.max() / scale) ** 2
+        program, MovingCuts(program, move=True), REPAIR_GAP, base=(dips.max() / scale) ** 2
     )
     return coef if found is None else coef + unit * scale * found.iterate.x
 
 
-# %% ../../nbs/internals/exact/repair.ipynb #4b54264e
-CAUTIONS = (1, 4, 64, 4096, 2**18)  # the room left for rounding, in one try after another
+# %% ../../nbs/internals/exact/repair.ipynb #f6cd209d
+# One try after another leaves this many times the room that rounding should need.
+CAUTIONS = (1, 4, 64, 4096, 2**18)
 
 
 def by_polynomials(pieces: Pieces, coef: Floats, wanted: Flags, snap: bool) -> Floats | None:
-    """Coefficients that are proven to obey the wanted pieces, after shifts and, with `snap`,
-    rounded differences.
+    """Shifted coefficients that are proven to obey the wanted pieces, or None.
+
+    With `snap`, their differences are rounded too.
     """
     moved, proven = snapped(pieces, coef) if snap else (coef, np.zeros_like(wanted))
     if snap and not proven.any():

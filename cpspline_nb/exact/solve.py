@@ -22,7 +22,7 @@ __all__ = [
     "tolerance",
 ]
 
-# %% ../../nbs/internals/exact/solve.ipynb #d034d729
+# %% ../../nbs/internals/exact/solve.ipynb #85622b98
 import itertools
 import math
 from collections import deque
@@ -55,15 +55,15 @@ from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
 
-# %% ../../nbs/internals/exact/solve.ipynb #08934701
-TOLERANCE = 1e-9  # the violation allowed, as a share of the range of y
-GAP = 1e-6  # the distance from the optimum allowed, as a share of it
+# %% ../../nbs/internals/exact/solve.ipynb #27007710
+# A constraint may be broken by this share of the range of y, which is far below any noise.
+TOLERANCE = 1e-9
+# The objective may be this share above the optimum, which no plot shows.
+GAP = 1e-6
 
 
 def tolerance(coef: Floats, scale: float = 1.0) -> float:
-    """The violation allowed for data with the range `scale`, with the coefficients' own
-    rounding.
-    """
+    """The violation allowed for data with the range `scale`, with the coefficients' rounding."""
     return TOLERANCE * scale + 2e-14 * largest(coef)
 
 
@@ -71,20 +71,18 @@ def shortfall(
     problem: Problem, pieces: Pieces, solution: Solution, unit: float | None = None
 ) -> float:
     """The violation or the gap, whichever is the larger share of its allowance. Up to 1 passes."""
-    coef, dual, appraisal = solution.coef, solution.dual, appraise(problem, pieces, solution)
+    coef, appraisal = solution.coef, appraise(problem, pieces, solution)
     doubt, broken = abs(appraisal.excess), 0.0
     if pieces.violation(coef):
         deepest = (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0)
-        doubt += deepest * (dual.moments[:, 0] @ (1 / pieces.gains))
-        broken = pieces.violation(coef, FORGIVEN * pieces.resolution(coef)) / tolerance(coef)
-    return max(
-        broken,
-        doubt / (GAP * (unit or gap_denominator(appraisal.objective, problem.normal.weight))),
-    )
+        doubt += deepest * (solution.dual.moments[:, 0] @ (1 / pieces.gains))
+        broken = violation_past_rounding(pieces, coef) / tolerance(coef)
+    doubt /= GAP * (unit or gap_denominator(appraisal.objective, problem.normal.weight))
+    return math.inf if math.isnan(broken + doubt) else max(broken, doubt)
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #5a992915
-# Times a piece's resolution: no solver can avoid such a dip, and it is repaired afterwards.
+# %% ../../nbs/internals/exact/solve.ipynb #0cd95bef
+# No solver can avoid a dip of this many times a piece's resolution. It is repaired afterwards.
 FORGIVEN = 4
 
 
@@ -93,56 +91,60 @@ def dips_past_rounding(pieces: Pieces, coef: Floats) -> Floats:
     return np.maximum(-FORGIVEN * pieces.resolution(coef) - pieces.lowest(coef)[1], 0)
 
 
+def violation_past_rounding(pieces: Pieces, coef: Floats) -> float:
+    """The violation, beyond what the rounding of the coefficients explains."""
+    return pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
+
+
+def is_broken(pieces: Pieces, coef: Floats) -> bool:
+    """Whether the coefficients break a constraint by more than the tolerance, or hold a NaN."""
+    return not violation_past_rounding(pieces, coef) <= tolerance(coef)
+
+
 def needs_no_solver(pieces: Pieces, coef: Floats, misses: float = 1) -> bool:
-    """Whether a negligible move makes these coefficients feasible. Equalities may be off by
-    `misses` roundings.
+    """Whether a negligible move makes these coefficients feasible.
+
+    The equalities may be off by `misses` roundings.
     """
     if pieces.lowest(coef)[1].min(initial=0) < -TOLERANCE:
         return False
-    if (
-        pieces.equalities
-        and np.abs(pieces.misses(coef)).max() > misses * EPSILON * np.abs(coef).max()
-    ):
+    if pieces.equalities and not largest(pieces.misses(coef)) <= misses * EPSILON * largest(coef):
         return False
-    return (dips_past_rounding(pieces, coef) * pieces.gains).max(
-        initial=0
-    ) <= NEGLIGIBLE_WITH_EQUALITIES
+    deepest = (dips_past_rounding(pieces, coef) * pieces.gains).max(initial=0)
+    return bool(deepest <= NEGLIGIBLE_WITH_EQUALITIES)
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #0ff83a46
-SMALL = 128  # up to this many coefficients, the exchange method goes first
-DENSE = 400  # past this many, no dense matrix is built
+# %% ../../nbs/internals/exact/solve.ipynb #fbf8f759
+# Up to this many coefficients, the exchange method is the fastest, and goes first.
+SMALL = 128
+# Past this many coefficients, no dense matrix is built.
+DENSE = 400
 
-# %% ../../nbs/internals/exact/solve.ipynb #3d28874a
-# Clarabel adds a small multiple of the identity to its linear systems. More is steadier, and less
-# is more accurate.
-STEADY, ACCURATE = 1e-8, 1e-11
-# The closer looks at a first result: the share of its scale that each may move, and the
-# regularisation.
-REFINEMENTS = ((1e-2, 1e-10), (1e-4, STEADY), (1e-6, 1e-12))
-# The tolerances that CVXPY is asked for in turn. A failure at one is often a success at a
-# neighbour.
+# %% ../../nbs/internals/exact/solve.ipynb #4e833bfd
+# Clarabel adds a multiple of the identity to its systems. More is steadier, and less more accurate.
+STEADY_SHIFT, ACCURATE_SHIFT = 1e-8, 1e-11
+# Each closer look at a first result may move by this share of its scale, and has this shift.
+REFINEMENTS = ((1e-2, 1e-10), (1e-4, STEADY_SHIFT), (1e-6, 1e-12))
+# CVXPY is asked for these in turn, since a failure at one is often a success at a neighbour.
 CVXPY_TOLERANCES = (1e-11, 1e-9, 1e-12, 1e-7)
 
 
 def banded_attempts(
     problem: Problem, pieces: Pieces, unit: float | None
 ) -> Iterator[Solution | None]:
-    """The interior-point method with moving cuts, then again from its result and with more fixed
-    cuts.
-    """
+    """The interior-point method, then the same from its result and with more fixed cuts."""
     if pieces.window.shape[1] != problem.basis.degree + 1:  # the pieces span several splines
         return
     near = None
     for density in DENSITIES[:2]:
         found = last(solve_banded([problem], [pieces], unit, density=density, near=near) or [])
         yield found
-        # Else the run diverged.
+        # A result much larger than the free fit has diverged, and is no place to start from.
         if found and np.abs(found.coef).max() <= 10 * np.abs(problem.free).max():
             near = found.coef
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #478b6267
+# %% ../../nbs/internals/exact/solve.ipynb #a7d892f8
 def last(solutions: Iterable[Solution]) -> Solution | None:
     """The final solution of an iteration, or None if it gave none."""
     return [None, *solutions][-1]
@@ -152,22 +154,25 @@ def clarabel_attempts(
     problem: Problem, pieces: Pieces, unit: float | None
 ) -> Iterator[Solution | None]:
     """From the free fit, then from the middle of the data, each with closer looks at its result."""
-    crowd, least = data_weight(problem), unit or objective_unit(problem, problem.free)
+    weight, least = data_weight(problem), unit or objective_unit(problem, problem.free)
 
     def distance(coef: Floats) -> float:
         return expected_move(pieces, np.maximum(-pieces.lowest(coef)[1], 0), pieces.misses(coef))
 
-    for centre, shift in ((problem.free, STEADY), (np.zeros_like(problem.free), ACCURATE)):
+    for centre, shift in (
+        (problem.free, STEADY_SHIFT),
+        (np.zeros_like(problem.free), ACCURATE_SHIFT),
+    ):
         scale = distance(centre) or 1.0
         best = solve_by_clarabel(
-            problem, pieces, centre, scale, max(least, crowd * scale**2), shift
+            problem, pieces, centre, scale, max(least, weight * scale**2), shift
         )
         yield best
         for zoom, shift in REFINEMENTS:
             if best is None:
                 break
             reach = max(zoom * min(scale, 1), 10 * distance(best.coef))
-            work = reach * np.abs(dual_gradient(pieces, best.dual)).sum() + crowd * reach**2
+            work = reach * np.abs(dual_gradient(pieces, best.dual)).sum() + weight * reach**2
             if found := solve_by_clarabel(problem, pieces, best.coef, reach, work, shift):
                 yield found
                 best = min(
@@ -184,9 +189,7 @@ def exchange_attempts(
 
 
 def attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:
-    """Solutions from one method after another, the fastest for this size first. None is a
-    failure.
-    """
+    """Solutions from one method after another, the fastest first. None is a failure."""
     if problem.basis.size <= SMALL:
         yield from exchange_attempts(problem, pieces, unit)
     yield from banded_attempts(problem, pieces, unit)
@@ -205,23 +208,20 @@ def cvxpy_attempts(
         yield (found := solve_by_cvxpy(problem, pieces, size, accuracy) or found)
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #2c176187
-PLAINLY_BROKEN = (
-    # Dips within the tolerance still mean a conflict if they add up to this share of the range.
-    1e-3
-)
+# %% ../../nbs/internals/exact/solve.ipynb #11c4cf4d
+# Dips within the tolerance still mean a conflict if they add up to this share of the range.
+CONFLICT_EFFECT = 1e-3
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #4701961c
+# %% ../../nbs/internals/exact/solve.ipynb #aed074c3
 def is_feasible(pieces: Pieces) -> bool:
     """Whether any spline obeys the constraints, whatever the data."""
 
     def obeys(coef: Floats) -> bool:
         allowed = 10 * tolerance(coef)
-        whole_effect = pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
-        return pieces.violation(coef, allowed) <= allowed and whole_effect <= max(
-            PLAINLY_BROKEN, allowed
-        )
+        if not violation_past_rounding(pieces, coef) <= max(CONFLICT_EFFECT, allowed):
+            return False
+        return pieces.violation(coef, allowed) <= allowed
 
     plain = distance_from(pieces.basis, np.zeros(pieces.basis.size))
     tried = itertools.islice(attempts(plain, pieces, 1.0), 5)
@@ -258,23 +258,35 @@ def refuse_conflict(pieces: Pieces) -> None:
     )
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #705e041c
+# %% ../../nbs/internals/exact/solve.ipynb #51f7a86c
 def distance_from(basis: Basis, coef: Floats) -> Problem:
     """The problem whose objective is the squared distance from `coef`."""
-    size, identity = basis.size, np.zeros((basis.size, basis.degree + 1))
+    size = basis.size
+    identity = np.zeros((size, basis.degree + 1))
     identity[:, 0] = 1
     normal = Normal(gram=identity, rhs=coef, square=float(coef @ coef), weight=size, count=size)
     return Problem(basis, normal, lam=0, order=1)
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #6a3f1321
-PASS = 0.5  # the shortfall that ends the search
+def feasible_near(pieces: Pieces, coef: Floats) -> Floats | None:
+    """The feasible coefficients nearest to `coef`, or else to a constant. None if none is found."""
+    coef = np.nan_to_num(coef, nan=0.0, posinf=0.0, neginf=0.0)
+    for centre in (coef, np.full(len(coef), np.median(coef)), np.zeros(len(coef))):
+        if not is_broken(pieces, centre):
+            return centre
+        for found in attempts(distance_from(pieces.basis, centre), pieces, None):
+            if found and not is_broken(pieces, found.coef):
+                return found.coef
+    return None
+
+
+# %% ../../nbs/internals/exact/solve.ipynb #38d97117
+# This shortfall ends the search. The other half of the allowance is left for the last repair.
+PASS = 0.5
 
 
 def polished_free_fit(problem: Problem) -> Floats | None:
-    """The free fit after more iterative refinement, or None if the penalty is too light for it to
-    need any.
-    """
+    """The free fit after more iterative refinement, or None if a light penalty needs none."""
     if problem.hessian[:, 0].max() < HEAVY_PENALTY * data_weight(problem):
         return None
     coef = problem.free
@@ -283,7 +295,7 @@ def polished_free_fit(problem: Problem) -> Floats | None:
     return coef
 
 
-# %% ../../nbs/internals/exact/solve.ipynb #c63982d9
+# %% ../../nbs/internals/exact/solve.ipynb #1f06aef1
 Routes = Callable[[Problem, Pieces, float | None], Iterator[Solution | None]]
 
 
@@ -298,27 +310,28 @@ def solve(
 
     With `known_feasible`, a failure is not examined for a conflict.
     """
-    best, least = Solution(problem.free, zero_dual(pieces)), (True, math.inf)
+    best = Solution(problem.free, zero_dual(pieces))
     if needs_no_solver(pieces, problem.free):
         polished = polished_free_fit(problem)
-        return (
-            replace(best, coef=polished)
-            if polished is not None and needs_no_solver(pieces, polished)
-            else best
-        )
-    failures = 0
+        if polished is not None and needs_no_solver(pieces, polished):
+            return replace(best, coef=polished)
+        return best
+
+    best_is_broken, least, failures = True, math.inf, 0
     for found in routes(problem, pieces, unit):
-        found = found and Solution(found.coef, found.dual, appraise(problem, pieces, found))
-        if found is not None and (missed := shortfall(problem, pieces, found, unit)) <= PASS:
-            return found
-        broken = found is None or pieces.violation(
-            found.coef, FORGIVEN * pieces.resolution(found.coef)
-        ) > tolerance(found.coef)
-        if found is not None and (broken, missed) < least:
-            best, least = found, (broken, missed)
-        known_feasible, failures = known_feasible or not broken, failures + 1
-        if failures == 2 and not known_feasible:  # one failure is more often the route's own
+        if found is not None:
+            found = Solution(found.coef, found.dual, appraise(problem, pieces, found))
+            if (missed := shortfall(problem, pieces, found, unit)) <= PASS:
+                return found
+            if ((broken := is_broken(pieces, found.coef)), missed) < (best_is_broken, least):
+                best, best_is_broken, least = found, broken, missed
+        failures += 1
+        # A single failure is more often the route's own than the fault of the constraints.
+        if failures == 2 and best_is_broken and not known_feasible:
             refuse_conflict(pieces)
-    if failures == 1 and not known_feasible:
+    if not best_is_broken:
+        return best
+    if failures < 2 and not known_feasible:
         refuse_conflict(pieces)
-    return best
+    nearest = feasible_near(pieces, best.coef)
+    return best if nearest is None else Solution(nearest, best.dual)

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/solvers.ipynb #9dd621f1
+# %% ../../nbs/internals/pipeline/solvers.ipynb #e51f7193
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from cpspline_nb.exact.certificate import move_inside
+from cpspline_nb.exact.certificate import made_feasible, move_inside
 from cpspline_nb.exact.duality import Solution, zero_dual
 from cpspline_nb.exact.interrupts import interruptibly
 from cpspline_nb.exact.pieces import Pieces
@@ -31,7 +31,7 @@ from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
 
-# %% ../../nbs/internals/pipeline/solvers.ipynb #65e08ae7
+# %% ../../nbs/internals/pipeline/solvers.ipynb #c19e2c55
 @dataclass
 class ConstrainedSolver:
     """Minimises least-squares problems under `pieces`, by the first of `routes` that succeeds."""
@@ -57,7 +57,7 @@ class ConstrainedSolver:
 
     def finish(self, pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
         """The coefficients to return. All is in the user's units, where y has the range `scale`."""
-        return move_inside(pieces, coef, scale)
+        return made_feasible(pieces, coef, scale)
 
     def tolerance(self, coef: Floats, scale: float) -> float:
         """The violation that the certificate allows, for data with the range `scale`."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["CRITERIA", "Criterion", "Sweep", "gcv", "lcurve", "reml"]
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #385e643d
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #60f0320d
 from collections.abc import Callable
 from functools import cached_property
 
@@ -17,8 +17,12 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal, hessian_band
 from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
 
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #b1aad01c
+# A squared pivot under this share of its diagonal entry is a few dozen roundings, and no more.
+LEAST_PIVOT = 1e-14
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #85e233d4
+
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #03ac9de7
 class Sweep:
     """H = Q + lam**2 T, factored for each lam**2 in `penalties`."""
 
@@ -27,12 +31,16 @@ class Sweep:
         self.gram, self.order, self.penalties = gram, order, penalties
         while True:
             try:
-                self.factors = cholesky(hessian_band(gram, order, self.penalties))
+                hessians = hessian_band(gram, order, self.penalties)
+                self.factors = cholesky(hessians)
                 break
             except NotDefinite as failure:
                 if len(self.penalties) == 1:
                     raise
                 self.penalties = np.delete(self.penalties, failure.args[0])
+        lost = self.factors[..., 0] ** 2 < LEAST_PIVOT * hessians[..., 0]
+        if lost.any() and (sound := ~lost.any(axis=1)).any():
+            self.penalties, self.factors = self.penalties[sound], self.factors[sound]
 
     @cached_property
     def edf(self) -> Floats:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #365fa641
+# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #70ec49ea
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -47,7 +47,7 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
     )
 
 
-# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #64f36417
+# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #6e202d96
 def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> Rows:
     """A surface's cuts, held by their windows, for a band with so many diagonals."""
     width = len(tensor.offsets)
@@ -57,9 +57,9 @@ def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> R
     return cuts
 
 
-def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.coo_array:
+def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.csc_array:
     """The matrix that takes weights to the flat band of C' diag(weights) C, where C is `rows`."""
-    return patch_rows(tensor, rows, width).to_band
+    return patch_rows(tensor, rows, width).to_band.tocsc()
 
 
 # %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #d825a92b
