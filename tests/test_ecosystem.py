@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import validation
+from sklearn.utils import get_tags, validation
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cpspline_nb as cps
@@ -189,3 +189,78 @@ def test_a_missing_extra_names_its_command(module, use, command):
             f"import sys; sys.modules['{module}'] = None; import cpspline_nb as cps; {use}"
         ).stderr
     )
+
+
+ESTIMATORS = [cps.ConstrainedPSpline, cps.ConstrainedGAM, cps.ConstrainedGAMClassifier]
+LABELS = (Y[:, 0] + Y[:, 3] + X / 50 > 0.1).astype(int)
+
+
+def numbers_from(model, rows):
+    return getattr(model, "decision_function", model.predict)(rows)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_estimators_take_a_nan_policy(kind):
+    gappy = np.where(np.arange(90) == 4, np.nan, X)[:, None]
+    whole = kind().fit(np.delete(gappy, 4, axis=0), np.delete(LABELS, 4))
+    for refused in (lambda: kind().fit(gappy, LABELS), lambda: numbers_from(whole, gappy)):
+        with pytest.raises(cps.InputError, match='missing in row 4.*nan_policy="omit"'):
+            refused()
+    with pytest.warns(UserWarning, match="1 of 90 rows"):
+        values = numbers_from(kind(nan_policy="omit").fit(gappy, LABELS), gappy)
+    assert np.isnan(values[4])
+    assert_allclose(np.delete(values, 4), numbers_from(whole, np.delete(gappy, 4, axis=0)))
+    with pytest.raises(cps.InputError, match="Unknown nan_policy"):
+        kind(nan_policy="drop").fit(X[:, None], LABELS)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_estimators_take_outside(kind):
+    model = kind().fit(X[:, None], LABELS + (X > 7) > 0)
+    end, held = numbers_from(model, [[10], [12]])
+    assert held == end != numbers_from(model.set_params(outside="linear"), [[12]])
+    assert np.isnan(numbers_from(model.set_params(outside="nan"), [[12]]))
+    with pytest.raises(cps.InputError, match="outside (the|its) domain"):
+        model.set_params(outside="raise").predict([[12]])
+    with pytest.raises(cps.InputError, match="Unknown outside"):
+        kind(outside="clip").fit(X[:, None], LABELS)
+
+
+def test_the_classifier_leaves_out_a_missing_label_and_guesses_no_class():
+    labels = [None, np.nan, *np.where(LABELS, "yes", "no")[2:]]
+    with pytest.warns(UserWarning, match="2 of 90 rows"):
+        model = cps.ConstrainedGAMClassifier(nan_policy="omit").fit(X[:, None], labels)
+    assert model.classes_.tolist() == ["no", "yes"]
+    with pytest.raises(cps.InputError, match="Row 1 .* no class"):
+        model.predict([[1], [np.nan]])
+
+
+def test_estimators_match_columns_by_position():
+    array = np.column_stack([X, Y[:, 1]])
+    unnamed = cps.ConstrainedGAM().fit(array, Y[:, 0])
+    assert_allclose(unnamed.predict(pd.DataFrame(array, columns=[1, 0])), unnamed.predict(array))
+    named = cps.ConstrainedGAM().fit(pd.DataFrame(array, columns=["a", "b"]), Y[:, 0])
+    with pytest.warns(UserWarning, match="does not have valid feature names"):
+        assert_allclose(named.predict(pd.DataFrame(array)), unnamed.predict(array))
+
+
+def test_a_band_does_not_depend_on_whether_weights_are_whole():
+    exposure, rows = np.random.default_rng(1).integers(100, 700, 90), X[:, None]
+    expected = cps.fit_additive(rows, Y[:, 0], weights=exposure).band(rows)
+    for weights in (exposure, exposure + 1e-6):
+        model = cps.ConstrainedGAM().fit(rows, Y[:, 0], sample_weight=weights)
+        assert_allclose(model.model_.band(rows), expected, atol=1e-5)
+
+
+def test_readings_that_agree_by_chance_are_not_taken_for_copies():
+    rows = np.repeat(np.arange(6.0), 50)[:, None]
+    ratings = np.round(rows[:, 0] / 2 + np.random.default_rng(0).normal(size=300))
+    band = cps.ConstrainedGAM().fit(rows, ratings).model_.band(rows)
+    assert_allclose(band, cps.fit_additive(rows, ratings).band(rows), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS[:2])
+def test_only_a_family_that_refuses_negatives_is_tagged_positive(kind):
+    families = ["gaussian", "huber", cps.Quantile(0.9), "poisson", "binomial"]
+    tagged = [get_tags(kind(family=family)).target_tags.positive_only for family in families]
+    assert tagged == [False, False, False, True, True]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/rows.ipynb #b42c4abe
+# %% ../../nbs/internals/additive/rows.ipynb #3cc93519
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Smooth"]
 
-# %% ../../nbs/internals/additive/terms.ipynb #9e17f6ba
+# %% ../../nbs/internals/additive/terms.ipynb #0bf74215
 import difflib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -111,7 +111,7 @@ class Smooth(Stated):
         )
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #d0cba234
+# %% ../../nbs/internals/additive/terms.ipynb #0abb2e9b
 class Request(NamedTuple):
     """A term as the user asked for it. A `kind` of None leaves it to the column's type."""
 
@@ -166,10 +166,12 @@ def about(name: Name) -> Iterator[None]:
 
 def no_such_column(name: Any, names: Sequence[Name]) -> str:
     """Words that list the columns, and guess which was meant."""
-    close = difflib.get_close_matches(str(name), [str(other) for other in names], n=1)
-    listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+    by_lower_case = {str(other).lower(): str(other) for other in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    guess = by_lower_case[close[0]] if close else str(name)
+    listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
     return f"The columns are {listed}." + (
-        f" Did you mean {close[0]!r}?" if close and close[0] != str(name) else ""
+        f" Did you mean {guess!r}?" if guess != str(name) else ""
     )
 
 

@@ -5,55 +5,134 @@
 # %% auto #0
 __all__ = ["ConstrainedPSpline"]
 
-# %% ../../nbs/internals/api/estimator.ipynb #53feaa66
-from collections.abc import Sequence
+# %% ../../nbs/internals/api/estimator.ipynb #ad4edfe4
+import datetime as dt
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from cpspline_nb.api.fit import fit_data
+import numpy as np
+from numpy.typing import NDArray
+
+from cpspline_nb.additive.table import as_objects, as_table, holds_labels
 from cpspline_nb.errors import InputError, require
 from cpspline_nb.exact.constraints import Constraint
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.inputs.columns import as_column
-from cpspline_nb.inputs.data import gather, missing_rows
-from cpspline_nb.inputs.options import check_options, weight_column
+from cpspline_nb.inputs.columns import Column, as_column
+from cpspline_nb.inputs.data import as_weights, gather, missing_rows
+from cpspline_nb.inputs.frames import eager, is_frame
+from cpspline_nb.inputs.options import (
+    check_options,
+    checked_nan_policy,
+    checked_outside,
+    weight_column,
+)
 from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.pipeline.curve import fit_data
 from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 if TYPE_CHECKING:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn import base
     from sklearn.utils import validation
 else:
-    base, validation = (
-        require("sklearn.base", "sklearn"),
-        require("sklearn.utils.validation", "sklearn"),
+    base = require("sklearn.base", "sklearn")
+    validation = require("sklearn.utils.validation", "sklearn")
+
+
+# %% ../../nbs/internals/api/estimator.ipynb #ab9f68d3
+def is_numeric(array: NDArray[Any]) -> bool:
+    """Whether a 2-D array can become floats without losing text, booleans or times."""
+    if array.dtype.kind != "O":
+        return array.dtype.kind not in "USTbMm"
+    others = (str, bytes, dt.date, dt.timedelta, np.datetime64, np.timedelta64)
+    types = set(map(type, array.flat))
+    return not any(issubclass(kind, others) for kind in types) and not (
+        types & {bool, np.bool_} and any(map(holds_labels, array.T))
     )
-    BaseEstimator, RegressorMixin = base.BaseEstimator, base.RegressorMixin
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #e2629772
+class Estimator(base.BaseEstimator):
+    """What the three estimators share: scikit-learn's rules for X and y, and our two policies."""
+
+    nan_policy: str
+    outside: str
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.nan_policy != "raise"
+        if hasattr(self, "family"):
+            tags.target_tags.positive_only = refuses_negatives(self.family)
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        """X as a frame or a 2-D array, once its width and its names are recorded or checked."""
+        checked_nan_policy(self.nan_policy)
+        checked_outside(self.outside)
+        if isinstance(X, Mapping) and not hasattr(X, "toarray"):  # one sparse format is a dict
+            raise InputError(
+                "X is a dict, and an estimator takes a data frame or an array. Make a frame of it."
+            )
+        if is_frame(X):
+            return validation.validate_data(self, eager(X), reset=reset, skip_check_array=True)
+        if isinstance(X, list | tuple) or np.ma.isMaskedArray(X):
+            X = as_objects(X)  # numbers beside text stay numbers, and a masked value is missing
+        if getattr(X, "ndim", 0) == 2 and isinstance(X, np.ndarray) and not is_numeric(X):
+            return validation.validate_data(self, X, reset=reset, skip_check_array=True)
+        return validation.validate_data(self, X, reset=reset, dtype=float, ensure_all_finite=False)
+
+    def _target(self, y: Any) -> Any:
+        """y as it came, once scikit-learn has refused a table or warned of a column vector."""
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        y = eager(y) if is_frame(y) else y
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y, object).shape
+        if len(shape) > 1:
+            validation.column_or_1d(np.empty(shape), warn=True)
+        return y
+
+
+def refuses_negatives(family: Any) -> bool:
+    """Whether a family takes no negative y. We ask the family, so that a new one needs no entry."""
+    try:
+        check_options(family=family).model.check_range(np.array([-1.0]))
+    except InputError:
+        return True
+    return False
+
+
+def sample_weights(sample_weight: Any) -> Column | None:
+    """The weights, under the name that scikit-learn's users know."""
+    if sample_weight is None:
+        return None
+    return as_weights({"sample_weight": as_column(sample_weight, "sample_weight")})
+
+
+# %% ../../nbs/internals/api/estimator.ipynb #6c521389
 def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, Any]) -> Curve:
     """As `fit`, with a default domain that covers only the rows of positive weight."""
-    options, places = check_options(**parameters), as_column(x, "x")
-    weights = None if sample_weight is None else as_column(sample_weight, "sample_weight")
-    data = gather(
-        places, as_column(y, "y"), weight_column(weights, options, len(places.values)), "raise"
-    )
+    options = check_options(**parameters)
+    places = as_column(x, "x")
+    weights = weight_column(sample_weights(sample_weight), options, len(places.values))
+    nan_policy = parameters.get("nan_policy", "raise")
+    data = gather(places, as_column(y, "y"), weights, nan_policy)
     data = replace(data, extent=(float(data.x.min()), float(data.x.max())))
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #ac05e70c
+# %% ../../nbs/internals/api/estimator.ipynb #579a1612
 @dataclass(eq=False, repr=False)
-class ConstrainedPSpline(RegressorMixin, BaseEstimator):
+class ConstrainedPSpline(base.RegressorMixin, Estimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
 
     The parameters are those of `cpspline_nb.fit`, with the weights passed to `fit` as
-    `sample_weight`. The fitted Curve is `curve_`. Past its domain, `predict` holds the end values,
-    unless it is periodic.
+    `sample_weight`. The fitted Curve is `curve_`. `outside` is as for a Curve, and by default
+    `predict` holds the end values past the domain. `nan_policy` is "raise" by default; "omit"
+    leaves out incomplete rows with a warning, and predicts NaN for them.
 
     Examples
     --------
@@ -76,33 +155,33 @@ class ConstrainedPSpline(RegressorMixin, BaseEstimator):
     knots: Any = "auto"
     noise: Any = None
     periodic: bool = False
+    nan_policy: str = "raise"
+    outside: str = "hold"
 
     def _feature(self, X: Any, reset: bool) -> Any:
-        # A frame may hold dates, which check_array refuses.
-        is_frame = len(getattr(X, "columns", ())) == 1
-        table = validation.validate_data(self, X, reset=reset, skip_check_array=is_frame)
-        if table.shape[1] != 1:
+        """The one column of X."""
+        columns = as_table(self._table(X, reset)).columns
+        if len(columns) != 1:
             raise InputError(
-                f"X has {table.shape[1]} features, and a curve takes one. Select it with a"
+                f"X has {len(columns)} features, and a curve takes one. Select it with a"
                 " ColumnTransformer."
             )
-        missing_rows(as_column(table, "X").values, "X", "raise")
-        return table[table.columns[0]] if is_frame else table[:, 0]
+        return next(iter(columns.values()))
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ConstrainedPSpline":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the curve to X, of shape (n, 1), and y. Returns the estimator."""
-        if y is None:
-            raise InputError(
-                "ConstrainedPSpline requires y to be passed, but the target y is None."
-            )
-        x = self._feature(X, reset=True)
-        y = y if hasattr(y, "name") else validation.column_or_1d(y, warn=True)
-        if len(x) == 1:
+        y = self._target(y)
+        x = as_column(self._feature(X, reset=True), "x")
+        if len(x.values) == 1:
             raise InputError("X has 1 sample, and a curve needs at least 2 distinct x.")
-        self.curve_ = fit_weighted_rows(x, y, sample_weight, self.get_params(deep=False))
+        parameters = self.get_params(deep=False)
+        del parameters["outside"]
+        self.curve_ = fit_weighted_rows(x, y, sample_weight, parameters)
         return self
 
     def predict(self, X: Any) -> Floats:
         """The curve at X, of shape (n, 1), as an array of shape (n,)."""
         validation.check_is_fitted(self, "curve_")
-        return self.curve_(self._feature(X, reset=False), outside="hold")
+        x = self._feature(X, reset=False)
+        missing_rows(as_column(x, "x").values, "x", self.nan_policy)
+        return self.curve_(x, outside=self.outside)

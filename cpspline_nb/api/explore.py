@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["explore"]
 
-# %% ../../nbs/internals/api/explore.ipynb #72a05ad8
+# %% ../../nbs/internals/api/explore.ipynb #689530a6
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -32,6 +32,7 @@ from cpspline_nb.inputs.options import (
     weight_column,
 )
 from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.translate import options_for
 from cpspline_nb.pipeline.curve import fit_data
 from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.pspline.criteria import CRITERIA
@@ -40,11 +41,9 @@ from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/api/explore.ipynb #bf36ccb1
+# %% ../../nbs/internals/api/explore.ipynb #63e9914f
 def with_zones(places: Iterable[Any]) -> tuple[Any, ...]:
-    """Each datetime64 as text that says UTC, since text without a zone would be read in
-    the data's.
-    """
+    """Each datetime64 as text that says UTC, since plain text is read in the data's zone."""
     return tuple(
         f"{place.astype('datetime64[us]')}Z" if isinstance(place, np.datetime64) else place
         for place in places
@@ -75,13 +74,10 @@ def argument_code(name: str, value: Any) -> str:
 
 def fit_call(options: dict[str, Any]) -> str:
     """The call to `fit` with those options that are not the defaults."""
-    implied = DEFAULTS | {
-        "lam": (
-            check_options(
-                **{name: options[name] for name in ("segments", "method", "periodic")}
-            ).lam
-        )
-    }
+    usual = check_options(
+        segments=options["segments"], method=options["method"], periodic=options["periodic"]
+    )
+    implied = DEFAULTS | {"lam": usual.lam}
     given = {
         name: value
         for name, value in options.items()
@@ -91,14 +87,12 @@ def fit_call(options: dict[str, Any]) -> str:
     return f"cps.fit({', '.join(['x', 'y', *arguments])})"
 
 
-# %% ../../nbs/internals/api/explore.ipynb #3345ed6c
+# %% ../../nbs/internals/api/explore.ipynb #10ee77db
 def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     """The controls by name, set to the options and centred on a first fit."""
-    controls, shapes, y = (
-        {},
-        [shape_named(name, FIT_SHAPES) for name in as_list(options["shape"])],
-        first.state.source.y,
-    )
+    controls = {}
+    shapes = [shape_named(name, FIT_SHAPES) for name in as_list(options["shape"])]
+    y = first.state.source.y
     for side, usual in (("lower", 0.0), ("upper", float(f"{y.max():.3g}"))):
         controls[f"use_{side}"] = tick_box(f"{side} bound", options[side] is not None)
         controls[side] = W.FloatText(
@@ -114,7 +108,8 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
             for choice in [(), *zip(offered, strict=True), chosen]
         }
         controls[name] = menu(name, choices, chosen)
-    lam, reused = first.lam or 1e-6, isinstance(options["lam"], Smoothing)
+    lam = float(first.lam) or 1e-6
+    reused = isinstance(options["lam"], Smoothing)
     return controls | {
         "periodic": tick_box("periodic", bool(options["periodic"])),
         "method": menu("method", METHODS, first.state.method),
@@ -130,41 +125,38 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     }
 
 
-# %% ../../nbs/internals/api/explore.ipynb #25f62474
+# %% ../../nbs/internals/api/explore.ipynb #53ad4224
 class DataExplorer(Explorer):
-    """The widget that `explore` returns. `curve` is the fit shown, and `call` is the code
-    for it.
-    """
+    """The widget that `explore` returns. `curve` is the fit shown, and `call` is its code."""
 
     def __init__(self, x: Any, y: Any, options: dict[str, Any]) -> None:
         options = options | {"constraints": as_list(options.get("constraints")) or None}
-        checked, self.options = check_options(**options), DEFAULTS | options
+        checked = check_options(**options)
         places = as_column(x, "x")
         weights = weight_column(options.get("weights"), checked, len(places.values))
         self.data = gather(places, as_column(y, "y"), weights, checked.nan_policy)
+        checked = options_for(self.data, checked)
+        self.options = DEFAULTS | options
+        if checked.smoothing_is_recalled:  # a slider holds only the number
+            self.options |= {"lam": checked.smoothing, "segments": "auto"}
         with collected_warnings():  # the widget shows them
             first = fit_data(
                 self.data, SharedSetup(self.data, replace(checked, constraints={}, turn=None))
             )
-        controls, self.following = data_controls(self.options, first), False
-        self.segments_follow = checked.segments is None
+        controls = data_controls(self.options, first)
+        self.following = False
+        self.segments_follow = isinstance(self.options["segments"], str)
         controls["lam"].disabled = checked.smoothing is not None
         controls["segments"].disabled = checked.smoothing is not None or not isinstance(
             checked.knots, str
         )
-        # first, so that one redraw serves both changes.
+        # These observers come before the explorer's own, so that one redraw serves both changes.
         controls["lam"].observe(self.take_over, "value")
         controls["segments"].observe(self.fix_segments, "value")
         super().__init__(controls, self.refit, self.show, [("", "")])
         if self.result is None:  # the given constraints conflict, so start from the free fit
-            self.draw(
-                (
-                    first,
-                    fit_call(
-                        self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])
-                    ),
-                )
-            )
+            free = self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])
+            self.draw((first, fit_call(free)))
 
     def switch_criterion(self, name: str) -> None:
         """Sets the menu without a redraw of its own."""
@@ -178,9 +170,7 @@ class DataExplorer(Explorer):
             self.switch_criterion("slider")
 
     def fix_segments(self, _: Any) -> None:
-        """Moving the other slider by hand fixes the segments, and so the default becomes "reml", as
-        in `fit`.
-        """
+        """Moving the other slider by hand fixes the segments, so the default becomes "reml"."""
         if not self.following:
             self.segments_follow = False
             if self.controls["criterion"].value == "auto" and self.options["lam"] is None:
@@ -188,28 +178,23 @@ class DataExplorer(Explorer):
 
     def refit(self, **value: Any) -> tuple[Curve, str]:
         """The curve for the controls' values, and the call that gives it."""
-        method, shapes = self.options["method"], value["trend"] + value["bend"]
+        shapes = value["trend"] + value["bend"]
+        method = value["method"]
+        if method == "cpspline" and isinstance(self.options["method"], CPSpline):
+            method = self.options["method"]
+        lams = {"slider": value["lam"], "smoothing": self.options["lam"]}
         options = self.options | {
-            side: value[side] if value[f"use_{side}"] else None for side in ("lower", "upper")
-        }
-        options |= {
+            "lower": value["lower"] if value["use_lower"] else None,
+            "upper": value["upper"] if value["use_upper"] else None,
             "shape": shapes[0] if len(shapes) == 1 else shapes or None,
-            "method": (
-                method
-                if isinstance(method, CPSpline) and value["method"] == "cpspline"
-                else value["method"]
-            ),
-            "lam": (
-                {"slider": value["lam"], "smoothing": self.options["lam"]}.get(
-                    value["criterion"], value["criterion"]
-                )
-            ),
+            "method": method,
+            "lam": lams.get(value["criterion"], value["criterion"]),
             "periodic": value["periodic"],
             "segments": "auto" if self.segments_follow else value["segments"],
         }
         curve = fit_data(self.data, SharedSetup(self.data, check_options(**options)))
         self.following = True
-        self.controls["lam"].value = curve.lam or self.controls["lam"].value
+        self.controls["lam"].value = float(curve.lam) or self.controls["lam"].value
         self.controls["segments"].max = max(self.controls["segments"].max, curve.segments)
         self.controls["segments"].value = curve.segments
         self.following = False

@@ -5,121 +5,95 @@
 # %% auto #0
 __all__ = ["ConstrainedGAM", "ConstrainedGAMClassifier"]
 
-# %% ../../nbs/internals/api/gam.ipynb #5fd7653d
+# %% ../../nbs/internals/api/gam.ipynb #cb8108dc
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpspline_nb.additive.rows import Rows, gather_rows
 from cpspline_nb.additive.state import read_again, summed
-from cpspline_nb.additive.table import holds_labels
-from cpspline_nb.api.additive import fit_setup, setup_of
-from cpspline_nb.errors import InputError, require
-from cpspline_nb.inputs.columns import Column
+from cpspline_nb.additive.table import as_table, read_labels
+from cpspline_nb.api.estimator import Estimator, sample_weights
+from cpspline_nb.errors import InputError, collected_warnings, require
+from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.inputs.columns import Column, decoded, with_labels
+from cpspline_nb.inputs.data import missing_rows
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.frames import frame_columns
+from cpspline_nb.pipeline.additive import fit_setup, setup_of
 from cpspline_nb.pspline.basis import Floats
 
 if TYPE_CHECKING:
     from sklearn import base
     from sklearn.utils import multiclass, validation
 else:
-    base, validation = (
-        require("sklearn.base", "sklearn"),
-        require("sklearn.utils.validation", "sklearn"),
-    )
+    base = require("sklearn.base", "sklearn")
+    validation = require("sklearn.utils.validation", "sklearn")
     multiclass = require("sklearn.utils.multiclass", "sklearn")
 
 
-# %% ../../nbs/internals/api/gam.ipynb #2351a522
-def merged(rows: Rows) -> Rows:
-    """The rows sorted, with equal ones made into one that has the sum of their weights."""
-    order = np.lexsort([rows.y, *rows.columns])
+# %% ../../nbs/internals/api/gam.ipynb #86cfbd64
+def without_copies(rows: Rows) -> Rows:
+    """The rows with copies merged, unless some rows agree in every predictor and differ in y."""
+    order = np.lexsort(rows.columns)
     is_first = np.arange(len(order)) == 0
-    for column in (rows.y, *rows.columns):
+    for column in rows.columns:
         is_first[1:] |= np.diff(column[order]) != 0
-    kept, weights = order[is_first], np.add.reduceat(rows.weights[order], np.flatnonzero(is_first))
+    if np.diff(rows.y[order])[~is_first[1:]].any():
+        return rows
+    kept = order[is_first]
     return replace(
-        rows, columns=[column[kept] for column in rows.columns], y=rows.y[kept], weights=weights
+        rows,
+        columns=[column[kept] for column in rows.columns],
+        y=rows.y[kept],
+        weights=np.add.reduceat(rows.weights[order], np.flatnonzero(is_first)),
     )
 
 
-class AdditiveEstimator(base.BaseEstimator):
-    """What the regressor and the classifier share: scikit-learn's rules for X and for weights."""
+class AdditiveEstimator(Estimator):
+    """What the regressor and the classifier share."""
 
     terms: Mapping[Any, Any] | None
     lower: float | None
     upper: float | None
 
-    def _checked(self, X: Any, reset: bool) -> Any:
-        """X, once its width and its names are recorded or checked. A frame keeps its text and its
-        dates.
-        """
-        if isinstance(X, Mapping) and not hasattr(X, "toarray"):  # one sparse format is a dict
-            raise InputError(
-                "X is a dict, and an estimator takes a data frame or an array. Use fit_additive."
-            )
-        if hasattr(type(X), "columns"):
-            return validation.validate_data(self, X, reset=reset, skip_check_array=True)
-        # So that rows with text keep their numbers.
-        X = np.array(X, object) if isinstance(X, list) else X
-        has_text = (
-            getattr(X, "ndim", 0) == 2 and X.dtype.kind in "OUS" and any(map(holds_labels, X.T))
-        )
-        # Booleans and times.
-        keeps_type = has_text or (isinstance(X, np.ndarray) and X.dtype.kind in "bMm")
-        return validation.validate_data(self, X, reset=reset, dtype=None if keeps_type else float)
+    def _rows(self, table: Any, y: Any, sample_weight: Any) -> Rows:
+        """The rows that count."""
+        return gather_rows(table, y, sample_weights(sample_weight), self.terms, self.nan_policy)
 
-    def _target(self, y: Any) -> Any:
-        """y as one column."""
-        if y is None:
-            raise InputError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        return validation.column_or_1d(y, warn=True)
-
-    def _fit(self, X: Any, y: Column, sample_weight: Any, family: str) -> Self:
-        """Fits the model. Weights that are whole numbers stand for repeated rows, as elsewhere in
-        scikit-learn.
-        """
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        rows = replace(gather_rows(X, y.values, weights, self.terms, "raise"), response=y.name)
-        if (rows.weights % 1).any():
-            setup = setup_of(rows, family, self.lower, self.upper, len(rows.y))
-        else:
-            setup = setup_of(merged(rows), family, self.lower, self.upper, int(rows.weights.sum()))
-        self.model_ = fit_setup(setup)
+    def _fit(self, rows: Rows, family: Any) -> Self:
+        """Fits the model to the rows."""
+        rows = without_copies(rows)
+        self.model_ = fit_setup(setup_of(rows, family, self.lower, self.upper, len(rows.y)))
         return self
 
-    def _sum(self, X: Any) -> Floats:
-        """The intercept plus the terms at each row, with the end values held past each domain."""
+    def _sum(self, X: Any, nan_policy: str) -> Floats:
+        """The intercept plus the terms at each row of X, whose columns are taken in order."""
         validation.check_is_fitted(self, "model_")
         state = self.model_.state
-        columns = read_again(state, self._checked(X, reset=False), "hold")
-        for fitted, column in zip(state.terms, columns, strict=True):
-            if (missing := np.isnan(column)).any():
-                raise InputError(
-                    f"Column {fitted.predictor.name!r} is missing (NaN) in row {missing.argmax()}."
-                    " Fill it in."
-                )
-        return summed(state, columns, "hold")
+        given = as_table(self._table(X, reset=False)).columns.values()
+        table = dict(zip(state.names, given, strict=True))
+        columns = read_again(state, table, self.outside)
+        if nan_policy == "raise" and any(np.isnan(column).any() for column in columns):
+            with collected_warnings():  # read again, since outside="nan" also makes NaN
+                held = read_again(state, table, "hold")
+            for fitted, column in zip(state.terms, held, strict=True):
+                missing_rows(column, f"Column {fitted.predictor.name!r}", nan_policy)
+        return summed(state, columns, self.outside)
 
 
-def name_of(y: Any) -> str:
-    """The name of a Series, or "y"."""
-    return name if isinstance(name := getattr(y, "name", None), str) and name else "y"
-
-
-# %% ../../nbs/internals/api/gam.ipynb #528776b0
+# %% ../../nbs/internals/api/gam.ipynb #78e7618a
 @dataclass(eq=False, repr=False)
 class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
     """A scikit-learn regressor whose every term obeys its shape.
 
     The parameters are those of `cpspline_nb.fit_additive`. The fitted Additive is `model_`. A frame
-    may hold text, categories and dates, but no missing values. Past a term's domain, `predict`
-    holds its end value. A `sample_weight` of whole numbers stands for repeated rows; otherwise it
-    is `weights`.
+    may hold text, categories and dates. `sample_weight` is `weights`. `outside` is as for
+    `Additive.predict`, so by default a term holds its end value past its domain. `nan_policy` is
+    "raise" by default; "omit" leaves out incomplete rows with a warning, and predicts NaN for them.
 
     Examples
     --------
@@ -132,32 +106,55 @@ class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
     terms: Mapping[Any, Any] | None = None
     lower: float | None = None
     upper: float | None = None
-    family: str = "gaussian"
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "gaussian"
-        return tags
+    family: str | Quantile = "gaussian"
+    nan_policy: str = "raise"
+    outside: str = "hold"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, of shape (rows, columns), and y. Returns the estimator."""
-        target = Column(self._target(y), Axis(), name_of(y))
-        return self._fit(self._checked(X, reset=True), target, sample_weight, self.family)
+        y = self._target(y)
+        return self._fit(self._rows(self._table(X, reset=True), y, sample_weight), self.family)
 
     def predict(self, X: Any) -> Floats:
         """The mean of y at each row of X."""
-        total = self._sum(X)
+        total = self._sum(X, self.nan_policy)
         return self.model_.state.mean(total)
 
 
-# %% ../../nbs/internals/api/gam.ipynb #2b06f720
+# %% ../../nbs/internals/api/gam.ipynb #f614da67
+def coded_classes(y: Any) -> tuple[NDArray[Any], Column]:
+    """The sorted classes of y, and y as 0 for the first, 1 for the second, or NaN if missing."""
+    name = getattr(y, "name", None)
+    if (columns := frame_columns(y, "y")) is not None:
+        ((name, y),) = columns.items()
+    labels = np.asarray(decoded(y)).ravel()
+    distinct, index = read_labels(y, "y")
+    missing = np.array([label is None for label in distinct], bool)[index.ravel()]
+    if missing.any() or labels.dtype == object:  # the labels that are there decide the type
+        labels = np.array(distinct, object)[index.ravel()[~missing]]
+        labels = np.array(labels.tolist())
+    validation.assert_all_finite(labels, input_name="y")
+    multiclass.check_classification_targets(labels)
+    codes = np.full(len(missing), np.nan)
+    classes, codes[~missing] = np.unique(labels, return_inverse=True)
+    if len(classes) > 2:
+        raise InputError(
+            f"Only binary classification is supported. y has {len(classes)} classes; wrap the"
+            " estimator in OneVsRestClassifier."
+        )
+    modelled = f"{name if isinstance(name, str) and name else 'y'} = {max(classes, default=None)}"
+    return classes, with_labels(Column(values=codes, axis=Axis(), name=modelled), y)
+
+
+# %% ../../nbs/internals/api/gam.ipynb #36d6a75e
 @dataclass(eq=False, repr=False)
 class ConstrainedGAMClassifier(base.ClassifierMixin, AdditiveEstimator):
     """A scikit-learn classifier for two classes, whose every term obeys its shape.
 
     The terms add up to the log odds of `classes_[1]`, so an "increasing" term makes that class more
     likely, and `lower` and `upper` bound its probability. Otherwise it is like `ConstrainedGAM`.
-    For more classes, wrap it in `sklearn.multiclass.OneVsRestClassifier`.
+    Where that would predict NaN, so does `predict_proba`, and `predict` raises InputError. For more
+    classes, wrap it in `sklearn.multiclass.OneVsRestClassifier`.
 
     Examples
     --------
@@ -171,6 +168,8 @@ class ConstrainedGAMClassifier(base.ClassifierMixin, AdditiveEstimator):
     terms: Mapping[Any, Any] | None = None
     lower: float | None = None
     upper: float | None = None
+    nan_policy: str = "raise"
+    outside: str = "hold"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -178,41 +177,32 @@ class ConstrainedGAMClassifier(base.ClassifierMixin, AdditiveEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to X, of shape (rows, columns), and the labels y. Returns the
-        estimator.
-        """
-        X, labels = self._checked(X, reset=True), self._target(y)
-        validation.assert_all_finite(labels, input_name="y")
-        multiclass.check_classification_targets(labels)
-        self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) > 2:
-            raise InputError(
-                f"Only binary classification is supported. y has {len(self.classes_)} classes; "
-                "wrap the estimator in OneVsRestClassifier."
-            )
-        weighted = (
-            codes[np.asarray(sample_weight) != 0]
-            if np.shape(np.asarray(sample_weight)) == codes.shape
-            else codes
-        )
-        if len(np.unique(weighted)) == 1:
+        """Fits the model to X, of shape (rows, columns), and labels y. Returns the estimator."""
+        y = self._target(y)
+        table = self._table(X, reset=True)
+        self.classes_, codes = coded_classes(y)
+        rows = self._rows(table, codes, sample_weight)
+        if rows.y.min() == rows.y.max():
             raise InputError("y has only one class with any weight. Add rows of the other class.")
-        target = Column(
-            codes.astype(float), Axis(), f"{name_of(y)} = {max(self.classes_, default=None)}"
-        )
-        return self._fit(X, target, sample_weight, "binomial")
+        return self._fit(rows, "binomial")
 
     def decision_function(self, X: Any) -> Floats:
         """The log odds of `classes_[1]` at each row of X."""
-        return self._sum(X)
+        return self._sum(X, self.nan_policy)
 
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each class, with a row for each row of X."""
-        total = self._sum(X)
+        total = self._sum(X, self.nan_policy)
         second = self.model_.state.mean(total)
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> Any:
         """The likelier class at each row of X."""
-        total = self._sum(X)
+        total = self._sum(X, "omit")
+        if (unknown := np.isnan(total)).any():
+            beyond = ' or one that outside="nan" rules out' if self.outside == "nan" else ""
+            raise InputError(
+                f"Row {unknown.argmax()} of X has a missing value (NaN){beyond}, so it has no"
+                " class. Fill it in, or leave the row out."
+            )
         return self.classes_[(total > 0).astype(int)]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["fit_many"]
 
-# %% ../../nbs/internals/api/many.ipynb #f02e9c07
+# %% ../../nbs/internals/api/many.ipynb #13ee1294
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from cpspline_nb.pipeline.many import (
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/api/many.ipynb #cd1774f3
+# %% ../../nbs/internals/api/many.ipynb #fdef7813
 def fit_many(
     x: Any,
     Y: Any,
@@ -59,7 +59,8 @@ def fit_many(
     1.5
     """
     skip = one_of(errors, "errors", ("raise", "skip")) == "skip"
-    checked, (columns, named) = check_options(**options), named_columns(Y)
+    checked = check_options(**options)
+    columns, named = named_columns(Y)
     x = as_column(x, "x")
     weights = weight_column(options.get("weights"), checked, len(x.values))
     sound, faults = check_columns(x, weights, columns, checked)
@@ -84,8 +85,6 @@ def fit_many(
         warn(
             f"{len(faults)} of {len(columns)} columns were skipped, and are None.\n{listed(faults)}"
         )
-    return (
-        {name: curves.get(name) for name in columns}
-        if named
-        else [curves.get(name) for name in columns]
-    )
+    if named:
+        return {name: curves.get(name) for name in columns}
+    return [curves.get(name) for name in columns]

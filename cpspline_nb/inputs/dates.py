@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/inputs/dates.ipynb #ab64c20b
+# %% ../../nbs/internals/inputs/dates.ipynb #8dd1588b
 # Within this many days of zero, a float tells one nanosecond from the next.
 NANOSECOND_DAYS = 64
 # A count of nanoseconds overflows a little beyond this many days.
@@ -42,7 +42,7 @@ def to_days(times: NDArray[Any]) -> Floats:
     return np.where(np.abs(days) < NANOSECOND_DAYS, days, nearest / np.timedelta64(1, "D"))
 
 
-def from_days(days: Any, unit: Literal["us", "ns"]) -> NDArray[Any]:
+def from_days(days: Any, unit: Literal["ms", "us", "ns"]) -> NDArray[Any]:
     """The nearest timedelta64 of this unit. NaN becomes NaT."""
     per_day = np.timedelta64(1, "D") // np.timedelta64(1, unit)
     known = np.nan_to_num(days)
@@ -134,7 +134,7 @@ def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[
     return (flat - offsets).reshape(readings.shape)
 
 
-# %% ../../nbs/internals/inputs/dates.ipynb #ab6e8c3c
+# %% ../../nbs/internals/inputs/dates.ipynb #eddd2dbc
 @dataclass(frozen=True)
 class Axis:
     """What x was before it became numbers, so that results can come back in kind."""
@@ -157,7 +157,9 @@ class Axis:
         """Numbers as they are, and days as datetime64 (UTC) or timedelta64. NaN becomes NaT."""
         if self.kind == "number":
             return days
-        times = from_days(days, "us")
+        # A float is coarser than a microsecond on far dates, and must not add digits to them.
+        coarser = from_days(days, "ms")
+        times = np.where(to_days(coarser) == days, coarser, from_days(days, "us"))
         size = np.abs(np.nan_to_num(days))
         if (size < NANOSECOND_DAYS).any() and size.max() < NANOSECOND_RANGE:
             finer = from_days(days, "ns")

@@ -5,35 +5,47 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/frames.ipynb #97eb9347
+# %% ../../nbs/internals/inputs/frames.ipynb #32c1ab43
 from importlib import import_module
 from typing import Any
 
 from cpspline_nb.errors import InputError
 
 
-# %% ../../nbs/internals/inputs/frames.ipynb #6c9fba79
+# %% ../../nbs/internals/inputs/frames.ipynb #999ad169
+def is_frame(table: Any) -> bool:
+    """Whether it is a data frame of any library.
+
+    We ask the class, since a lazy frame works to find its columns, and a Series has its labels as
+    attributes.
+    """
+    return hasattr(type(table), "columns")
+
+
+def eager(frame: Any) -> Any:
+    """A frame that holds its values: a lazy one is computed, and a RecordBatch becomes a table."""
+    import narwhals
+
+    if hasattr(type(frame), "column_names") and not hasattr(type(frame), "to_batches"):
+        return import_module("pyarrow").table(frame)
+    known = narwhals.from_native(frame, pass_through=True)
+    return known.collect().to_native() if isinstance(known, narwhals.LazyFrame) else frame
+
+
 def frame_columns(table: Any, role: str) -> dict[Any, Any] | None:
-    """The columns of a data frame by name, or None for anything else. A lazy frame is computed."""
-    # The class is asked, since a lazy frame works to find its columns, and a Series has its labels
-    # as attributes.
-    if not hasattr(type(table), "columns"):
+    """The columns of a data frame by name, or None for anything else."""
+    if not is_frame(table):
         return None
-    if hasattr(type(table), "column_names") and not hasattr(type(table), "to_batches"):
-        # Narwhals knows an Arrow table, but not a RecordBatch.
-        table = import_module("pyarrow").table(table)
     import narwhals
     from narwhals.exceptions import DuplicateError
 
     try:
-        frame = narwhals.from_native(table, pass_through=True)
-        if isinstance(frame, narwhals.LazyFrame):
-            frame = frame.collect()
-        if not isinstance(frame, narwhals.DataFrame):  # a library that Narwhals does not know
-            return {label: table[label] for label in table.columns}
-        return {label: frame.get_column(label).to_native() for label in frame.columns}
+        frame = narwhals.from_native(eager(table), pass_through=True)
     except DuplicateError:
         labels = list(getattr(table, "column_names", table.columns))
         raise InputError(
             f"{role} has two columns named {max(labels, key=labels.count)!r}. Rename one."
         ) from None
+    if not isinstance(frame, narwhals.DataFrame):  # a library that Narwhals does not know
+        return {label: table[label] for label in table.columns}
+    return {label: frame.get_column(label).to_native() for label in frame.columns}

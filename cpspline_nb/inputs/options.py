@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/options.ipynb #f7fe0508
+# %% ../../nbs/internals/inputs/options.ipynb #e8746e8c
 import difflib
 import itertools
 import re
@@ -31,6 +31,7 @@ from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.data import as_weights, weight_factors
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.frames import is_frame
 from cpspline_nb.inputs.smoothing import ChosenLam, Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
@@ -121,7 +122,7 @@ def checked_periodic_flag(periodic: Any) -> bool:
     return bool(periodic)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #b9eb7001
+# %% ../../nbs/internals/inputs/options.ipynb #7db88088
 # The usual spellings of each shape, in lower case and with only their letters.
 SPELLINGS = {
     "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
@@ -150,14 +151,14 @@ TURNS = {
 }
 FIT_SHAPES = (*SHAPES, *TURNS)
 NOT_SHAPES = {
-    "positive": "Pass lower=0 instead.",
-    "nonnegative": "Pass lower=0 instead.",
-    "nonneg": "Pass lower=0 instead.",
-    "negative": "Pass upper=0 instead.",
-    "nonpositive": "Pass upper=0 instead.",
+    "positive": "Give the fit lower=0 instead.",
+    "nonnegative": "Give the fit lower=0 instead.",
+    "nonneg": "Give the fit lower=0 instead.",
+    "negative": "Give the fit upper=0 instead.",
+    "nonpositive": "Give the fit upper=0 instead.",
     "periodic": "Pass periodic=True instead.",
     "preserve": "It belongs to interpolate.",
-    "bounded": "Pass lower= and upper= instead.",
+    "bounded": "Give the fit lower= and upper= instead.",
     "": 'Which way? Pass "increasing" or "decreasing".',
 }
 
@@ -209,7 +210,7 @@ def labelled_constraints(
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #a9c55428
+# %% ../../nbs/internals/inputs/options.ipynb #550d8166
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -270,7 +271,7 @@ def checked_knots(value: dict[str, Any]) -> Any:
 
 def is_column(noise: Any) -> bool:
     """Whether `noise` has a value for each point."""
-    return hasattr(type(noise), "columns") or (np.iterable(noise) and not isinstance(noise, str))
+    return is_frame(noise) or (np.iterable(noise) and not isinstance(noise, str))
 
 
 def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/translate.ipynb #f507e099
+# %% ../../nbs/internals/inputs/translate.ipynb #23dc89aa
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -196,7 +196,7 @@ def warn_if_cut(
         )
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #9cd4151d
+# %% ../../nbs/internals/inputs/translate.ipynb #743124b6
 @dataclass(frozen=True)
 class WrappedEquality(Equality):
     """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
@@ -242,7 +242,7 @@ def conditions_of(
     if (derivative := constraint.derivative) > degree:
         raise InputError(
             f"{label} is on derivative {derivative}, which is zero at degree={degree}. Raise"
-            " degree."
+            " degree if the call has one, or constrain a lower derivative."
         )
     levels = (
         {0: constraint.value}

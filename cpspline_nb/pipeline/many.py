@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/many.ipynb #152eb256
+# %% ../../nbs/internals/pipeline/many.ipynb #0419028e
 import itertools
 import math
 import re
@@ -28,7 +28,7 @@ from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.pipeline.together import FEWEST_STACKED, fit_together, is_plain
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #13f6e320
+# %% ../../nbs/internals/pipeline/many.ipynb #826d6c8b
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
@@ -54,10 +54,9 @@ def fit_batch(
     options: Options,
     skip: bool = False,
 ) -> list[Outcome]:
-    """Fits named series, which have been checked. With `skip`, an InputError is an outcome like a
-    curve.
-    """
-    extent, series, notices = (float(np.nanmin(x.values)), float(np.nanmax(x.values))), {}, {}
+    """Fits named series, which have been checked. With `skip`, an InputError is an outcome too."""
+    extent = float(np.nanmin(x.values)), float(np.nanmax(x.values))
+    series, notices = {}, {}
     for name, y in batch:
         with collected_warnings() as notices[name]:
             series[name] = replace(
@@ -67,19 +66,16 @@ def fit_batch(
     shared = None
     with suppress(InputError):  # each series then meets the error itself, under its own name
         shared = SharedSetup(next(iter(complete.values())), options) if complete else None
-    results: dict[Any, Any] = (
-        fit_together(complete, shared)
-        if shared and is_plain(options) and len(complete) >= FEWEST_STACKED
-        else {}
-    )
+    results: dict[Any, Any] = {}
+    if shared and is_plain(options) and len(complete) >= FEWEST_STACKED:
+        results = fit_together(complete, shared)
     for name, data in series.items():
         if name in results:
             continue
         try:
             with collected_warnings() as more:
-                results[name] = fit_data(
-                    data, shared if shared and name in complete else SharedSetup(data, options)
-                )
+                setup = shared if shared and name in complete else SharedSetup(data, options)
+                results[name] = fit_data(data, setup)
             notices[name] += more
         except InputError as error:
             if not skip:
@@ -88,16 +84,15 @@ def fit_batch(
     return [(name, results[name], notices[name]) for name in series]
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #6354651a
-MOST_NAMED = 20  # columns for each kind of message
+# %% ../../nbs/internals/pipeline/many.ipynb #ad34737c
+# A message names at most this many columns, so that it stays readable.
+MOST_NAMED = 20
 
 
 def check_columns(
     x: Column, weights: Column | None, series: dict[Any, Any], options: Options
 ) -> tuple[dict[Any, Column], dict[Any, InputError]]:
-    """The series that can be fitted, and what is wrong with the others. A fault of x or weights is
-    raised.
-    """
+    """The sound series, and what is wrong with the others. A fault of x or weights is raised."""
     order = options.smoothing.penalty.order if options.smoothing else options.order
     sound, faults = {}, {}
     with collected_warnings():  # each fit gives them again
@@ -116,9 +111,7 @@ def check_columns(
 
 
 def by_kind(messages: Iterable[tuple[Any, str]]) -> list[str]:
-    """One line for each kind of message, whatever its numbers, with the columns that it
-    concerns.
-    """
+    """One line for each kind of message, whatever its numbers, with the columns concerned."""
     kinds: dict[str, list[tuple[Any, str]]] = {}
     for name, message in messages:
         kinds.setdefault(re.sub(r"\S*\d\S*", "", message), []).append((name, message))
@@ -137,7 +130,13 @@ def listed(faults: dict[Any, InputError]) -> str:
     return "\n".join(by_kind((name, str(error)) for name, error in faults.items()))
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #e848c057
+# %% ../../nbs/internals/pipeline/many.ipynb #709659a0
+# A batch of this many series spreads the cost of its setup, and its stacked arrays stay small.
+BATCH = 250
+# A progress bar moves once for each batch, so its batches are shorter.
+BATCH_WITH_PROGRESS = 50
+
+
 def as_finished(joblib: Any, n_jobs: int | None, tasks: list[Any]) -> Iterator[list[Outcome]]:
     """The results of joblib's tasks in order, without waiting for the last."""
     try:
@@ -160,18 +159,17 @@ def run_batches(
         require("joblib", "parallel") if n_jobs is not None or "joblib" in sys.modules else None
     )
     workers = joblib.effective_n_jobs(n_jobs) if joblib else 1
-    length = min(math.ceil(len(series) / workers) or 1, 50 if progress else 250)
+    longest = BATCH_WITH_PROGRESS if progress else BATCH
+    length = min(math.ceil(len(series) / workers) or 1, longest)
     batches = [series[start : start + length] for start in range(0, len(series), length)]
     results: Iterable[list[Outcome]] = map(work, batches)
     if joblib:
         tasks = [joblib.delayed(work)(batch) for batch in batches]
         results = as_finished(joblib, n_jobs, tasks) if progress else joblib.Parallel(n_jobs)(tasks)
     outcomes = itertools.chain.from_iterable(results)
-    return list(
-        require("tqdm.auto", "parallel").tqdm(outcomes, total=len(series), unit="series")
-        if progress
-        else outcomes
-    )
+    if progress:
+        outcomes = require("tqdm.auto", "parallel").tqdm(outcomes, total=len(series), unit="series")
+    return list(outcomes)
 
 
 def report(outcomes: list[Outcome]) -> None:
