@@ -129,7 +129,7 @@ def bad_advice(run, given, accepted):
                 yield f"{name}= in: {message}"
             elif value and (advised := ast.literal_eval(value)) != given.get(name):
                 again = messages(lambda: run(**given | {name: advised}))  # noqa: B023
-                if any(text.startswith(f"Unknown {name}") for text in again):
+                if message in again or any(text.startswith(f"Unknown {name}") for text in again):
                     yield f"{name}={value} in: {message}"
 
 

@@ -57,6 +57,32 @@ def test_an_integral_counts_every_period_that_it_covers(on, options):
     assert quad(lambda x: curve.spline(x % 24), *on, limit=400)[0] == pytest.approx(1.5, abs=1e-5)
 
 
+def test_an_interpolant_obeys_a_wrapped_bound():
+    def table(*constraints):
+        x, y = [4, 10, 16, 23], [0, 0, 0, 1]
+        return cps.interpolate(x, y, periodic=True, domain=(0, 24), constraints=constraints)
+
+    night = np.linspace(23.5, 26, 251) % 24
+    assert table().spline(night).max() > 0.9
+    assert table(cps.Bound(upper=0.6, on=(23.5, 26))).spline(night).max() <= 0.6 + 1e-9
+    assert table(cps.Bound(upper=0.6, on=(-0.5, 2))).spline(night).max() <= 0.6 + 1e-9
+    assert table(cps.Bound(upper=0.3, on=(23.9, 26))).spline(np.linspace(0, 2)).max() <= 0.3 + 1e-9
+    assert table(cps.Point(25, 0.2))(1) == pytest.approx(0.2)
+
+
+def test_constraints_that_print_alike_are_both_kept():
+    times = pd.to_timedelta(np.arange(48) * 10, unit="ns")
+    curve = cps.fit(times, DAILY, constraints=[cps.Point(times[10], 2), cps.Point(times[30], 2)])
+    assert_allclose(curve(times[[10, 30]]), 2)
+
+
+def test_an_estimator_does_not_fit_again_without_its_constraints():
+    model = cps.ConstrainedPSpline(constraints=iter([cps.Bound(upper=0.5)]))
+    assert model.fit(HOURS[:, None], DAILY).predict([[0]]) <= 0.5
+    with pytest.raises(cps.InputError, match="used up"):
+        model.fit(HOURS[:, None], DAILY)
+
+
 def test_a_night_on_dates():
     times = pd.date_range("2024-05-01", periods=48, freq="30min", tz="Europe/Madrid")
     night = cps.Bound(upper=0.5, on=("2024-05-09 22:00", "2024-05-10 02:00"))

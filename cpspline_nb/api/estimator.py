@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ["ConstrainedPSpline"]
 
-# %% ../../nbs/internals/api/estimator.ipynb #ad4edfe4
+# %% ../../nbs/internals/api/estimator.ipynb #d163302c
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -124,7 +124,7 @@ def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, 
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #579a1612
+# %% ../../nbs/internals/api/estimator.ipynb #2903cbe7
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(base.RegressorMixin, Estimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
@@ -176,6 +176,11 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
             raise InputError("X has 1 sample, and a curve needs at least 2 distinct x.")
         parameters = self.get_params(deep=False)
         del parameters["outside"]
+        for name, value in parameters.items():
+            if isinstance(value, Iterator) and hasattr(self, "curve_"):
+                raise InputError(
+                    f"{name} is an iterator, which the first fit used up. Pass a list."
+                )
         self.curve_ = fit_weighted_rows(x, y, sample_weight, parameters)
         return self
 

@@ -122,7 +122,7 @@ def checked_periodic_flag(periodic: Any) -> bool:
     return bool(periodic)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #7db88088
+# %% ../../nbs/internals/inputs/options.ipynb #91121ccb
 # The usual spellings of each shape, in lower case and with only their letters.
 SPELLINGS = {
     "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
@@ -200,17 +200,21 @@ def labelled_constraints(
             f"There are over {MAX_CONSTRAINTS:,} constraints. Merge them: one Bound covers a whole"
             " interval."
         )
-    for constraint in constraints:
+    for place, constraint in enumerate(constraints):
         if not isinstance(constraint, Constraint):
             raise InputError(
                 f"constraints holds {constraint!r}. Use Bound, Point or Integral; a named shape"
                 " goes in shape=."
             )
-        labelled[repr(constraint)] = constraint
+        # Two constraints can print alike and yet differ, as times a nanosecond apart do.
+        label = repr(constraint)
+        if label in labelled and repr(vars(labelled[label])) != repr(vars(constraint)):
+            label += f" (constraints[{place}])"
+        labelled[label] = constraint
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #550d8166
+# %% ../../nbs/internals/inputs/options.ipynb #6486733d
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -233,7 +237,8 @@ def checked_sampling(
         for label, item in constraints.items()
         if not isinstance(item, Bound) or item.derivative
     ]
-    beyond += [f"family={family!r}"] * (family != "gaussian")
+    if family != "gaussian":
+        beyond.append(f"the family {family!r}")
     if beyond:
         raise InputError(
             f'method="cpspline" takes only bounds on values, by least squares. For {beyond[0]}, use'
@@ -318,7 +323,7 @@ def checked_lam(lam: Any) -> float | str:
     return checked_lam_number(lam)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #8f7740ed
+# %% ../../nbs/internals/inputs/options.ipynb #bddbdaa5
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -372,14 +377,16 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
+# %% ../../nbs/internals/inputs/options.ipynb #29d46e13
 def contradiction(options: Options, smoothing: Smoothing) -> str | None:
     """The option, if there is one, that asks for other knots or another penalty than these."""
     if options.degree not in (DEFAULTS["degree"], smoothing.basis.degree):
         return f"degree={options.degree}"
     if not options.order_is_free and options.order != smoothing.penalty.order:
         return f"penalty_order={options.order}"
-    if isinstance(options.knots, str) and options.knots == "equal":
-        return 'knots="equal"' if np.ptp(smoothing.basis.widths) > 1e-9 else None
+    wants_equal = isinstance(options.knots, str) and options.knots == "equal"
+    if wants_equal and not np.allclose(smoothing.basis.widths, 1):
+        return 'knots="equal"'
     return None
 
 
@@ -405,6 +412,7 @@ def with_smoothing(options: Options, lam: Any) -> Options:
     return options
 
 
+# %% ../../nbs/internals/inputs/options.ipynb #a8ebf479
 def checked_turn(options: Options, name: str) -> Options:
     """The options, if the turning point of this shape can be found and proven under them."""
     label, derivative = f"shape={name!r}", TURNS[name].derivative
@@ -464,13 +472,9 @@ def check_options(**given: Any) -> Options:
     family = value["family"]
     tau = family.tau if isinstance(family, Quantile) else None
     method = value["method"]
-    if (
-        isinstance(method, CPSpline)
-        or one_of(method, "method", METHODS, ", or CPSpline(...)") == "cpspline"
-    ):
-        sampling = method if isinstance(method, CPSpline) else CPSpline()
-    else:
-        sampling = None
+    sampling = method if isinstance(method, CPSpline) else None
+    if not sampling and one_of(method, "method", METHODS, ", or CPSpline(...)") == "cpspline":
+        sampling = CPSpline()
     segments = checked_segments(
         value["segments"], MAX_SAMPLED_SEGMENTS if sampling else MAX_SEGMENTS
     )

@@ -196,7 +196,7 @@ def warn_if_cut(
         )
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #743124b6
+# %% ../../nbs/internals/inputs/translate.ipynb #625ebbf6
 @dataclass(frozen=True)
 class WrappedEquality(Equality):
     """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
@@ -241,8 +241,8 @@ def conditions_of(
     degree = options.smoothing.basis.degree if options.smoothing else options.degree
     if (derivative := constraint.derivative) > degree:
         raise InputError(
-            f"{label} is on derivative {derivative}, which is zero at degree={degree}. Raise"
-            " degree if the call has one, or constrain a lower derivative."
+            f"{label} is on derivative {derivative}, which is zero for a spline of degree {degree}."
+            " Raise degree if the call has one, or constrain a lower derivative."
         )
     levels = (
         {0: constraint.value}
@@ -255,20 +255,18 @@ def conditions_of(
         if level is None:
             continue
         level = level and level * knot_map.step**derivative
-        strict = options.method == "coefficients"
-        yield (
-            Condition(
+        if sign:
+            yield Condition(
                 start,
                 stop,
                 sign=sign,
                 level=level,
                 derivative=derivative,
                 label=label,
-                on_coefficients=strict,
+                on_coefficients=options.method == "coefficients",
             )
-            if sign
-            else Equality(start, stop, level=level, derivative=derivative, label=label)
-        )
+        else:
+            yield Equality(start, stop, level=level, derivative=derivative, label=label)
 
 
 @dataclass(frozen=True)

@@ -23,28 +23,25 @@ from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty, roughness
 from cpspline_nb.pspline.smoothing import CLOSER, SCAN, lam_range, lam_scale, promising, vertex
 
 
-# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #a3e30363
+# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #73f82f21
 def wrapped(order: Order, basis: Basis) -> Penalty:
-    """The penalty with each difference of a periodic spline counted once. Its order is at most the
-    degree.
-    """
+    """The penalty, of an order up to the degree, with each periodic difference counted once."""
     penalty = as_penalty(order)
     phase = np.arange(basis.size - penalty.order) % basis.segments
     return replace(penalty, weights=1 / np.sqrt(np.bincount(phase).astype(float))[phase])
 
 
-# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #ef77525b
+# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #d0ad28d5
 class CyclicSweep(Sweep):
-    """A Sweep over the splines with `rows @ coef == 0`, of which only a constant goes
-    unpenalised.
-    """
+    """A Sweep over the splines with `rows @ coef == 0`, where only a constant is unpenalised."""
 
     def __init__(self, gram: Floats, order: Order, penalties: Floats, rows: Floats) -> None:
         super().__init__(gram, order, penalties)
         solved = [
             solve_factored(self.factors, np.tile(row, (len(self.penalties), 1))) for row in rows
         ]
-        self.rows, self.responses = rows, np.stack(solved, axis=1)  # G', for each lambda
+        self.rows = rows
+        self.responses = np.stack(solved, axis=1)  # G', for each lambda
         self.schur = self.responses @ rows.T
 
     @cached_property
@@ -68,26 +65,23 @@ class CyclicSweep(Sweep):
     def fits(self, normal: Normal) -> tuple[Floats, Floats, Floats]:
         """The joined coefficients, the misfit and the roughness at each lambda."""
         coefs = super().fits(normal)[0]
-        coefs = coefs - (
-            np.linalg.solve(self.schur, (coefs @ self.rows.T)[..., None]) * self.responses
-        ).sum(axis=1)
+        multipliers = np.linalg.solve(self.schur, (coefs @ self.rows.T)[..., None])
+        coefs = coefs - (multipliers * self.responses).sum(axis=1)
         rounding = 1e-13 * normal.square + 1e-300  # a smaller misfit is rounding error
         return coefs, normal.misfit(coefs) + rounding, roughness(coefs, self.order)
 
 
 def cyclic_lam(grid: Grid, normal: Normal, noise: NoiseVariance, criterion: str) -> float:
     """The lambda that "reml" or "gcv" prefers for a periodic curve."""
-    rows, order = (
-        np.array([join.row(grid.basis) for join in joins(grid.basis)]),
-        as_penalty(grid.order).order,
-    )
+    rows = np.array([join.row(grid.basis) for join in joins(grid.basis)])
+    order = as_penalty(grid.order).order
     least, most = lam_range(normal, grid.order)
-    most = min(most, 10 * lam_scale(normal, order) * grid.basis.size**order)  # a constant already
+    # Beyond this lambda the fit is a constant already, so the search need not go further.
+    most = min(most, 10 * lam_scale(normal, order) * grid.basis.size**order)
     penalties = least**2 * (most / least) ** (2 * SCAN)
     for _ in range(2):  # the whole range, then between the neighbours of its best
         sweep = CyclicSweep(normal.gram, grid.order, penalties, rows)
-        # REML sets aside `order` points for the unpenalised polynomial, which here is only a
-        # constant.
+        # REML sets aside `order` points for the unpenalised polynomial, and a constant needs one.
         scores = (
             noise.reml(sweep, replace(normal, count=normal.count + order - 1))
             if criterion == "reml"
