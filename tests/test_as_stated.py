@@ -96,7 +96,11 @@ def test_a_night_written_backwards_says_how_to_write_it():
         daily(cps.Bound(upper=0.5, on=(22, 2)))
 
 
-@pytest.mark.parametrize("run", [cps.fit, cps.interpolate])
+def stacked(x, y, **options):
+    return cps.fit_many(x, np.tile(y[:, None], 25), segments=16, **options)
+
+
+@pytest.mark.parametrize("run", [cps.fit, cps.interpolate, stacked])
 def test_a_bound_past_a_plain_domain_gives_one_warning(run, recwarn):
     run(HOURS, DAILY, constraints=[cps.Bound(upper=2, on=(12, np.inf))])
     run(HOURS, DAILY, constraints=[cps.Bound(upper=2, on=(12, 30))], domain=(0, 30))

@@ -120,7 +120,7 @@ def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
     return places
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #3c690bd1
+# %% ../../nbs/internals/inputs/translate.ipynb #f02de3f8
 # A constraint may miss the domain by this share of its length, through rounding alone.
 DOMAIN_ROUNDING = 1e-12
 
@@ -181,22 +181,23 @@ def stretches_of(
     ]
 
 
-def warn_if_cut(
-    label: str, stated: Interval, axis: Axis, domain: Interval, options: Options
-) -> None:
-    """Warns, once in a fit, of a Bound with a finite end beyond the domain."""
+def warn_of_cut_bounds(options: Options, axis: Axis, domain: Interval) -> None:
+    """Warns, once in a fit, of each Bound that has a finite end beyond the domain."""
     rounding = DOMAIN_ROUNDING * (domain[1] - domain[0])
-    beyond = (domain[0] - stated[0], stated[1] - domain[1])
-    if label not in options.warned and any(rounding < reach < math.inf for reach in beyond):
-        options.warned.add(label)
-        warn(
-            f"{label} reaches past the domain, {axis.text(domain[0])} to {axis.text(domain[1])},"
-            " and is imposed and certified only inside it. Widen domain= to cover it, or shorten"
-            " on=."
-        )
+    for label, constraint in options.constraints.items():
+        if options.periodic or not isinstance(constraint, Bound) or label in options.warned:
+            continue
+        start, stop = stated_interval(label, constraint, axis, domain)
+        if any(rounding < reach < math.inf for reach in (domain[0] - start, stop - domain[1])):
+            options.warned.add(label)
+            warn(
+                f"{label} reaches past the domain, {axis.text(domain[0])} to"
+                f" {axis.text(domain[1])}, and is imposed and certified only inside it. Widen"
+                " domain= to cover it, or shorten on=."
+            )
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #625ebbf6
+# %% ../../nbs/internals/inputs/translate.ipynb #a7d3772b
 @dataclass(frozen=True)
 class WrappedEquality(Equality):
     """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
@@ -307,11 +308,8 @@ def translate(
             conditions += conditions_of(label, constraint, on, knot_map, options)
         if isinstance(constraint, Bound):
             bounds += [replace(constraint, on=on) for on in stretches]
-            stated_bounds.append(
-                bounds[-1] if stated == stretches[-1] else replace(constraint, on=stated)
-            )
-            if not options.periodic:
-                warn_if_cut(label, stated, axis, domain, options)
+            stated_bounds.append(replace(constraint, on=stated))
+    warn_of_cut_bounds(options, axis, domain)
     count = sum(item.stop - item.start for item in conditions if isinstance(item, Condition))
     if count > MAX_PIECES:
         raise InputError(

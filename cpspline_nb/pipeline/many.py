@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/many.ipynb #0419028e
+# %% ../../nbs/internals/pipeline/many.ipynb #094fb68d
 import itertools
 import math
 import re
@@ -23,12 +23,13 @@ from cpspline_nb.inputs.data import gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.inputs.options import Options
+from cpspline_nb.inputs.translate import warn_of_cut_bounds
 from cpspline_nb.pipeline.curve import fit_data
 from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.pipeline.together import FEWEST_STACKED, fit_together, is_plain
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #826d6c8b
+# %% ../../nbs/internals/pipeline/many.ipynb #7e7205ce
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
@@ -68,6 +69,10 @@ def fit_batch(
         shared = SharedSetup(next(iter(complete.values())), options) if complete else None
     results: dict[Any, Any] = {}
     if shared and is_plain(options) and len(complete) >= FEWEST_STACKED:
+        first = next(iter(complete))
+        with collected_warnings() as more:  # the stacked fit passes on no warning of the options
+            warn_of_cut_bounds(options, x.axis, shared.abscissae.domain)
+        notices[first] += more
         results = fit_together(complete, shared)
     for name, data in series.items():
         if name in results:
