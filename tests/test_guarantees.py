@@ -1,6 +1,4 @@
-"""What a user may assert of a curve with no tolerance: order, exact verification, and the way back
-from y to x.
-"""
+"""What a user may assert of a curve with no tolerance: its order, its proof and its inverse."""
 
 import doctest
 import pickle
@@ -32,13 +30,12 @@ both_layouts = pytest.mark.parametrize(
 
 def fit(family="gaussian", mean=SHELF, seed=0, **options):
     shares = np.random.default_rng(seed).binomial(200, mean) / 200
-    return cps.fit(
-        X, shares, **{"weights": np.full(len(X), 200), "family": family, "lam": 1} | options
-    )
+    options.setdefault("lam", 1)
+    return cps.fit(X, shares, weights=np.full(len(X), 200), family=family, **options)
 
 
 def plain_values(curve, x):
-    """By SciPy alone."""
+    """The curve's values, computed by SciPy alone."""
     return {"poisson": np.exp, "binomial": expit}.get(curve.state.family, np.asarray)(
         curve.spline(x)
     )
@@ -65,10 +62,8 @@ def test_a_monotone_curve_is_monotone_in_floating_point(degree, layout, family):
 
 @every_family
 def test_trends_on_intervals_with_points_and_bounds(family):
-    up, down = (
-        cps.Bound(lower=0, derivative=1, on=(0.3, 6.2)),
-        cps.Bound(upper=0, derivative=1, on=(6.2, 9.1)),
-    )
+    up = cps.Bound(lower=0, derivative=1, on=(0.3, 6.2))
+    down = cps.Bound(upper=0, derivative=1, on=(6.2, 9.1))
     others = [
         cps.Point(1, 0.15),
         cps.Bound(lower=0.55, on=(3.5, 4)),
@@ -156,9 +151,8 @@ def test_the_inverse_is_the_first_float_that_reaches_y(sign, layout, family):
     curve = fit(family, SHELF[::sign], shape="increasing" if sign > 0 else "decreasing", **layout)
     y = np.linspace(0.2, 0.8, 51)
     x = curve.inverse(y)
-    assert (sign * curve(x) >= sign * y).all() and (
-        sign * curve(np.nextafter(x, 0)) < sign * y
-    ).all()
+    assert (sign * curve(x) >= sign * y).all()
+    assert (sign * curve(np.nextafter(x, 0)) < sign * y).all()
     assert_allclose(curve(x), y, rtol=1e-14)
     assert_allclose(curve(curve.inverse(curve(X))), curve(X), rtol=1e-13)
     assert curve.inverse(curve(0)) == 0 and curve.inverse(y.reshape(3, 17)).shape == (3, 17)
@@ -184,10 +178,8 @@ def test_the_inverse_out_of_range():
 @both_layouts
 @pytest.mark.parametrize("nu", [0, 1, 2])
 def test_solve_finds_what_a_fine_grid_brackets(nu, layout, family):
-    curve, grid = (
-        fit(family, 0.5 + 0.45 * np.sin(2 * X), degree=4, **layout),
-        np.linspace(0, 10, 20_001),
-    )
+    curve = fit(family, 0.5 + 0.45 * np.sin(2 * X), degree=4, **layout)
+    grid = np.linspace(0, 10, 20_001)
     values = curve(grid, nu)
     for y in (np.median(values), 0.999 * values.max() + 0.001 * values.min()):
         y += 1e-9  # off the grid's own values
@@ -225,9 +217,8 @@ def test_dates_come_back_as_dates(zone):
     for found in (curve.inverse(30), curve.inverse([30])[0], curve.solve(30)[0]):
         assert abs(found - hours[30].to_datetime64()) < np.timedelta64(10, "ms")
         assert curve(found) == pytest.approx(30)
-    assert pd.isna(curve.inverse([99, 1], outside="nan")).tolist() == [True, False] and not len(
-        curve.solve(99)
-    )
+    assert pd.isna(curve.inverse([99, 1], outside="nan")).tolist() == [True, False]
+    assert not len(curve.solve(99))
 
 
 @pytest.mark.parametrize("name", ["inverse", "solve", "verify"])

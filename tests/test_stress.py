@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stress
+import stress_oracle as oracle
 
 import cpspline_nb as cps
 
@@ -33,13 +34,63 @@ def test_the_oracle_sees_a_small_violation_on_any_basis(constraint, segments):
     x = np.linspace(0, 1, 5000)
     curve = cps.fit(x, x, segments=segments, lam=1)
     centres = (np.arange(segments + 3) - 1) / segments
-    # X - x^2.
+    # These are the coefficients of x - x^2.
     parabola = cps.Curve(replace(curve.state, coef=centres - centres**2 + 1 / (3 * segments**2)))
 
     def verdict(constraint):
-        options = {"family": "gaussian", "constraints": [constraint, cps.Point(0, 0)]}
-        return stress.judge_certified(
-            stress.Case(x=x, y=x - x**2, options=options, conflicts=False), parabola
-        )
+        options = {"constraints": [constraint, cps.Point(0, 0)]}
+        return oracle.curve_fault(stress.Case(cps.fit, (), options, x - x**2), parabola)
 
     assert verdict(constraint)[0] == "broken" and verdict(cps.Bound(upper=0, derivative=2)) is None
+
+
+X, Y = np.random.default_rng(0).random((2, 200))
+WAVE = np.cos(2 * np.pi * X)
+CYCLE = {"periodic": True, "domain": (0, 1)}
+TABLE = {"a": X, "b": Y}
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "obeyed", "stricter"),
+    [
+        (
+            cps.fit,
+            (X, WAVE),
+            CYCLE | {"constraints": [cps.Bound(upper=0.5, on=(0.8, 1))]},
+            {"constraints": [cps.Bound(upper=0.5, on=(0.8, 1.2))]},
+        ),
+        (
+            cps.fit,
+            (X, WAVE),
+            CYCLE | {"constraints": [cps.Integral(0.1, on=(0.8, 1))]},
+            {"constraints": [cps.Integral(0.1, on=(0.8, 1.2))]},
+        ),
+        (cps.fit, (X, X), {}, {"periodic": True}),
+        (cps.fit, (X, -WAVE), {"shape": "unimodal"}, {"shape": "valley"}),
+        (cps.fit_surface, (X, Y, WAVE + Y), {"lower": 0, "shape": {}}, {"lower": 1e-3}),
+        (
+            cps.fit_surface,
+            (X, Y, WAVE + Y),
+            {"shape": {"y": ["increasing"]}},
+            {"shape": {"x": ["convex"]}},
+        ),
+        (
+            cps.fit_additive,
+            (TABLE, WAVE + Y),
+            {"upper": 1.5, "terms": dict.fromkeys(TABLE, "smooth")},
+            {"upper": 1.499},
+        ),
+        (
+            cps.fit_additive,
+            (TABLE, WAVE + Y),
+            {"terms": {"a": "smooth", "b": ["increasing"]}},
+            {"terms": {"a": ["decreasing"], "b": ["increasing"]}},
+        ),
+    ],
+)
+def test_each_oracle_passes_what_was_asked_and_fails_more(function, arguments, obeyed, stricter):
+    others = {cps.fit_surface: oracle.surface_fault, cps.fit_additive: oracle.additive_fault}
+    fault, result = others.get(function, oracle.curve_fault), function(*arguments, **obeyed)
+    case = stress.Case(function, arguments, obeyed, arguments[-1])
+    assert fault(case, result) is None
+    assert fault(replace(case, options=obeyed | stricter), result)[0] == "broken"

@@ -250,7 +250,7 @@ def to_pieces(basis: Basis, stated: Conditions) -> Pieces:
     return stacked(basis, [*stated, *consequences(basis, stated)])
 
 
-# %% ../../nbs/internals/exact/pieces.ipynb #c6750668
+# %% ../../nbs/internals/exact/pieces.ipynb #6b835ea4
 def stacked(basis: Basis, everything: Conditions) -> Pieces:
     """The internal form of just these conditions."""
     conditions = [condition for condition in everything if isinstance(condition, Condition)]
@@ -275,6 +275,8 @@ def stacked(basis: Basis, everything: Conditions) -> Pieces:
     rows, targets = np.zeros((len(equalities), basis.size)), np.zeros(len(equalities))
     for index, equality in enumerate(equalities):
         gauge = widths[min(int(equality.start), basis.segments - 1)] ** equality.derivative
+        if equality.derivative:  # a miss in a mean slope adds up along the interval
+            gauge *= max(equality.stop - equality.start, 1)
         rows[index], targets[index] = gauge * equality.row(basis), gauge * equality.level
     return Pieces(
         basis=basis,
