@@ -122,14 +122,17 @@ def bad_advice(run, given, accepted):
     """The recommendations that `run` does not take, each with the message that made it."""
     for message in messages(lambda: run(**given)):
         others = {name for owner, names in OWNERS.items() if owner in message for name in names}
-        for name, value in ADVICE.findall(message):
+        # An argument that opens a message is its subject, and no advice.
+        for name, value in ADVICE.findall(message.partition(" ")[2]):
             if name in others or (name not in accepted and f"{name}=" in repr(given)):
                 continue
             if name not in accepted:
                 yield f"{name}= in: {message}"
             elif value and (advised := ast.literal_eval(value)) != given.get(name):
                 again = messages(lambda: run(**given | {name: advised}))  # noqa: B023
-                if message in again or any(text.startswith(f"Unknown {name}") for text in again):
+                # Advice to pass something "instead" also needs the mistake to be taken out.
+                is_futile = message in again and "instead" not in message
+                if is_futile or any(text.startswith(f"Unknown {name}") for text in again):
                     yield f"{name}={value} in: {message}"
 
 

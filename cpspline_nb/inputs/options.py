@@ -122,7 +122,7 @@ def checked_periodic_flag(periodic: Any) -> bool:
     return bool(periodic)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #91121ccb
+# %% ../../nbs/internals/inputs/options.ipynb #97394e07
 # The usual spellings of each shape, in lower case and with only their letters.
 SPELLINGS = {
     "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
@@ -191,9 +191,11 @@ def labelled_constraints(
     if lower is not None or upper is not None:
         both = Bound(lower, upper)
         if both.lower is not None:
-            labelled[f"lower={as_code(both.lower)}"] = Bound(lower=both.lower)
+            floor = both if both.upper is None else Bound(lower=both.lower)
+            labelled[f"lower={as_code(both.lower)}"] = floor
         if both.upper is not None:
-            labelled[f"upper={as_code(both.upper)}"] = Bound(upper=both.upper)
+            ceiling = both if both.lower is None else Bound(upper=both.upper)
+            labelled[f"upper={as_code(both.upper)}"] = ceiling
     labelled |= {f"shape={name!r}": SHAPES[name] for name in map(shape_named, as_list(shape))}
     if len(constraints := as_list(constraints)) > MAX_CONSTRAINTS:
         raise InputError(
@@ -214,7 +216,7 @@ def labelled_constraints(
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #6486733d
+# %% ../../nbs/internals/inputs/options.ipynb #b7a654ce
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -238,7 +240,7 @@ def checked_sampling(
         if not isinstance(item, Bound) or item.derivative
     ]
     if family != "gaussian":
-        beyond.append(f"the family {family!r}")
+        beyond.append("a quantile" if isinstance(family, Quantile) else f"family={family!r}")
     if beyond:
         raise InputError(
             f'method="cpspline" takes only bounds on values, by least squares. For {beyond[0]}, use'
@@ -276,7 +278,9 @@ def checked_knots(value: dict[str, Any]) -> Any:
 
 def is_column(noise: Any) -> bool:
     """Whether `noise` has a value for each point."""
-    return is_frame(noise) or (np.iterable(noise) and not isinstance(noise, str))
+    if noise is None or isinstance(noise, str):
+        return False
+    return is_frame(noise) or np.iterable(noise)
 
 
 def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
@@ -300,9 +304,8 @@ def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
 
 def weight_column(weights: Any, options: "Options", count: int) -> Column | None:
     """The user's weights, times the precisions that `noise=` gives. There are `count` points."""
-    factors = weight_factors(weights)
     if options.precision is None:
-        return None if weights is None else as_weights(factors)
+        return None if weights is None else as_column(weights, "weights")
     if len(options.precision) != count:
         raise InputError(
             f"x has {count} values and noise has {len(options.precision)}. Pass one number, or one"
@@ -311,7 +314,7 @@ def weight_column(weights: Any, options: "Options", count: int) -> Column | None
     precision = Column(values=options.precision, axis=Axis(), name="noise")
     if options.noise_column is not None:  # it may have the labels of its rows
         precision = options.noise_column._replace(values=options.precision)
-    return as_weights(factors | {"noise": precision})
+    return as_weights(weight_factors(weights) | {"noise": precision})
 
 
 def checked_lam(lam: Any) -> float | str:

@@ -197,7 +197,7 @@ def warn_of_cut_bounds(options: Options, axis: Axis, domain: Interval) -> None:
             )
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #a7d3772b
+# %% ../../nbs/internals/inputs/translate.ipynb #e2379a27
 @dataclass(frozen=True)
 class WrappedEquality(Equality):
     """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
@@ -307,8 +307,9 @@ def translate(
         for on in stretches:
             conditions += conditions_of(label, constraint, on, knot_map, options)
         if isinstance(constraint, Bound):
-            bounds += [replace(constraint, on=on) for on in stretches]
-            stated_bounds.append(replace(constraint, on=stated))
+            whole = replace(constraint, on=stated)
+            bounds += [whole if on == stated else replace(whole, on=on) for on in stretches]
+            stated_bounds.append(whole)
     warn_of_cut_bounds(options, axis, domain)
     count = sum(item.stop - item.start for item in conditions if isinstance(item, Condition))
     if count > MAX_PIECES:
