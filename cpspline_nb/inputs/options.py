@@ -415,7 +415,7 @@ def with_smoothing(options: Options, lam: Any) -> Options:
     return options
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #a8ebf479
+# %% ../../nbs/internals/inputs/options.ipynb #4be42ee5
 def checked_turn(options: Options, name: str) -> Options:
     """The options, if the turning point of this shape can be found and proven under them."""
     label, derivative = f"shape={name!r}", TURNS[name].derivative
@@ -435,7 +435,7 @@ def checked_turn(options: Options, name: str) -> Options:
 
 
 def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Options:
-    """The options, if a periodic curve can have them. "auto" then means one lambda, by REML."""
+    """The options, if a periodic curve can have them."""
     if not checked_periodic_flag(periodic):
         return options
     if options.turn:
@@ -462,7 +462,7 @@ def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Opti
             f"A penalty of order {options.order} cannot wrap round at degree={options.degree}."
             " Lower penalty_order, or raise degree."
         )
-    return replace(options, periodic=True, lam="reml" if options.lam == "auto" else options.lam)
+    return replace(options, periodic=True)
 
 
 def check_options(**given: Any) -> Options:
