@@ -16,7 +16,7 @@ __all__ = [
     "zero_dual",
 ]
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #f42fc63a
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #71969c92
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.least_squares import Problem
 
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #f886b0f2
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #5c47c7af
 @dataclass(frozen=True)
 class Dual:
     """Lagrange multipliers. Those at the points t of a piece are held as their sums times t^r."""
@@ -40,7 +40,8 @@ class Dual:
     def towards(self, other: "Dual", share: float) -> "Dual":
         """The multipliers that are a `share` of the way to `other`."""
         return Dual(
-            *(mine + share * (vars(other)[name] - mine) for name, mine in vars(self).items())
+            moments=self.moments + share * (other.moments - self.moments),
+            multipliers=self.multipliers + share * (other.multipliers - self.multipliers),
         )
 
 
@@ -67,13 +68,12 @@ def moments_of_cuts(pieces: Pieces, piece: Ints, t: Floats, multipliers: Floats)
     return moments.reshape(count, terms).astype(float, copy=False)
 
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #38c1b6ec
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #21cc1cef
 def dual_gradient(pieces: Pieces, dual: Dual) -> Floats:
     """The gradient of the slackness with respect to the coefficients."""
     local = dual.moments[:, None] @ pieces.maps
-    gradient = np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size).astype(
-        float, copy=False
-    )
+    gradient = np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size)
+    gradient = gradient.astype(float, copy=False)
     return gradient + dual.multipliers @ pieces.rows if pieces.equalities else gradient
 
 
@@ -86,9 +86,7 @@ def slackness(pieces: Pieces, dual: Dual, coef: Floats) -> float:
 def excess(
     problem: Problem, pieces: Pieces, dual: Dual, coef: Floats, half_gradient: Floats | None = None
 ) -> float:
-    """A proven bound on f(coef) minus the optimum. Pass `half_gradient` when it is known
-    already.
-    """
+    """A proven bound on f(coef) minus the optimum. Pass `half_gradient` if it is known."""
     if half_gradient is None:
         half_gradient = problem.half_gradient(coef)
     imbalance = solve_triangle(problem.factor, half_gradient - dual_gradient(pieces, dual) / 2)
@@ -112,8 +110,9 @@ def relative_gap(above: float, objective: float, weight: float) -> float:
     return math.inf if math.isnan(gap) else gap
 
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #c41c554c
-AIMED_GAP = 2e-7  # leaves most of the promised gap for moving the curve inside its bounds
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #4c4ecc40
+# Solvers aim here, which leaves most of the promised 1e-6 for moving the curve inside its bounds.
+AIMED_GAP = 2e-7
 
 
 # %% ../../nbs/chapters/04_exact/02_duality.ipynb #fb8606c5

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ["square_maps", "valid_moments"]
 
-# %% ../../nbs/chapters/04_exact/03_squares.ipynb #eca4c405
+# %% ../../nbs/chapters/04_exact/03_squares.ipynb #f8fc2e23
 import itertools
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ..pspline.basis import Floats
+from cpspline_nb.pspline.basis import Floats
 
 
 # %% ../../nbs/chapters/04_exact/03_squares.ipynb #efc45dee

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/04_exact/08_verify.ipynb #5793ccbd
+# %% ../../nbs/chapters/04_exact/08_verify.ipynb #027ca7ce
 import bisect
 import decimal
 import itertools
@@ -13,36 +13,30 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-# %% ../../nbs/chapters/04_exact/08_verify.ipynb #7b264f9b
+# %% ../../nbs/chapters/04_exact/08_verify.ipynb #f9f31dc4
 Fractions = Sequence[Fraction]
 
 
 def control_points(
     knots: Fractions, coef: Fractions, start: Fraction, stop: Fraction
 ) -> list[Fraction]:
-    """Bernstein's coefficients on [start, stop], from one segment's d + 1 coefficients and the 2 d
-    knots around it.
-    """
+    """Bernstein's coefficients on [start, stop], from one segment's coefficients and knots."""
     degree, points = len(coef) - 1, []
     for k in range(degree + 1):
         row = list(coef)
         for done, x in enumerate([stop] * k + [start] * (degree - k)):
-            row = [
-                row[j]
-                + (row[j + 1] - row[j])
-                * (x - knots[j + done])
-                / (knots[j + degree] - knots[j + done])
+            shares = [
+                (x - knots[j + done]) / (knots[j + degree] - knots[j + done])
                 for j in range(degree - done)
             ]
+            row = [row[j] + share * (row[j + 1] - row[j]) for j, share in enumerate(shares)]
         points.append(row[0])
     return points
 
 
-# %% ../../nbs/chapters/04_exact/08_verify.ipynb #84a3f1c5
+# %% ../../nbs/chapters/04_exact/08_verify.ipynb #f62b18a6
 def remainder(dividend: Fractions, divisor: Fractions) -> list[Fraction]:
-    """What long division leaves. A polynomial lists its highest power first, and has no leading
-    zero.
-    """
+    """What long division leaves. Polynomials list their highest nonzero power first."""
     rest = list(dividend)
     while rest and (len(rest) >= len(divisor) or not rest[0]):
         factor, padded = rest[0] / divisor[0], [*divisor, *[Fraction(0)] * len(rest)]
@@ -56,7 +50,7 @@ def sign_changes(numbers: Fractions) -> int:
 
 
 def crossings(polynomial: Fractions) -> int:
-    """How often a polynomial changes sign for z > 0."""
+    """How often a polynomial changes sign on the positive numbers."""
     if (degree := len(polynomial) - 1) < 1:
         return 0
     chain = [polynomial, [(degree - place) * term for place, term in enumerate(polynomial[:-1])]]
@@ -79,7 +73,7 @@ def never_negative(points: Fractions) -> bool:
     return polynomial[0] > 0 and not crossings(polynomial)
 
 
-# %% ../../nbs/chapters/04_exact/08_verify.ipynb #493e5acb
+# %% ../../nbs/chapters/04_exact/08_verify.ipynb #c56aac8e
 def stays_above(
     knots: Sequence[float],
     coef: Sequence[float],
@@ -87,11 +81,10 @@ def stays_above(
     derivative: int,
     on: tuple[float, float],
 ) -> bool:
-    """Whether a derivative of the B-spline is at least `level` on an interval between its inner end
-    knots.
-    """
+    """Whether a derivative of the B-spline is at least `level` on an interval of its domain."""
     places, heights = [Fraction(knot) for knot in knots], [Fraction(value) for value in coef]
-    degree, start, stop = len(knots) - len(coef) - 1, Fraction(on[0]), Fraction(on[1])
+    degree = len(knots) - len(coef) - 1
+    start, stop = map(Fraction, on)
     for _ in range(derivative):
         heights = [
             degree * (after - before) / (places[j + degree + 1] - places[j + 1])
@@ -110,11 +103,11 @@ def stays_above(
     return True
 
 
-# %% ../../nbs/chapters/04_exact/08_verify.ipynb #44498bde
-LOG_DIGITS, LOG_MARGIN = (
-    60,
-    Fraction(1, 10**50),
-)  # the logarithms are under 1,000, so their error is under 1e-56
+# %% ../../nbs/chapters/04_exact/08_verify.ipynb #ba148b49
+# The logarithm of a float is under 1,000, so with this many digits its error is under 1e-56.
+LOG_DIGITS = 60
+# A level is moved this far to the strict side, which more than covers that error.
+LOG_MARGIN = Fraction(1, 10**50)
 
 
 def obeys(
@@ -127,8 +120,9 @@ def obeys(
     derivative: int,
     on: tuple[float, float],
 ) -> bool:
-    """Whether a curve obeys a lower (side 1) or upper (side -1) bound. `link` is None, "log" or
-    "logit".
+    """Whether a curve obeys a lower bound (side 1) or an upper bound (side -1).
+
+    `link` is None, "log" or "logit".
     """
     exact = Fraction(level)
     if link and derivative and (derivative > 1 or level):
@@ -137,10 +131,8 @@ def obeys(
         # No value of the curve reaches such a level.
         if level <= 0 or (link == "logit" and level >= 1):
             return (level <= 0) == (side > 0)
-        ratio, log = (
-            exact if link == "log" else exact / (1 - exact),
-            decimal.Context(prec=LOG_DIGITS).ln,
-        )
+        ratio = exact if link == "log" else exact / (1 - exact)
+        log = decimal.Context(prec=LOG_DIGITS).ln
         exact = (
             Fraction(log(ratio.numerator))
             - Fraction(log(ratio.denominator))
