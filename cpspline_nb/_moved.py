@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/internals/moved.ipynb #2b670b9f
+# %% ../nbs/internals/moved.ipynb #651b996d
 import functools
 import inspect
 import operator
 import sys
+from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -17,24 +18,26 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/internals/moved.ipynb #43033aba
+# %% ../nbs/internals/moved.ipynb #96273bc9
 # A module that is gone, and the modules that now hold its names.
 MODULES = {
     **{name: [f"display.{name}"] for name in ("style", "widgets")},
-    **{name: [f"families.{name}"] for name in ("links", "likelihood", "quantiles")},
+    "links": ["families.links"],
+    "likelihood": ["families.likelihood", "_retired"],
+    "quantiles": ["families.quantiles", "_retired"],
     **{name: [f"inputs.{name}"] for name in ("dates", "columns", "data", "options", "translate")},
     **{name: [f"results.{name}"] for name in ("storage", "plots")},
-    "state": ["results.state", "results.band_edges"],
+    "state": ["results.state", "_retired"],
     "curve": ["results.curve", "results.summary", "api.load"],
     "estimator": ["api.estimator"],
     "units": ["pspline.units"],
     "pspline.unequal": ["selection.unequal"],  # a pickled Smoothing names its classes
     "grids": ["pspline.grid", "selection.segments"],
-    "segments": ["selection.segments", "families.family"],
-    "estimate": ["families.family"],
+    "segments": ["selection.segments", "families.family", "families.working", "_retired"],
+    "estimate": ["families.family", "families.working", "_retired"],
     "bands": ["uncertainty.bands", "_retired"],
     "estimating": ["pipeline.prepare", "_retired"],
-    "fitting": ["api.fit", "pipeline.curve"],
+    "fitting": ["api.fit", "pipeline.curve", "pipeline.shared"],
     "many": ["api.many", "pipeline.many"],
     "exploring": ["api.explore"],
     "exact.conic": ["exact.cvxpy_model"],
@@ -82,7 +85,7 @@ ATTRIBUTES = {
     "pipeline.prepare.SharedSetup": {"sites": "abscissae", "job": "prepare"},
 }
 
-# %% ../nbs/internals/moved.ipynb #3a889040
+# %% ../nbs/internals/moved.ipynb #56c36c17
 # Constants that every old path has offered, because its module happened to import them.
 INCIDENTAL = {
     "errors": ["Notice"],
@@ -90,10 +93,12 @@ INCIDENTAL = {
     "pspline.criteria": ["CRITERIA"],
     "pspline.penalty": ["Order"],
     "exact.solve": ["GAP"],
-    "families.family": ["Solver"],
+    "families.smoother": ["Solver"],
     "families.links": ["LINKS"],
     "inputs.translate": ["Interval"],
     "results.state": ["SHOWN"],
+    "families.working": ["ndtri", "stdtrit"],
+    "uncertainty.band_kinds": ["BANDS"],
 }
 
 
@@ -135,7 +140,7 @@ def with_old_arguments(target: Any) -> Any:
 def stand_in(real: type, call: Callable[..., Any]) -> type:
     """A subclass of `real` whose constructor is `call`. Its own subclasses behave as usual."""
 
-    class StandIn(type):
+    class StandIn(ABCMeta):
         def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
             return (call if cls is old else super().__call__)(*arguments, **keywords)
 

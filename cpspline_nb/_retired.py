@@ -5,15 +5,32 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/internals/retired.ipynb #1f2aed3b
-from cpspline_nb.families.family import Estimate
-from cpspline_nb.families.likelihood import rate_reach
+# %% ../nbs/internals/retired.ipynb #8e967795
+from typing import Any, cast
+
+import numpy as np
+
+from cpspline_nb.errors import warn
+from cpspline_nb.exact.duality import Dual, Solution, appraise, relative_gap
+from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.families.family import Estimate, Loss
+from cpspline_nb.families.likelihood import Deviance, rate_reach
+from cpspline_nb.families.links import LINKS, Link
 from cpspline_nb.families.names import family_named
+from cpspline_nb.families.newton import dual_step
+from cpspline_nb.families.quantiles import CheckLoss, QuantileLoss
+from cpspline_nb.families.smoother import CurveSmoother, Solver
 from cpspline_nb.pipeline.prepare import PreparedFit
 from cpspline_nb.pipeline.solvers import SamplingSolver
-from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.basis import Basis, Flags, Floats
+from cpspline_nb.pspline.grid import Grid
+from cpspline_nb.pspline.least_squares import Design, Normal, Problem
+from cpspline_nb.pspline.penalty import Order
+from cpspline_nb.pspline.units import KnotMap
+from cpspline_nb.results.band_edges import CurveUncertainty
+from cpspline_nb.results.state import CurveState, within_domain
 from cpspline_nb.sampling.loop import CPSpline, Iteration
+from cpspline_nb.uncertainty.bands import StandardError
 
 
 # %% ../nbs/internals/retired.ipynb #5f41ba30
@@ -41,3 +58,113 @@ def by_sampling(
         measure=lambda final: (problem.objective(final), None),
         problem=problem,
     ), solver.history
+
+
+# %% ../nbs/internals/retired.ipynb #0ae0ca7b
+def grid_of(design: Design, weights: Floats, order: Order) -> Grid:
+    """A grid with this design. Its x is any that rises with the design's."""
+    x = design.times(np.arange(float(design.basis.size)))
+    grid = Grid(design.basis, KnotMap(0.0, 1.0), order, x, weights)
+    grid.design = design
+    return grid
+
+
+class Likelihood(Deviance):
+    """See `Deviance`."""
+
+    def __init__(
+        self, design: Design, y: Floats, weights: Floats, link: Link, order: Order
+    ) -> None:
+        super().__init__(grid_of(design, weights, order), y, link)
+        vars(self).update(design=design, weights=weights, order=order)
+
+    def deviance(self, coef: Floats) -> float:
+        """See `value`."""
+        return self.value(coef)
+
+    def step(self, coef: Floats, target: Floats, lam: float) -> Floats:
+        """See `stepped`."""
+        return self.stepped(CurveSmoother(cast(Grid, self.grid), lam), coef, target)[0]
+
+
+def tune_likelihood(likelihood: Loss, name: str) -> float:
+    """See `Loss.choose_lam`."""
+    return likelihood.choose_lam(name)
+
+
+def likelihood_estimate(likelihood: Loss, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
+    """See `Loss.minimise`."""
+    return likelihood.minimise(lam, pieces, solver)
+
+
+def means_in_range(likelihood: Deviance, coef: Floats, step: Floats) -> bool:
+    """See `Deviance.stays_in_range`."""
+    return likelihood.stays_in_range(coef, likelihood.grid.design.times(step))
+
+
+def likelihood_gap(
+    likelihood: Deviance, problem: Problem, pieces: Pieces, dual: Dual, coef: Floats
+) -> float:
+    """See `Deviance.excess`."""
+    smoother = CurveSmoother(cast(Grid, likelihood.grid), problem.lam, pieces)
+    step = dual_step(likelihood.grid.design, smoother, problem, Solution(coef, dual), coef)
+    objective = likelihood.objective(coef, problem.lam)
+    above = likelihood.excess(coef, objective, likelihood.expansion(coef), step)
+    return max(above, 0.0) / max(objective - above, likelihood.gap_unit(coef))
+
+
+def least_squares_estimate(problem: Problem, pieces: Pieces, solution: Solution) -> Estimate:
+    """See `SquaredLoss.estimate`."""
+
+    def measure(coef: Floats) -> tuple[float, float]:
+        objective, above = appraise(problem, pieces, solution).after(problem, coef - solution.coef)
+        return objective, relative_gap(above, objective, problem.normal.weight)
+
+    return Estimate(coef=solution.coef, lam=problem.lam, measure=measure, problem=problem)
+
+
+def quantile_loss(loss: CheckLoss) -> QuantileLoss:
+    """The same loss, in its present form."""
+    return QuantileLoss(grid_of(loss.design, loss.weights, loss.order), loss.y, loss.tau)
+
+
+def tune_quantile(loss: CheckLoss, name: str) -> float:
+    """See `Loss.choose_lam`."""
+    return quantile_loss(loss).choose_lam(name)
+
+
+def quantile_estimate(loss: CheckLoss, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
+    """See `Loss.minimise`."""
+    return quantile_loss(loss).minimise(lam, pieces, solver)
+
+
+def pseudo_model(loss: CheckLoss, coef: Floats, subgradients: Floats) -> tuple[Normal, float]:
+    """See `QuantileLoss.working_model`."""
+    model = quantile_loss(loss).working_model(coef, subgradients)
+    return model.normal, model.noise.least
+
+
+LINK_NAMES = {name: link.name for name, link in LINKS.items()}
+
+
+def into_domain(state: CurveState, x: Floats, refuse: bool) -> tuple[Floats, Flags]:
+    """See `within_domain`."""
+    return within_domain(state, x, "raise" if refuse else "hold")
+
+
+def band_edges(state: CurveState, error: StandardError, x: Floats, level: float) -> Any:
+    """See `Uncertainty.edges`."""
+    return CurveUncertainty(state, error).edges([x], level)
+
+
+def band_at(state: CurveState, error: StandardError, x: Floats, level: float) -> Any:
+    """See `Uncertainty.band`."""
+    inside = within_domain(state, x, "raise")[0].ravel()
+    low, high = CurveUncertainty(state, error).band([inside], level, "pointwise")
+    return low.reshape(x.shape), high.reshape(x.shape)
+
+
+def warn_if_noise_is_unknown(error: StandardError) -> None:
+    """See `Uncertainty.band`."""
+    if error.estimate.is_unknown:
+        warn("The fit passes through nearly every point, so the noise cannot be estimated.")

@@ -18,8 +18,9 @@ MEMBERS = {
     f"{name}.{member_name}": member
     for name, item in PUBLIC.items()
     if inspect.isclass(item)
-    for member_name, member in vars(item).items()
-    if ">>>" in (getattr(member, "__doc__", None) or "")
+    for member_name, member in inspect.getmembers(item, inspect.isfunction)
+    if member.__module__.startswith("cpspline_nb")
+    and ">>>" in (getattr(member, "__doc__", None) or "")
 }
 GUIDE = find_notebooks(ROOT / "nbs/guide")
 

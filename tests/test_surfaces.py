@@ -27,7 +27,8 @@ from cpspline_nb.benchmarks.surface_problems import (
 )
 from cpspline_nb.experiments.surface_explorer import surface_explorer
 from cpspline_nb.results.storage import read_document
-from cpspline_nb.surfaces import exchange, pipeline
+from cpspline_nb.pipeline import surface as pipeline
+from cpspline_nb.surfaces import exchange
 from cpspline_nb.surfaces.surface import READER, Surface
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -304,7 +305,7 @@ def test_memory_is_far_below_a_dense_design():
         ({"shape": {"y": "convex"}, "degree": (3, 1)}, "Raise degree"),
         ({"shape": {"y": "convex"}, "family": "poisson"}, "not linear"),
         ({"family": "poisson"}, "z holds -"),
-        ({"family": "gamma"}, "Unknown family"),
+        ({"family": "cauchy"}, "Unknown family"),
         ({"lam": (1, -1)}, "negative"),
         ({"lam": "gcv"}, "Unknown lam"),
         ({"segments": (200, 200)}, "limit is 10,000"),

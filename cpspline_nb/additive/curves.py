@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/curves.ipynb #c8f7c792
+# %% ../../nbs/internals/additive/curves.ipynb #74da336a
 import math
 from dataclasses import replace
 
@@ -17,14 +17,14 @@ from cpspline_nb.additive.state import AdditiveState, FittedTerm, effect
 from cpspline_nb.exact.certificate import Certificate, certify
 from cpspline_nb.exact.pieces import to_pieces
 from cpspline_nb.exact.solve import tolerance
-from cpspline_nb.families.links import LINKS
+from cpspline_nb.families.family import Family
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import CurveState, DataSample
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/additive/curves.ipynb #3e02ff11
+# %% ../../nbs/internals/additive/curves.ipynb #e3e194ba
 GROUPS = 40  # of partial residuals, for counts and proportions
 
 
@@ -33,7 +33,7 @@ def partial_residuals(state: AdditiveState, fitted: FittedTerm) -> tuple[Floats,
     averaged in groups.
     """
     x, partial = fitted.x, effect(fitted, fitted.x) + state.residuals
-    if state.family not in LINKS:
+    if not state.model.link or not len(x):
         return x, partial
     distinct, group = np.unique(x, return_inverse=True)
     if len(distinct) > GROUPS and fitted.term.kind != "factor":
@@ -61,11 +61,15 @@ def certify_term(term: Term, coef: Floats, scale: float, gap: float | None) -> C
     )
 
 
+def scale_name(family: Family) -> str:
+    """The scale on which the terms add up, or nothing if it is that of y."""
+    return {"log": "log", "logit": "log odds"}[family.link.name] if family.link else ""
+
+
 def effect_name(state: AdditiveState) -> str:
     """What a term's values are, for an axis."""
-    return {"poisson": "effect on log ", "binomial": "effect on log odds of "}.get(
-        state.family, "effect on "
-    ) + state.response
+    scale = scale_name(state.model).replace("odds", "odds of")
+    return " ".join(filter(None, ["effect on", scale, state.response]))
 
 
 # %% ../../nbs/internals/additive/curves.ipynb #a36cf51e

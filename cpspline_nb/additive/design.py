@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #6e11fcac
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #d136f761
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 
 from cpspline_nb.display.progress import READING, report_step
 from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.least_squares import Normal
+from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.units import KnotMap
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
@@ -97,29 +97,33 @@ class Term:
         return replace(penalty, weights=weights)
 
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #d05b66d8
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #a3659cef
 @dataclass(frozen=True)
 class DenseNormal(Normal):
     """Normal equations whose `gram` is the whole matrix Q, since every term meets every other."""
+
+    def gram_times(self, coef: Floats) -> Floats:
+        """The product Qa."""
+        return self.gram @ coef
 
     def misfit(self, coef: Floats) -> float:
         """The weighted sum of squared residuals."""
         return max(float(self.square + coef @ (self.gram @ coef - 2 * self.rhs)), 0.0)
 
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #5c4d22ed
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #9d63dbaa
 CHUNK = 2**18  # nonzeros of B that are built at a time
 KEPT = 2**24  # a B with up to this many nonzeros, which take 200 MB, is kept between passes
 DENSE_SHARE = 0.07  # with this share of B nonzero, a dense product beats a sparse one
 
 
-class JointDesign:
+class JointDesign(Design):
     """B = [1, B_1, ..., B_J] at the rows of `columns`, a chunk at a time. Coefficient 0 is the
     intercept.
     """
 
     def __init__(self, terms: Sequence[Term], columns: Sequence[Floats], count: int) -> None:
-        self.terms, self.columns, self.count = terms, columns, count
+        self.parts, self.columns, self.count = terms, columns, count
         self.places = places_of(terms)
         self.size = 1 + sum(term.basis.size for term in terms)
         self.width = 1 + sum(term.degree + 1 for term in terms)  # the nonzeros in a row
@@ -130,7 +134,7 @@ class JointDesign:
         """Some rows of B."""
         count = rows.stop - rows.start
         values, indices = [np.ones((count, 1))], [np.zeros((count, 1), np.int32)]
-        for term, column, place in zip(self.terms, self.columns, self.places, strict=True):
+        for term, column, place in zip(self.parts, self.columns, self.places, strict=True):
             block = term.rows(column[rows])
             values.append(block.data.reshape(count, -1))
             indices.append(block.indices.reshape(count, -1) + place.start)
@@ -160,13 +164,19 @@ class JointDesign:
             total = np.concatenate([block @ coef for _, block in self.chunks()])
         else:  # evaluating each spline is quicker than building B
             total = np.full(self.count, coef[0])
-            for term, column, place in zip(self.terms, self.columns, self.places, strict=True):
+            for term, column, place in zip(self.parts, self.columns, self.places, strict=True):
                 total += BSpline(term.knots, coef[place], term.degree)(term.inside(column))
         self.recent = {key: total}
         return total
 
-    def sums(self, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """B'WB and B'v, from one pass."""
+    def constant(self, level: float) -> Floats:
+        """The coefficients of the model that predicts `level` everywhere."""
+        return np.pad([level], (0, self.size - 1))
+
+    def sums(
+        self, weights: Floats, values: Floats, square: float = 0.0, gram: Floats | None = None
+    ) -> DenseNormal:
+        """Normal equations with Q = B'WB and b = B'v, from one pass that always forms Q afresh."""
         gram, rhs = np.zeros((self.size, self.size)), np.zeros(self.size)
         for rows, block in self.chunks():
             rhs += values[rows] @ block
@@ -177,17 +187,8 @@ class JointDesign:
                 gram += dense.T @ dense
             else:
                 gram += (weighted.T @ weighted).toarray()
-        return gram, rhs
-
-    def normal(self, y: Floats, weights: Floats) -> DenseNormal:
-        """The normal equations of weighted least squares."""
-        gram, rhs = self.sums(weights, weights * y)
         return DenseNormal(
-            gram=gram,
-            rhs=rhs,
-            square=float(weights @ y**2),
-            weight=float(weights.sum()),
-            count=self.count,
+            gram=gram, rhs=rhs, square=square, weight=float(weights.sum()), count=self.count
         )
 
 

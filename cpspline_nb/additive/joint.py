@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #af35ee31
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #e1bf8e64
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ from cpspline_nb.exact.solve import (
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.extrema import minimum
-from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.least_squares import Normal, Problem
 
 
 # %% ../../nbs/chapters/10_additive/03_joint.ipynb #3dfae937
@@ -189,7 +189,7 @@ def side_by_side(basis: Basis, parts: Sequence[tuple[Pieces, int]]) -> Pieces:
     return replace(empty, conditions=conditions, owner=owner, window=window, maps=maps, **joined)
 
 
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #21fc9ddb
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #b17899ee
 def full_band(matrix: Floats) -> Floats:
     """A lower triangle, as a band of full width."""
     size = len(matrix)
@@ -200,7 +200,7 @@ def full_band(matrix: Floats) -> Floats:
 class JointProblem(Problem):
     """misfit + |root @ a|^2, with a dense Hessian in the form that the solvers of a curve take."""
 
-    def __init__(self, normal: DenseNormal, root: Floats) -> None:
+    def __init__(self, normal: Normal, root: Floats) -> None:
         self.basis, self.normal, self.root = Basis(len(normal.rhs), 0), normal, root
         self.matrix = normal.gram + root.T @ root
         self.triangle, failed = lapack.dpotrf(self.matrix, lower=1)
@@ -240,7 +240,7 @@ class JointProblem(Problem):
         return JointProblem(normal, np.pad(self.root, ((0, 0), (0, len(anchors)))))
 
 
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #faaf298d
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #3f0d9a28
 TETHER = 1e-4  # a floor's stiffness, as a share of that of its term's loosest coefficient
 TOUCHING = 1e-6  # a piece this near its bound, as a share of the range of y, counts as on it
 CLOSE = 0.1 * GAP  # the gap at which the floors have stopped mattering
@@ -252,6 +252,7 @@ class JointSolver:
     def __init__(self, terms: Sequence[Term], bounds: dict[int, float]) -> None:
         self.terms, self.bounds, self.places = terms, bounds, places_of(terms)
         self.pieces, self.floors = joint_pieces(terms, bounds)
+        self.latest: Floats | None = None  # the last solution, which is a guess at the next
 
     def with_floors(self, coef: Floats) -> Floats:
         """The coefficients, then floors that add up to each bound: the terms' minima, less equal
@@ -279,17 +280,15 @@ class JointSolver:
             np.concatenate([dual.multipliers[:-count], shared]),
         )
 
-    def imbalance(self, problem: JointProblem, dual: Dual, coef: Floats) -> tuple[float, Floats]:
-        """The slackness of balanced multipliers, and half the gradient of the Lagrangian."""
+    def slackness(self, dual: Dual, coef: Floats) -> tuple[float, Floats]:
+        """The slackness of balanced multipliers, and its gradient."""
         push = dual_gradient(self.pieces, dual)[: len(coef)]
-        return (
-            slackness(self.pieces, dual, self.with_floors(coef)),
-            problem.half_gradient(coef) - push / 2,
-        )
+        return slackness(self.pieces, dual, self.with_floors(coef)), push
 
     def excess(self, problem: JointProblem, dual: Dual, coef: Floats) -> float:
         """A proven bound on f(coef) minus the optimum."""
-        slack, imbalance = self.imbalance(problem, dual, coef)
+        slack, push = self.slackness(dual, coef)
+        imbalance = problem.half_gradient(coef) - push / 2
         return slack + float(imbalance @ problem.solve(imbalance))
 
     def stiffness(self, problem: JointProblem) -> Floats:
@@ -312,16 +311,12 @@ class JointSolver:
                     best, least = found, missed
         return best
 
-    def __call__(
-        self, problem: JointProblem, unit: float | None = None, near: Floats | None = None
-    ) -> Solution:
-        """The optimum, with balanced multipliers. `unit` is that of `solve`, and `near`
-        is a guess.
-        """
+    def __call__(self, problem: JointProblem, unit: float | None = None) -> Solution:
+        """The optimum, with balanced multipliers. `unit` is that of `solve`."""
         if needs_no_solver(self.pieces, self.with_floors(problem.free)):
             return Solution(problem.free, zero_dual(self.pieces))
         coef, stiffness, above = (
-            problem.free if near is None else near,
+            problem.free if self.latest is None else self.latest,
             self.stiffness(problem),
             math.inf,
         )
@@ -335,6 +330,7 @@ class JointSolver:
                 or not CLOSE * (unit or objective_unit(problem, coef)) < above < before / 2
             ):
                 break
+        self.latest = coef
         return Solution(coef, dual)
 
     def active_rows(self, solution: Solution) -> Floats:

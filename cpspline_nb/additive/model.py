@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ["Additive"]
 
-# %% ../../nbs/internals/additive/model.ipynb #a141c797
-import os
-from collections.abc import Iterator, Sequence
+# %% ../../nbs/internals/additive/model.ipynb #6e03ff70
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,30 +15,37 @@ import numpy as np
 from cpspline_nb.additive.curves import term_curve
 from cpspline_nb.additive.fields import MODEL_KIND, MODEL_VERSION, model_fields, read_model
 from cpspline_nb.additive.joint import reach_of
-from cpspline_nb.additive.state import AdditiveState, half_width, read_again, standard_error, summed
-from cpspline_nb.additive.summary import model_html, model_text
+from cpspline_nb.additive.state import (
+    AdditiveState,
+    JointUncertainty,
+    model_verified,
+    read_again,
+    summed,
+)
+from cpspline_nb.additive.summary import HEADINGS, overview, term_table
 from cpspline_nb.additive.table import Name, as_name
 from cpspline_nb.additive.terms import no_such_column
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.inputs.options import one_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.results.storage import Reader, write_document
+from cpspline_nb.results.domain import BAND_OUTSIDE
+from cpspline_nb.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/additive/model.ipynb #abff79a3
-class Additive:
+# %% ../../nbs/internals/additive/model.ipynb #6dc61f4c
+class Additive(Result):
     """A fitted additive model, as returned by `fit_additive` and `load`. It is immutable, and it
     pickles.
 
     The prediction is `intercept` plus a term for each column, passed through the inverse link for
     counts and proportions. Each term averages zero over the data. `model[name]` is a Curve, or for
-    a factor a dict of each level's effect. The methods are `predict`, `band`, `plot` and `save`.
-    The other attributes are `terms`, `edf`, `certificate`, `reach` and `objective`. `state` is
-    internal.
+    a factor a dict of each level's effect. The methods are `predict`, `band`, `verify`, `plot` and
+    `save`. The other attributes are `terms`, `edf`, `certificate`, `reach` and `objective`. `state`
+    is internal.
 
     Examples
     --------
@@ -51,23 +57,11 @@ class Additive:
 
     state: AdditiveState
 
-    def __init__(self, state: AdditiveState) -> None:
-        vars(self)["state"] = state
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"An Additive is immutable. To change {name}, fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"An Additive is immutable, so {name} cannot be deleted.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the saved format, so it does not depend on the names of internal
-        classes.
-        """
-        return {"version": MODEL_VERSION, "model": model_fields(self.state)}
-
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        vars(self)["state"] = read_model(pickled["model"])
+    _kind = MODEL_KIND
+    _pickle_key = "model"
+    _version = MODEL_VERSION
+    _fields = staticmethod(model_fields)
+    _read = staticmethod(read_model)
 
     @property
     def intercept(self) -> float:
@@ -87,11 +81,6 @@ class Additive:
         0, it does nothing.
         """
         return {fitted.predictor.name: fitted.edf for fitted in self.state.terms}
-
-    @property
-    def objective(self) -> float:
-        """The loss (squared residuals or deviance) plus every term's penalty."""
-        return self.state.objective
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -157,56 +146,60 @@ class Additive:
         >>> model.predict({"a": [0.5, 9], "b": 1}).round(3)
         array([3., 6.])
         """
-        outside = one_of(outside, "outside", ("hold", "linear", "nan", "raise"))
+        outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
         return self.state.mean(summed(self.state, read_again(self.state, X, outside), outside))
 
-    def band(self, X: Any, level: float = 0.95, outside: str = "hold") -> tuple[Floats, Floats]:
-        """(low, high): a pointwise band for the true mean at each row of X, inside the bounds.
+    @cached_property
+    def _uncertainty(self) -> JointUncertainty:
+        return JointUncertainty(self.state)
 
-        It aims to cover with probability `level`, on average over the data. It is not a band for
-        new data. `outside` is "hold", which gives the band at the end of a term's domain, "nan" or
-        "raise".
+    def band(
+        self, X: Any, level: float = 0.95, outside: str = "hold", *, kind: str = "pointwise"
+    ) -> tuple[Floats, Floats]:
+        """(low, high): a band at each row of X that aims to cover with probability `level`.
+
+        `kind` and `outside` are as for `Curve.band`. The band has the width of the free fit's, so
+        it errs on the wide side where a true constraint binds.
 
         >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": [0, 0, 0, 1, 1, 1]}
         >>> low, high = cps.fit_additive(X, [0, 3, 5, 2, 3, 6], lower=0).band(X)
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        state, width = self.state, half_width(self.state, level)
-        columns = read_again(state, X, one_of(outside, "outside", ("hold", "nan", "raise")))
-        centre, reach = summed(state, columns, outside), width * standard_error(state, columns)
-        return state.mean(centre - reach), state.mean(centre + reach)
+        columns = read_again(self.state, X, one_of(outside, "outside", BAND_OUTSIDE))
+        return self._band(columns, level, kind)
+
+    def verify(self) -> bool:
+        """True if the terms obey every shape, and their sum both bounds, in exact arithmetic.
+
+        It can be False while the certificate holds if the constraints leave no room, as equal
+        bounds do.
+
+        >>> cps.fit_additive({"a": [0, 1, 2, 3]}, [0, 3, 2, 6], terms={"a": "increasing"}).verify()
+        True
+        """
+        return model_verified(self.state)
 
     def plot(
-        self, axes: Sequence["Axes"] | None = None, band: bool = True, level: float = 0.95
+        self, ax: Any = None, band: bool = True, level: float = 0.95, *, axes: Any = None
     ) -> "list[Axes]":
-        """Draws each term with its partial residuals, on `axes` or a new figure, and returns the
-        Axes.
+        """Draws each term with its partial residuals, and returns the Axes of the terms.
 
-        The panels share one vertical scale. At most 5,000 rows are shown, and for counts and
-        proportions they are averaged in groups.
+        `ax`, which may also be called `axes`, holds one Axes for each term, or is a single one
+        whose place they share. The default is a new figure. The panels have one vertical scale. At
+        most 5,000 rows are shown, and under a link they are averaged in groups.
 
         >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": list("uuuvvv")}
         >>> axes = cps.fit_additive(X, [0, 3, 5, 2, 3, 6]).plot()
         """
         from cpspline_nb.additive.plots import draw_terms  # Matplotlib is slow to load
 
-        return draw_terms(self.state, self._curves, axes, level if band else None)
+        return draw_terms(
+            self.state, self._curves, axes if ax is None else ax, level if band else None
+        )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the model to `path` as JSON, for `load`. The file holds up to 5,000 rows of the
-        data.
+    def _summary(self) -> dict[str, str]:
+        return overview(self.state)
 
-        >>> cps.fit_additive({"a": [0, 1, 2]}, [0, 2, 4]).save("model.json")
-        """
-        write_document(path, MODEL_KIND, MODEL_VERSION, model_fields(self.state))
-
-    def __repr__(self) -> str:
-        return model_text(self.state)
-
-    def _repr_html_(self) -> str:
-        return model_html(self.state)
-
-
-# %% ../../nbs/internals/additive/model.ipynb #51e0452f
-READER: Reader = (MODEL_VERSION, lambda fields, version: Additive(read_model(fields)))
+    def _table(self) -> list[tuple[str, ...]]:
+        return [HEADINGS, *term_table(self.state)]

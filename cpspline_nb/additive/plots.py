@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/plots.ipynb #bb7fbf0c
+# %% ../../nbs/internals/additive/plots.ipynb #76894c5a
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +16,7 @@ from matplotlib.axes import Axes
 
 from cpspline_nb.additive.curves import effect_name, partial_residuals
 from cpspline_nb.additive.design import places_of
-from cpspline_nb.additive.state import AdditiveState, FittedTerm, half_width
+from cpspline_nb.additive.state import AdditiveState, FittedTerm, JointUncertainty
 from cpspline_nb.additive.table import Name
 from cpspline_nb.display.style import BLUE, GREY, level_line, panels, shared_legend
 from cpspline_nb.errors import InputError
@@ -23,7 +24,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.plots import along, label_axes, plot_points
 
-# %% ../../nbs/internals/additive/plots.ipynb #7ddb791e
+# %% ../../nbs/internals/additive/plots.ipynb #1ef19e85
 LABELLED_LEVELS = 30  # a factor with more has only some of its levels named
 
 
@@ -41,8 +42,13 @@ def draw_residuals(ax: Axes, x: Any, partial: Floats) -> None:
         alpha=alpha,
         mew=0,
         zorder=1,
-        label="partial residuals",
+        label="partial residuals" if len(partial) else None,
     )
+
+
+def bulk_of(partial: Floats) -> Floats:
+    """The range of the partial residuals without their extremes, if there are any."""
+    return np.quantile(partial, [0.005, 0.995]) if len(partial) else partial
 
 
 def draw_curve(ax: Axes, curve: Curve, level: float | None) -> Floats:
@@ -62,7 +68,7 @@ def draw_curve(ax: Axes, curve: Curve, level: float | None) -> Floats:
     label_axes(ax, state)
     if state.axis.kind != "date":
         ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # the panels are narrow
-    return np.concatenate([values, np.quantile(state.source.y, [0.005, 0.995])])
+    return np.concatenate([values, bulk_of(state.source.y)])
 
 
 def draw_factor(
@@ -83,7 +89,7 @@ def draw_factor(
             + 2 * state.covariance[0, place]
             + state.covariance[0, 0]
         )
-        reach = half_width(state, level) * state.scale * np.sqrt(variances)
+        reach = JointUncertainty(state).noise.multiplier(level) * state.scale * np.sqrt(variances)
         ax.bar(codes, 2 * reach, 0.7, fitted.coef - reach, color=BLUE, alpha=0.25, lw=0)
     shown = slice(None, None, math.ceil(len(names) / LABELLED_LEVELS))
     crowded = len(names[shown]) * max(map(len, names)) > 30
@@ -95,7 +101,7 @@ def draw_factor(
         size="x-small" if crowded else None,
     )
     ax.set_xlabel(str(fitted.predictor.name), parse_math=False)
-    return np.concatenate([fitted.coef, np.quantile(partial, [0.005, 0.995])])
+    return np.concatenate([fitted.coef, bulk_of(partial)])
 
 
 def draw_terms(
@@ -107,6 +113,12 @@ def draw_terms(
     axes = list(
         np.ravel(panels(across, math.ceil(count / across), x="", y="") if is_ours else axes)
     )
+    if len(axes) == 1 < count and (place := axes[0].get_subplotspec()):
+        first, *others = itertools.islice(
+            place.subgridspec(math.ceil(count / across), across), count
+        )
+        axes[0].set_subplotspec(first)
+        axes += map(axes[0].figure.add_subplot, others)
     if len(axes) < count:
         raise InputError(
             f"The model has {count} terms, and there are {len(axes)} axes. Pass one for each term."
@@ -114,14 +126,14 @@ def draw_terms(
     for spare in axes[count:] if is_ours else ():
         spare.remove()
     axes, heights = axes[:count], []
-    for ax, fitted, place in zip(
+    for ax, fitted, columns in zip(
         axes, state.terms, places_of([fitted.term for fitted in state.terms]), strict=True
     ):
         name = fitted.predictor.name
         heights.append(
             draw_curve(ax, curves[name], level)
             if name in curves
-            else draw_factor(ax, state, fitted, place, level)
+            else draw_factor(ax, state, fitted, columns, level)
         )
         level_line(ax)
         ax.set_title(", ".join([*fitted.term.shapes, f"edf {fitted.edf:.1f}"]), fontsize="medium")

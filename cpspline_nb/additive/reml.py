@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #9c228328
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #0f3f14c2
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, lapack, null_space
 
-from cpspline_nb.additive.design import DenseNormal, Term, places_of
+from cpspline_nb.additive.design import Term, places_of
 from cpspline_nb.display.progress import CHOOSING, report_step
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.least_squares import Normal
 
 
 # %% ../../nbs/chapters/10_additive/02_reml.ipynb #a0841c3f
@@ -61,7 +63,7 @@ def coordinates_of(term: Term, gram: Floats) -> Coordinates:
     return Coordinates(mean=mean, trend=trend, details=details, ties=term.ties)
 
 
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #dad4b492
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #fc661ab1
 class Blocks:
     """The coordinates beta of a whole model: the intercept, then each term's trend and details.
 
@@ -69,7 +71,7 @@ class Blocks:
     may be empty.
     """
 
-    def __init__(self, terms: Sequence[Term], normal: DenseNormal) -> None:
+    def __init__(self, terms: Sequence[Term], normal: Normal) -> None:
         self.terms, self.places, self.weight = terms, places_of(terms), normal.weight
         self.parts = [
             coordinates_of(term, normal.gram[place, place])
@@ -89,13 +91,13 @@ class Blocks:
             self.sizes > 0
         )
 
-    def converted(self, normal: DenseNormal) -> DenseNormal:
+    def converted(self, normal: Normal) -> Normal:
         """The same normal equations, for beta."""
         return replace(
             normal, gram=self.to_coef.T @ normal.gram @ self.to_coef, rhs=normal.rhs @ self.to_coef
         )
 
-    def first_penalties(self, normal: DenseNormal) -> Floats:
+    def first_penalties(self, normal: Normal) -> Floats:
         """The lambdas that were given, with their trends left free, and light smoothing for the
         rest.
         """
@@ -136,7 +138,7 @@ class Blocks:
         return block_diag(0.0, *parts)
 
 
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #af240b4d
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #879c5d7f
 # What the prior charges for each unit of log penalty, once a block is shrunk by half.
 RELUCTANCE = 0.05
 LEAST, MOST = (
@@ -153,14 +155,14 @@ def symmetric(matrix: Floats) -> Floats:
 class Evidence:
     """Minus twice the log of the restricted likelihood times the prior, at one set of penalties.
 
-    `normal` is for beta. The noise variance is the best one from `least_variance` up.
+    `normal` is for beta. The noise variance is the best one that `noise` allows.
     """
 
     def __init__(
-        self, blocks: Blocks, normal: DenseNormal, penalties: Floats, least_variance: float
+        self, blocks: Blocks, normal: Normal, penalties: Floats, noise: NoiseVariance
     ) -> None:
         self.blocks, self.normal, self.penalties = blocks, normal, penalties
-        self.least_variance, self.diagonal = least_variance, blocks.members @ penalties
+        self.noise, self.diagonal = noise, blocks.members @ penalties
         self.factor, failed = lapack.dpotrf(normal.gram + np.diag(self.diagonal), lower=1)
         if failed:
             raise NotDefinite(0)
@@ -168,7 +170,7 @@ class Evidence:
         rounding = 1e-13 * normal.weight  # a smaller objective cannot be told from zero
         self.objective = normal.misfit(self.beta) + float(self.diagonal @ self.beta**2) + rounding
         self.spare = max(normal.count - int((self.diagonal == 0).sum()), 1)
-        self.variance = max(self.objective / self.spare, least_variance)
+        self.variance = float(noise.estimate(self.objective, self.spare))
         self.caution = 1 + max(int(blocks.chosen.sum()) - 2, 0) / normal.count
         self.halving = (normal.gram.diagonal() @ blocks.members)[blocks.chosen]
 
@@ -176,7 +178,7 @@ class Evidence:
     def score(self) -> float:
         """The criterion itself. Less is better."""
         penalties, sizes = self.penalties[self.blocks.chosen], self.blocks.sizes[self.blocks.chosen]
-        misfit = self.objective / self.variance + self.spare * math.log(self.variance)
+        misfit = self.noise.score(self.objective, self.spare)
         complexity = 2 * np.log(self.factor.diagonal()).sum() - sizes @ np.log(penalties)
         return float(
             misfit / self.caution
@@ -204,7 +206,7 @@ class Evidence:
             - 2 * pulls.T @ self.inverse @ pulls / (self.variance * self.caution)
             - weighted.T @ self.inverse**2 @ weighted
         )
-        if self.variance > self.least_variance:
+        if self.noise.least < self.variance < self.noise.most:
             hessian -= self.caution * np.outer(charged, charged) / self.spare
         return gradient, hessian
 
@@ -212,7 +214,7 @@ class Evidence:
         """The evidence with these logarithms of the chosen penalties."""
         penalties = self.penalties.copy()
         penalties[self.blocks.chosen] = np.exp(logarithms)
-        return Evidence(self.blocks, self.normal, penalties, self.least_variance)
+        return Evidence(self.blocks, self.normal, penalties, self.noise)
 
     def limits(self) -> tuple[Floats, Floats]:
         """The least and the greatest logarithm of each chosen penalty."""
@@ -234,7 +236,7 @@ class Evidence:
             squares + RELUCTANCE * shrunk / penalties[chosen]
         )
         penalties[chosen] = np.clip(proposed, *np.exp(self.limits()))
-        return Evidence(self.blocks, self.normal, penalties, variance)
+        return Evidence(self.blocks, self.normal, penalties, NoiseVariance(least=variance))
 
     def covariance(self) -> Floats:
         """The posterior covariance of the intercept and all the coefficients."""

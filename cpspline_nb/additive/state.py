@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/state.ipynb #cb0582ba
+# %% ../../nbs/internals/additive/state.ipynb #167ab683
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.special import ndtri, stdtrit
 
 from cpspline_nb.additive.design import JointDesign, Term
 from cpspline_nb.additive.rows import Predictor
@@ -22,15 +22,21 @@ from cpspline_nb.additive.table import UNSEEN, Name, as_table, codes_of, read_la
 from cpspline_nb.additive.terms import no_such_column
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.exact.constraints import SHAPES, Bound, real_number
-from cpspline_nb.families.links import LINKS
-from cpspline_nb.inputs.columns import on_axis, snap_to_ends
+from cpspline_nb.exact.constraints import SHAPES, Bound
+from cpspline_nb.exact.verify import stays_above
+from cpspline_nb.families.family import Family, Pointwise
+from cpspline_nb.families.working import NoiseVariance
+from cpspline_nb.inputs.columns import on_axis
 from cpspline_nb.inputs.data import missing_rows
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.extrema import minimum
+from cpspline_nb.results.domain import for_band, nearest_in_domain
 from cpspline_nb.results.monotone import MonotoneSpline, trends_of
+from cpspline_nb.results.state import SHOWN, spline_obeys
+from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
 
-# %% ../../nbs/internals/additive/state.ipynb #b7adc8f6
+# %% ../../nbs/internals/additive/state.ipynb #5b7bd4a5
 @dataclass(frozen=True)
 class FittedTerm:
     """One term of a fitted model. Coefficients are in the units of y, or of the link."""
@@ -75,14 +81,15 @@ class AdditiveState:
     names: tuple[Name, ...]  # of every column of X
     named: bool
     response: str
-    family: str
+    model: Family
     intercept: float
     terms: tuple[FittedTerm, ...]
     lower: float | None
     upper: float | None
     scale: float  # of y, for each unit of the solver's
-    weight_unit: float  # the user's weight, for each unit of the solver's
+    weight_unit: float  # the user's loss for each of the solver's, in squares of the scale
     variance: float  # of the noise, in the solver's units
+    least_variance: float  # that the family allows
     covariance: Floats  # of the intercept and all the coefficients, in the solver's units
     objective: float
     certificate: Certificate
@@ -91,18 +98,24 @@ class AdditiveState:
     residuals: Floats  # in the units of y or of the link, at the rows that are kept for plots
     residual_weights: Floats
 
+    def without_data(self) -> "AdditiveState":
+        """The same model without its rows."""
+        none = np.zeros(0)
+        terms = tuple(replace(fitted, x=none) for fitted in self.terms)
+        return replace(self, terms=terms, residuals=none, residual_weights=none)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The bounds on the prediction, which are infinite where there is none."""
+        lower = -math.inf if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
+
     def mean(self, eta: Floats) -> Floats:
-        """The prediction for a sum of terms. Within the domains, cutting it at the bounds removes
-        only rounding.
-        """
-        lower, upper = (
-            -math.inf if self.lower is None else self.lower,
-            math.inf if self.upper is None else self.upper,
-        )
-        return np.clip(LINKS[self.family].mean(eta) if self.family in LINKS else eta, lower, upper)
+        """The prediction for a sum of terms. In the domains, the bounds cut off only rounding."""
+        return np.clip(self.model.mean(eta), *self.bounds)
 
 
-# %% ../../nbs/internals/additive/state.ipynb #90d16735
+# %% ../../nbs/internals/additive/state.ipynb #e45ff530
 def matched(state: AdditiveState, X: Any) -> dict[Name, Any]:
     """The columns of X under the model's names: by name if both have names, and otherwise by
     position.
@@ -147,23 +160,15 @@ def read_factor(predictor: Predictor, values: Any, outside: str) -> Floats:
 
 def read_axis(fitted: FittedTerm, values: Any, outside: str) -> Floats:
     """New values of a numeric column. One outside the domain is an error, NaN, or left as it is."""
-    predictor, (start, stop) = fitted.predictor, fitted.term.domain
-    role, text = f"Column {predictor.name!r}", predictor.axis.text
+    predictor = fitted.predictor
+    role = f"Column {predictor.name!r}"
     x = on_axis(values, predictor.axis, role)
     missing_rows(x.ravel(), role, "omit")  # refuses infinities
     if fitted.term.periodic or outside in ("hold", "linear"):
         return x
-    x, rounding = (
-        np.asarray(snap_to_ends(x, (start, stop))),
-        1e-12 * (stop - start) + 4 * math.ulp(max(-start, stop)),
+    return for_band(
+        *nearest_in_domain(x, fitted.term.domain, predictor.axis, role, outside), outside
     )
-    past = (x < start - rounding) | (x > stop + rounding)
-    if outside == "raise" and past.any():
-        raise InputError(
-            f"{role} holds {text(x[past][0])}, outside its domain, {text(start)} to {text(stop)}. "
-            'Fit with a wider Smooth(domain=...), or pass outside="hold", "linear" or "nan".'
-        )
-    return np.where(past, np.nan, x)
 
 
 def read_again(state: AdditiveState, X: Any, outside: str) -> list[Floats]:
@@ -188,7 +193,7 @@ def read_again(state: AdditiveState, X: Any, outside: str) -> list[Floats]:
         ) from None
 
 
-# %% ../../nbs/internals/additive/state.ipynb #61e41dcd
+# %% ../../nbs/internals/additive/state.ipynb #dd1cf477
 def effect(fitted: FittedTerm, x: Floats, outside: str = "hold", certified: bool = False) -> Floats:
     """One term at numbers x, continued past its domain by its end value or by its end tangent."""
     inside = fitted.term.inside(x)
@@ -226,15 +231,70 @@ def standard_error(state: AdditiveState, columns: Sequence[Floats]) -> Floats:
     return state.scale * np.sqrt(np.maximum(variance, 0)).reshape(columns[0].shape)
 
 
-def half_width(state: AdditiveState, level: Any) -> float:
-    """How many standard errors a band of this level reaches: Student's quantile, where the noise is
-    estimated.
-    """
-    if not 0 < real_number(level, "level") < 1:
-        raise InputError(
-            f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
+class JointUncertainty(Uncertainty):
+    """The bands of an additive model, which have the width of the free fit's."""
+
+    remedy = "Add rows, or drop terms."
+
+    def __init__(self, state: AdditiveState) -> None:
+        self.state, self.family = state, state.model
+        spare = max(state.count - 1 - sum(fitted.edf for fitted in state.terms), 1)
+        known = NoiseVariance(least=state.least_variance * (1 + 1e-12))
+        self.noise = known.from_residuals(state.variance * spare, state.count, spare)
+
+    def at(self, points: Sequence[Floats]) -> Pointwise:
+        """The sum of the terms, with its standard error."""
+        return Pointwise(
+            centre=summed(self.state, points, "hold"),
+            error=standard_error(self.state, points),
+            noise=self.noise,
+            deviation=self.state.scale * math.sqrt(self.noise.variance),
         )
-    spare = max(state.count - 1 - sum(fitted.edf for fitted in state.terms), 1)
-    return float(
-        ndtri((1 + level) / 2) if state.family in LINKS else stdtrit(spare, (1 + level) / 2)
+
+    def simultaneous_level(self, level: float) -> float:
+        """From errors drawn at random combinations of the predictors, with their ends favoured."""
+        rng, terms = np.random.default_rng(0), [fitted.term for fitted in self.state.terms]
+        columns = [
+            term.layout[1].to_x(term.basis.segments * rng.uniform(-0.1, 1.1, SHOWN))
+            for term in terms
+        ]
+        variances, axes = np.linalg.eigh(self.state.covariance)
+        draws = (
+            axes * np.sqrt(np.maximum(variances, 0)) @ rng.normal(size=(len(axes), SIMULATED_DRAWS))
+        )
+        return simulated_level(
+            JointDesign(terms, columns, SHOWN).build(slice(0, SHOWN)), draws, level
+        )
+
+    def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The edges, cut off at the bounds."""
+        low, high = np.clip(self.edges(points, level), *self.state.bounds)
+        return low, high
+
+
+# %% ../../nbs/internals/additive/state.ipynb #32b0b9cb
+def model_verified(state: AdditiveState) -> bool:
+    """Whether the stored terms obey every shape and both bounds, in exact arithmetic."""
+
+    def obeys_bound(sign: int, bound: float) -> bool:
+        if math.isinf(bound) or (level := state.model.spline_level(bound, sign, 0, "")) is None:
+            return True
+        if state.model.link:  # the link of a bound is known only to rounding
+            level += sign * 4 * math.ulp(1 + abs(level))
+        least = [Fraction(minimum(each.term.basis, sign * each.coef).value) for each in state.terms]
+        room = sign * (Fraction(state.intercept) - Fraction(level)) + sum(least)
+        return all(
+            stays_above(
+                each.term.knots.tolist(),
+                (sign * each.coef).tolist(),
+                value - room / len(least),
+                0,
+                each.term.domain,
+            )
+            for each, value in zip(state.terms, least, strict=True)
+        )
+
+    shapes = (
+        spline_obeys(each.term.knots, each.coef, None, each.shape_bounds) for each in state.terms
     )
+    return all(shapes) and all(map(obeys_bound, (1, -1), state.bounds))

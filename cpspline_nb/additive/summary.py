@@ -5,46 +5,31 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/summary.ipynb #12968028
-import html
-from collections.abc import Sequence
-
+# %% ../../nbs/internals/additive/summary.ipynb #0219cf45
+from cpspline_nb.additive.curves import scale_name
 from cpspline_nb.additive.joint import TOUCHING
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
 from cpspline_nb.exact.constraints import as_code
 from cpspline_nb.pspline.extrema import maximum, minimum
+from cpspline_nb.results.result import certificate_in_words, data_in_words
 
-# %% ../../nbs/internals/additive/summary.ipynb #e0286b87
+# %% ../../nbs/internals/additive/summary.ipynb #da55b07e
 HEADINGS = ("term", "kind", "constraints", "edf", "effect")
 
 
 def overview(state: AdditiveState) -> dict[str, str]:
     """The lines above the table, by their headings."""
-    proof, bounds = state.certificate, {"lower": state.lower, "upper": state.upper}
-    omitted = f" ({state.omitted:,} with a missing value left out)" if state.omitted else ""
-    verdict = (
-        f"worst violation {proof.violation:.2g}, of {proof.constraint}"
-        if proof.violation
-        else "no violation anywhere"
-    )
-    link = {"poisson": "; terms add on the log scale", "binomial": "; terms add on the log odds"}
+    columns = f"{len(state.names)} column{'s' * (len(state.names) > 1)}"
+    scale = scale_name(state.model)
+    adding = f"; terms add on the {scale}{' scale' * (scale == 'log')}" if scale else ""
+    levels = {"lower": state.lower, "upper": state.upper}
+    bounds = [f"{name}={as_code(level)}" for name, level in levels.items() if level is not None]
     return {
-        "data": (
-            f"{state.response} against {len(state.names)} column{'s' * (len(state.names) > 1)},"
-            f" {state.count:,} rows{omitted}"
-        ),
-        "family": state.family + link.get(state.family, ""),
+        "data": data_in_words(state.response, columns, state.count, state.omitted, "rows"),
+        "family": f"{state.model}{adding}",
         "intercept": f"{state.intercept:.6g}",
-        "bounds": (
-            ", ".join(
-                f"{name}={as_code(level)}" for name, level in bounds.items() if level is not None
-            )
-            or "none"
-        ),
-        "certificate": (
-            f"{'holds' if proof.holds else 'DOES NOT HOLD'}; {verdict}; gap to the optimum at most"
-            f" {proof.gap:.1e}"
-        ),
+        "bounds": ", ".join(bounds) or "none",
+        "certificate": certificate_in_words(state.certificate),
     }
 
 
@@ -74,39 +59,3 @@ def term_table(state: AdditiveState) -> list[tuple[str, ...]]:
         rows.get(name, (str(name), "constant, left out", "none", "0.0", "0 to 0"))
         for name in state.names
     ]
-
-
-def model_text(state: AdditiveState) -> str:
-    """The summary, for a terminal."""
-    table = [HEADINGS, *term_table(state)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in table
-    ]
-    return (
-        "\n  ".join(["Additive", *(f"{name:12} {text}" for name, text in overview(state).items())])
-        + "\n\n  "
-        + "\n  ".join(lines)
-    )
-
-
-def model_html(state: AdditiveState) -> str:
-    """The summary, for a notebook."""
-
-    def row(cells: Sequence[str], headings: int) -> str:
-        tags = ["th"] * headings + ["td"] * (len(cells) - headings)
-        pairs = zip(tags, cells, strict=True)
-        return (
-            "<tr>"
-            + "".join(
-                f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for tag, cell in pairs
-            )
-            + "</tr>"
-        )
-
-    above = "".join(row(pair, 1) for pair in overview(state).items())
-    below = row(HEADINGS, len(HEADINGS)) + "".join(row(cells, 0) for cells in term_table(state))
-    return "".join(
-        f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>' for rows in (above, below)
-    )

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ["fit_additive"]
 
-# %% ../../nbs/internals/api/additive.ipynb #a285fabd
+# %% ../../nbs/internals/api/additive.ipynb #c2216e07
 from collections.abc import Mapping
 from typing import Any
 
 from cpspline_nb.additive.model import Additive
 from cpspline_nb.additive.rows import gather_rows
+from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.inputs.options import one_of
 from cpspline_nb.pipeline.additive import fit_setup, setup_of
 
 
-# %% ../../nbs/internals/api/additive.ipynb #c1bf1625
+# %% ../../nbs/internals/api/additive.ipynb #01e17739
 def fit_additive(
     X: Any,
     y: Any,
@@ -24,7 +25,7 @@ def fit_additive(
     lower: float | None = None,
     upper: float | None = None,
     weights: Any = None,
-    family: str = "gaussian",
+    family: str | Quantile = "gaussian",
     nan_policy: str = "omit",
 ) -> Additive:
     """The best sum of an intercept and a term for each column, in which every term obeys its shape.
@@ -44,7 +45,7 @@ def fit_additive(
     lower, upper : bounds on the prediction, at every combination of the predictors' domains,
         whether or not the data hold that combination.
     weights : nonnegative. They are the trials for "binomial", and the exposure for "poisson" rates.
-    family : "gaussian", "poisson" (counts) or "binomial" (proportions, or 0 and 1).
+    family : as for `fit`.
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
 
     Returns

@@ -5,26 +5,25 @@
 # %% auto #0
 __all__ = ["load"]
 
-# %% ../../nbs/internals/api/load.ipynb #c70904d8
+# %% ../../nbs/internals/api/load.ipynb #b6214392
 import os
 from typing import Any
 
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.results.fields import VERSION, from_fields
+from cpspline_nb.results.result import Result
 from cpspline_nb.results.storage import Reader, read_document
 
 
-# %% ../../nbs/internals/api/load.ipynb #6a450275
+# %% ../../nbs/internals/api/load.ipynb #7f858bf3
 def readers() -> dict[str, Reader]:
-    """The reader of each kind of result. The rarer kinds' code is loaded only here."""
-    from cpspline_nb.additive import fields, model
-    from cpspline_nb.surfaces import surface
+    """The reader of each kind of result. The code of the rarer kinds is loaded only here."""
+    from cpspline_nb.additive.model import Additive
+    from cpspline_nb.surfaces.surface import Surface
 
-    return {
-        "curve": (VERSION, lambda saved, version: Curve(from_fields(saved, version))),
-        fields.MODEL_KIND: model.READER,
-        "surface": surface.READER,
-    }
+    def reader(kind: type[Result]) -> Reader:
+        return kind._version, lambda fields, version: kind(kind._read(fields, version))
+
+    return {kind._kind: reader(kind) for kind in (Curve, Surface, Additive)}
 
 
 # %% ../../nbs/internals/api/load.ipynb #9faa711e

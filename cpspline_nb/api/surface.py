@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ["fit_surface"]
 
-# %% ../../nbs/internals/api/surface.ipynb #88f125da
+# %% ../../nbs/internals/api/surface.ipynb #f46c4f24
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.pipeline.surface import fitted_state
 from cpspline_nb.surfaces.data import gather_points, long_columns
 from cpspline_nb.surfaces.options import check_surface_options
 from cpspline_nb.surfaces.surface import Surface
 
 
-# %% ../../nbs/internals/api/surface.ipynb #dc64cabf
+# %% ../../nbs/internals/api/surface.ipynb #4e529ae0
 def fit_surface(
     x: Any,
     y: Any,
@@ -30,14 +31,14 @@ def fit_surface(
     degree: int | tuple[int, int] = 3,
     penalty_order: int | tuple[int, int] = 2,
     domain: tuple[Any, Any] | None = None,
-    family: str = "gaussian",
+    family: str | Quantile = "gaussian",
     nan_policy: str = "omit",
 ) -> Surface:
     """The best smooth surface that obeys the constraints at every (x, y) of its rectangle.
 
     Over tensor-product splines s on equally spaced knots, it minimises `sum(weights * (z - s(x,
     y))**2) + lam_x**2 * sum(diff(coef, order_x, axis=0)**2) + lam_y**2 * sum(diff(coef, order_y,
-    axis=1)**2)`. Counts and proportions replace the squares by the deviance.
+    axis=1)**2)`. Other families replace the squares by their own loss.
 
     Parameters
     ----------
@@ -55,7 +56,7 @@ def fit_surface(
         axis, and 10,000 for the product of the two.
     degree, penalty_order : 1 to 5, and 1 to 4.
     domain : (start, end). The default is the range of the data, and a wider one forecasts.
-    family : "gaussian", "poisson" (counts or rates) or "binomial" (proportions).
+    family : as for `fit`.
     nan_policy : "omit" leaves out points with a missing value, and warns. "raise" refuses them.
 
     Each of lam, segments, degree, penalty_order and domain is one value for both axes, or a pair

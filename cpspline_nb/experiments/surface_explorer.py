@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/experiments/surface_explorer.ipynb #c86fdfe1
+# %% ../../nbs/internals/experiments/surface_explorer.ipynb #ac3fa154
 from functools import partial
 from typing import Any
 

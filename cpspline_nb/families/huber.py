@@ -5,83 +5,102 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/06_huber.ipynb #02e8c4c1
-import math
+# %% ../../nbs/chapters/05_families/06_huber.ipynb #415e4fa0
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cpspline_nb.exact.duality import dual_gradient, gap_denominator, relative_gap, slackness
-from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.exact.duality import gap_denominator
 from cpspline_nb.exact.solve import GAP
-from cpspline_nb.families.family import (
-    Estimate,
-    Family,
-    Loss,
-    NoiseVariance,
-    Solver,
-    WorkingData,
-    quadratic_model,
-)
+from cpspline_nb.families.family import Estimate, Family, Pointwise, WorkingData, no_prediction_band
+from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss
 from cpspline_nb.families.noise import pseudo_residuals, robust_deviation, rows_in_order
-from cpspline_nb.pspline.banded import NotDefinite, solve_factored
+from cpspline_nb.families.smoother import Smoother, WorkingModel
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.criteria import CRITERIA
-from cpspline_nb.pspline.grid import Grid
-from cpspline_nb.pspline.least_squares import Design, Normal, Problem
-from cpspline_nb.pspline.penalty import Order, as_penalty, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch, lam_scale
+from cpspline_nb.pspline.grid import Grid, WeightedDesign
+from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
-# %% ../../nbs/chapters/05_families/06_huber.ipynb #3530e2ea
-TUNING = 1.345  # the threshold in standard deviations, which loses 5% of efficiency on normal noise
+# %% ../../nbs/chapters/05_families/06_huber.ipynb #4146f2c9
+# A threshold of this many standard deviations loses 5% of efficiency on normal noise.
+THRESHOLD_IN_DEVIATIONS = 1.345
+# Data without noise get this standard deviation, as a share of the range of y without its outliers.
+LEAST_DEVIATION = 1e-4
+
+
+def threshold_for(deviation: float, cleaned: Floats) -> float:
+    """The threshold for this noise, where `cleaned` is y without its outliers."""
+    least = LEAST_DEVIATION * (float(np.ptp(cleaned)) or 1)
+    return THRESHOLD_IN_DEVIATIONS * max(deviation, least)
 
 
 @dataclass(frozen=True)
-class HuberLoss(Loss):
-    """Squares for residuals up to `threshold`, and straight lines beyond. Residuals are times
-    sqrt(weight).
-    """
+class HuberLoss(SmoothLoss):
+    """Squares for weighted residuals up to `threshold`, and straight lines beyond."""
 
-    design: Design
-    y: Floats
-    weights: Floats
-    order: Order
     threshold: float
     start: Floats  # a version of y without its outliers, for the first fit
-
-    has_curvature = True
+    learns_in_rounds: bool = False  # if so, each round sets the threshold from its residuals
 
     @cached_property
     def roots(self) -> Floats:
         """The square roots of the weights."""
-        return np.sqrt(self.weights)
+        return np.sqrt(self.grid.weights)
 
-    def residuals(self, coef: Floats) -> tuple[Floats, Floats]:
+    def clipped(self, coef: Floats) -> tuple[Floats, Floats]:
         """The weighted residuals, and the same clipped to the threshold."""
-        residuals = self.roots * (self.y - self.design.times(coef))
+        residuals = self.roots * self.residuals(coef)[0]
         return residuals, np.clip(residuals, -self.threshold, self.threshold)
 
-    def objective(self, coef: Floats, lam: float) -> float:
-        """Huber's loss plus the penalty."""
-        residuals, clipped = self.residuals(coef)
-        return float(clipped @ (2 * residuals - clipped) + lam**2 * roughness(coef, self.order))
+    def value(self, coef: Floats) -> float:
+        """Huber's loss."""
+        residuals, clipped = self.clipped(coef)
+        return float(clipped @ (2 * residuals - clipped))
+
+    def scores(self, coef: Floats) -> Floats:
+        """No point pulls harder than one at the threshold."""
+        return self.roots * self.clipped(coef)[1]
+
+    def expansion(self, coef: Floats, damping: float = 0.0) -> Expansion:
+        """An outlier gets `damping` times the curvature that reweighting would give it."""
+        residuals, clipped = self.clipped(coef)
+        reweighting = self.threshold / np.maximum(np.abs(residuals), self.threshold)
+        curvature = np.where(residuals == clipped, 1, np.minimum(damping * reweighting, 1))
+        return Expansion(
+            self.roots * clipped, self.grid.weights * curvature, misfit=float(clipped @ clipped)
+        )
+
+    def excess(self, coef: Floats, objective: float, terms: Expansion, step: DualStep) -> float:
+        """The objective minus the dual bound."""
+        g = (terms.score - terms.curvature * step.change) / self.roots
+        after = self.roots * (self.residuals(coef)[0] - step.change)
+        shrink = self.threshold / max(np.abs(g).max(), self.threshold)
+        linear = 2 * (g @ after + step.end_penalty) - step.end_slackness
+        return objective - float(shrink * linear - shrink**2 * (g @ g + step.end_penalty))
+
+    def gap_unit(self, coef: Floats) -> float:
+        """As for least squares."""
+        return gap_denominator(0.0, float(self.grid.weights.sum()))
+
+    def precision_unit(self, objective: float) -> float:
+        """One huge outlier adds a huge constant, which must not end the search early."""
+        return min(objective, self.threshold * max(self.threshold, 1) * len(self.y))
 
     def first_model(self) -> Normal:
         """Least squares without the outliers."""
-        return self.design.normal(self.start, self.weights)
+        return self.grid.design.normal(self.start, self.grid.weights)
 
     def working_data(self, coef: Floats) -> WorkingData:
-        """Huber's pseudo-data: the fit, plus the clipped residuals over the share that were not
-        clipped.
-        """
-        residuals, clipped = self.residuals(coef)
+        """The pseudo-data: the fit, plus the clipped residuals over the share left unclipped."""
+        residuals, clipped = self.clipped(coef)
         share = max(float(np.mean(residuals == clipped)), 0.5)
         return WorkingData(
-            y=self.design.times(coef) + clipped / (share * self.roots),
-            weights=share * self.weights,
+            y=self.grid.design.times(coef) + clipped / (share * self.roots),
+            weights=share * self.grid.weights,
             scaling=Scaling(),
             noise=NoiseVariance(),
         )
@@ -89,104 +108,42 @@ class HuberLoss(Loss):
     def pseudo_model(self, coef: Floats) -> Normal:
         """The normal equations of the pseudo-data."""
         working = self.working_data(coef)
-        return self.design.normal(
-            working.y, self.weights if working.weights is None else working.weights
-        )
+        return self.grid.design.normal(working.y, cast(Floats, working.weights))
 
-    def choose_lam(self, criterion: str) -> float:
-        """The criterion's choice on the pseudo-data of its own fit."""
-        basis, normal, lam = self.design.basis, self.first_model(), math.inf
-        for iteration in range(12):
-            chosen, previous = (
-                LambdaSearch(normal, self.order).choose(normal, CRITERIA[criterion]),
-                lam,
-            )
-            chosen = min(
-                chosen,
-                10 * lam_scale(normal, self.order) * basis.size ** as_penalty(self.order).order,
-            )  # a line already
-            lam = chosen if iteration < 6 else math.sqrt(chosen * lam)  # damps a cycle
-            if abs(lam / previous - 1) < 0.03:
-                break
-            normal = self.pseudo_model(Problem(basis, normal, lam, self.order).free)
-        return lam
+    def opening(self, even: bool = False) -> WorkingModel:
+        """The first model."""
+        return WorkingModel(self.first_model(), limits_lam=True)
 
-    def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-        """See `huber_estimate`."""
-        return huber_estimate(self, lam, pieces, solver)
+    def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
+        """The pseudo-data of the free fit, with a new threshold if it is being learnt."""
+        loss, coef = self, smoother.problem(model.normal).free
+        if self.learns_in_rounds:
+            loss = self.with_threshold_at(coef)
+            coef = loss.solved(smoother.unconstrained(), model.normal).coef
+            loss = loss.with_threshold_at(coef)
+        return loss, replace(model, normal=loss.pseudo_model(coef), coef=coef)
+
+    def with_threshold_at(self, coef: Floats) -> Self:
+        """The loss with the threshold that suits the residuals of this fit."""
+        deviation = robust_deviation(self.clipped(coef)[0])
+        return replace(self, threshold=threshold_for(deviation, self.start))
+
+    def described(self, estimate: Estimate, smoother: Smoother) -> Estimate:
+        """The estimate with the least squares of its pseudo-data."""
+        return replace(estimate, problem=smoother.problem(self.pseudo_model(estimate.coef)))
 
 
-# %% ../../nbs/chapters/05_families/06_huber.ipynb #6edf4086
-def newton_step(
-    loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver, coef: Floats, damping: float
-) -> tuple[Floats, float]:
-    """The constrained minimum of the quadratic model at `coef`, and the dual bound that it gives.
-
-    An outlier has no curvature. It is given `damping` times the weight that reweighting would give
-    it.
-    """
-    residuals, clipped = loss.residuals(coef)
-    reweighting = loss.threshold / np.maximum(np.abs(residuals), loss.threshold)
-    curvature = np.where(residuals == clipped, 1, np.minimum(damping * reweighting, 1))
-    model = quadratic_model(
-        loss.design, coef, loss.weights * curvature, loss.roots * clipped, float(clipped @ clipped)
-    )
-    problem = Problem(pieces.basis, model, lam, loss.order)
-    solution = solver(
-        problem, gap_denominator(loss.objective(coef, lam), float(loss.weights.sum())) / 10
-    )
-
-    balanced = problem.free + solve_factored(
-        problem.factor, dual_gradient(pieces, solution.dual) / 2
-    )
-    after, penalty = loss.residuals(balanced)[0], lam**2 * roughness(balanced, loss.order)
-    g = clipped + curvature * (after - residuals)
-    shrink = loss.threshold / max(np.abs(g).max(), loss.threshold)
-    linear = 2 * (g @ after + penalty) - slackness(pieces, solution.dual, balanced)
-    return solution.coef, float(shrink * linear - shrink**2 * (g @ g + penalty))
+# %% ../../nbs/chapters/05_families/06_huber.ipynb #32949e73
+# This share of the values at each end may be wild, such as a code for missing data.
+EXTREME_SHARE = 0.1
+# The scale of y is at least this share of its range without those extremes.
+LEAST_SCALE = 1e-4
 
 
-def huber_estimate(loss: HuberLoss, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-    """The constrained minimum, by Newton's method with damping."""
-    coef = solver(Problem(pieces.basis, loss.first_model(), lam, loss.order), None).coef
-    objective, bound, damping, stalls = loss.objective(coef, lam), 0.0, 0.1, 0
-    weight, least_damping = float(loss.weights.sum()), 1e-9
-    for _ in range(200):
-        try:
-            target, dual_bound = newton_step(loss, lam, pieces, solver, coef, damping)
-        except NotDefinite:  # too few points are within the threshold to hold the curve
-            damping = least_damping = 100 * damping
-            continue
-        width, bound = objective - bound, max(bound, dual_bound)
-        for halvings in range(30):
-            if (
-                value := loss.objective(trial := coef + (target - coef) / 2**halvings, lam)
-            ) <= objective:
-                coef, objective = trial, value
-                break
-        damping = max(min(10 * damping, 1) if halvings > 1 else damping / 10, least_damping)
-        stalls = stalls + 1 if objective - bound > 0.99 * width else 0
-        # One huge outlier adds a huge constant to the objective, which must not end the search
-        # early.
-        patience = 0 if objective - bound < 1e-7 * objective else 8
-        if stalls > patience or objective - bound < 1e-7 * gap_denominator(
-            min(objective, loss.threshold**2 * len(loss.y)), weight
-        ):
-            break
-
-    def measure(final: Floats) -> tuple[float, float]:
-        value = loss.objective(final, lam)
-        return value, relative_gap(value - bound, value, weight)
-
-    problem = Problem(pieces.basis, loss.pseudo_model(coef), lam, loss.order)
-    return Estimate(coef=coef, lam=lam, measure=measure, problem=problem)
-
-
-# %% ../../nbs/chapters/05_families/06_huber.ipynb #54406948
-LEAST_DEVIATION = 1e-4  # as a share of the range of y without its outliers, for data with no noise
-LEAST_SCALE = 1e-4  # as a share of the range of y without its extremes
-# The share of the values at each end that may be wild, such as a code for missing data.
-EXTREMES = 0.1
+def inner_range(y: Floats) -> tuple[float, float]:
+    """The least and the greatest y without the extremes."""
+    low = np.quantile(y, EXTREME_SHARE, method="higher")
+    return float(low), float(np.quantile(y, 1 - EXTREME_SHARE, method="lower"))
 
 
 def near_running_median(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, float]:
@@ -214,23 +171,30 @@ class HuberFamily(Family):
         without noise.
         """
         robust = scaling_of(y, robust=True)
-        low = np.quantile(y, EXTREMES, method="higher")
-        high = np.quantile(y, 1 - EXTREMES, method="lower")
-        return replace(robust, scale=max(robust.scale, LEAST_SCALE * float(high - low)))
+        low, high = inner_range(y)
+        return replace(robust, scale=max(robust.scale, LEAST_SCALE * (high - low)))
 
-    def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> HuberLoss:
-        """Huber's loss, with the noise measured between neighbouring points."""
+    def loss(self, grid: WeightedDesign, y: Floats, scaling: Scaling) -> HuberLoss:
+        """Huber's loss, with the noise measured between neighbours if the points have an order."""
         scaled = (y - scaling.centre) / scaling.scale
-        start, deviation = near_running_median(grid.x, scaled, grid.weights)
-        return HuberLoss(
-            design=grid.design,
-            y=scaled,
-            weights=grid.weights,
-            order=grid.order,
-            threshold=TUNING * max(deviation, LEAST_DEVIATION * (float(np.ptp(start)) or 1)),
-            start=start,
-        )
+        if isinstance(grid, Grid):
+            start, deviation = near_running_median(grid.x, scaled, grid.weights)
+            return HuberLoss(grid, scaled, threshold_for(deviation, start), start)
+        low, high = inner_range(scaled)
+        reach = 3 * (high - low or 1)
+        start = np.clip(scaled, low - reach, high + reach)
+        return HuberLoss(grid, scaled, threshold_for(reach, start), start, learns_in_rounds=True)
 
-    def loss_with_noise(self, grid: Grid, y: Floats, scaling: Scaling, noise: float) -> HuberLoss:
+    def loss_with_noise(
+        self, grid: WeightedDesign, y: Floats, scaling: Scaling, noise: float
+    ) -> HuberLoss:
         """Huber's loss, with its threshold set by the known noise."""
-        return replace(self.loss(grid, y, scaling), threshold=TUNING * noise)
+        threshold = THRESHOLD_IN_DEVIATIONS * noise
+        return replace(self.loss(grid, y, scaling), threshold=threshold, learns_in_rounds=False)
+
+    def prediction_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:
+        """Refuses, since the loss says nothing of the outliers."""
+        raise no_prediction_band(
+            "The huber family does not model how large outliers are. "
+            "Fit a low and a high quantile, with family=Quantile(tau)."
+        )

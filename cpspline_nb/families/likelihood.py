@@ -5,215 +5,43 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #dcf6b383
+# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #d8b3db6d
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.special import ndtr
 
-from cpspline_nb.exact.duality import Dual, dual_gradient, slackness
-from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP
 from cpspline_nb.families.family import (
     Estimate,
     Family,
     Loss,
-    NoiseVariance,
-    Solver,
+    Pointwise,
     WorkingData,
-    quadratic_model,
+    no_prediction_band,
 )
 from cpspline_nb.families.links import (
     LINKS,
     Link,
     check_range,
-    mean_derivative,
+    mean_partial,
     not_linear,
     on_link_scale,
 )
-from cpspline_nb.pspline.banded import NotDefinite, solve_factored
+from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss
+from cpspline_nb.families.smoother import Smoother, WorkingModel
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.criteria import CRITERIA, reml
-from cpspline_nb.pspline.grid import Grid
-from cpspline_nb.pspline.least_squares import Design, Normal, Problem
-from cpspline_nb.pspline.penalty import Order, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch
+from cpspline_nb.pspline.grid import Grid, WeightedDesign
+from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.units import Scaling
 
-# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #58cbbd28
-NEGLIGIBLE_DEVIANCE = 1e-8  # for each event: a fit that is this close counts as perfect
 
-
-@dataclass(frozen=True)
-class Likelihood(Loss):
-    """The weighted deviance of counts or proportions, with a difference penalty."""
-
-    design: Design
-    y: Floats
-    weights: Floats
-    link: Link
-    order: Order
-
-    has_curvature = True
-
-    def deviance(self, coef: Floats) -> float:
-        """The loss without the penalty."""
-        return max(float(self.weights @ self.link.deviance(self.y, self.design.times(coef))), 0.0)
-
-    def objective(self, coef: Floats, lam: float) -> float:
-        """The deviance plus the penalty."""
-        return self.deviance(coef) + lam**2 * float(roughness(coef, self.order))
-
-    @cached_property
-    def size(self) -> float:
-        """The scale of the deviance: the number of events or of failures, or else the
-        total weight.
-        """
-        events, total = float(self.weights @ self.y), float(self.weights.sum())
-        return min(events, total * self.link.ceiling - events) or total
-
-    @cached_property
-    def lacks_overlap(self) -> bool:
-        """Whether a straight line on the link scale fits the data ever better as it grows steeper,
-        or higher.
-        """
-        u = self.design.times(np.arange(float(self.design.basis.size)))  # rises with x
-        events, others = u[self.y > 0], u[self.y < self.link.ceiling]
-        return (
-            not len(events)
-            or not len(others)
-            or events.max() <= others.min()
-            or others.max() <= events.min()
-        )
-
-    def is_separated(self, coef: Floats) -> bool:
-        """Whether the data lack overlap, or are all at the ends of their range and fitted all but
-        perfectly.
-        """
-        at_ends = ((self.y == 0) | (self.y == self.link.ceiling)).all()
-        return self.lacks_overlap or bool(
-            at_ends and self.deviance(coef) < 1e-2 * min(float(self.weights.mean()), 1)
-        )
-
-    def gap_unit(self, coef: Floats) -> float:
-        """The least that a gap is a share of. Separated data have no optimum, only a
-        limit of zero.
-        """
-        return min(1.0, self.size * (1 if self.is_separated(coef) else NEGLIGIBLE_DEVIANCE))
-
-    def first_model(self) -> Normal:
-        """Least squares on the link of the data, each nudged off the ends of the range."""
-        nudge = np.minimum(
-            0.5 / self.weights, 50 * self.size / self.weights.sum()
-        )  # half an event, as a rule
-        eta = self.link.link((self.y + nudge) / (1 + 2 * nudge / self.link.ceiling))
-        return self.design.normal(eta, self.weights * self.link.variance(eta))
-
-    def model(self, coef: Floats) -> Normal:
-        """Least squares with the deviance's gradient and curvature at `coef`."""
-        eta = self.design.times(coef)
-        curvature = self.weights * self.link.variance(eta)
-        score = self.weights * self.link.residual(self.y, eta)
-        # Each measure of misfit overstates the noise somewhere: Pearson's on rare events, the
-        # deviance on coin flips.
-        with np.errstate(over="ignore"):
-            pearson = float(np.sum(score**2 / (curvature + 1e-300)))
-        return quadratic_model(
-            self.design, coef, curvature, score, min(pearson, self.deviance(coef))
-        )
-
-    def step(self, coef: Floats, target: Floats, lam: float) -> Floats:
-        """Towards the target, as far as lowers the objective."""
-        # Rounding.
-        limit = self.objective(coef, lam) * (1 + 1e-9) + 1e-13 * float(self.weights @ self.y)
-        for halvings in range(60):
-            if self.objective(trial := coef + (target - coef) / 2**halvings, lam) <= limit:
-                return trial
-        return coef
-
-    def says_nothing_of_smoothness(self) -> bool:
-        """True for data that lack overlap."""
-        return self.lacks_overlap
-
-    def working_data(self, coef: Floats) -> WorkingData:
-        """The working response of Newton's method, with the dispersion of this fit."""
-        eta = self.design.times(coef)
-        variance = np.maximum(
-            self.link.variance(eta), 1e-12 * self.size / self.weights.sum()
-        )  # so that the response stays finite
-        dispersion = max(float(self.model(coef).misfit(coef)) / len(eta), 1.0)
-        return WorkingData(
-            y=eta + self.link.residual(self.y, eta) / variance,
-            weights=self.weights * variance,
-            scaling=Scaling(),
-            noise=NoiseVariance(dispersion, dispersion),
-        )
-
-    def choose_lam(self, criterion: str) -> float:
-        """See `tune_likelihood`."""
-        return tune_likelihood(self, criterion)
-
-    def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-        """See `likelihood_estimate`."""
-        return likelihood_estimate(self, lam, pieces, solver)
-
-
-# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #d022f7b5
-def tune_likelihood(likelihood: Likelihood, name: str) -> float:
-    """The lambda that the named criterion prefers on the quadratic model of its own fit."""
-    criterion = partial(reml, least_variance=1.0) if name == "reml" else CRITERIA[name]
-    basis, order, normal = likelihood.design.basis, likelihood.order, likelihood.first_model()
-    lam = LambdaSearch(normal, order).choose(normal, criterion)
-    coef = Problem(basis, normal, lam, order).free
-    for iteration in range(40):
-        if likelihood.is_separated(coef):
-            return math.sqrt(min(float(likelihood.weights.mean()), 1))
-        normal, before, previous = likelihood.model(coef), likelihood.objective(coef, lam), lam
-        try:
-            chosen = LambdaSearch(normal, order).choose(normal, criterion)
-            lam = chosen if iteration < 10 else math.sqrt(chosen * lam)  # damps a cycle
-            coef = likelihood.step(coef, Problem(basis, normal, lam, order).free, lam)
-        except NotDefinite:
-            return previous
-        settled = likelihood.objective(coef, previous) > before * (1 - 1e-3)
-        if settled and abs(math.log(lam / previous)) < 1e-3:
-            break
-    return lam
-
-
-# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #03193c24
-GRADIENT_ROUNDING = 1e-12  # for each event
-
-
-def means_in_range(likelihood: Likelihood, coef: Floats, step: Floats) -> bool:
-    """Whether the linearised means after `step` are in their range, up to the rounding of the
-    gradient.
-    """
-    link, eta = likelihood.link, likelihood.design.times(coef)
-    change = link.variance(eta) * likelihood.design.times(step)
-    outside = np.maximum(-change - link.mean(eta), 0)
-    if link.ceiling < math.inf:
-        outside += np.maximum(change - link.mean(-eta), 0)
-    return float(likelihood.weights @ outside) <= GRADIENT_ROUNDING * likelihood.size
-
-
-def likelihood_gap(
-    likelihood: Likelihood, problem: Problem, pieces: Pieces, dual: Dual, coef: Floats
-) -> float:
-    """The proven gap of `coef`, as a share of the optimum. `problem` is the quadratic model at
-    `coef`.
-    """
-    above = objective = likelihood.objective(coef, problem.lam)
-    imbalance = problem.half_gradient(coef) - dual_gradient(pieces, dual) / 2
-    newton = solve_factored(problem.factor, imbalance)
-    if means_in_range(likelihood, coef, -newton):
-        above = min(above, slackness(pieces, dual, coef) + 2 * float(imbalance @ newton))
-    return max(above, 0.0) / max(objective - above, likelihood.gap_unit(coef))
-
-
+# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #291ef41e
 def pooled_tallies(
     design: Design, y: Floats, weights: Floats, ceiling: float
 ) -> tuple[Floats, Floats]:
@@ -241,52 +69,150 @@ def pooled_tallies(
     return events, exposure
 
 
-def likelihood_estimate(
-    likelihood: Likelihood, lam: float, pieces: Pieces, solver: Solver
-) -> Estimate:
-    """The constrained minimum, by Newton's method with step halving."""
-
-    def model_at(coef: Floats) -> Problem:
-        return Problem(pieces.basis, likelihood.model(coef), lam, likelihood.order)
-
-    problem = Problem(pieces.basis, likelihood.first_model(), lam, likelihood.order)
-    solution = solver(problem, None)
-    coef, problem, stalls = solution.coef, model_at(solution.coef), 0
-    for _ in range(200):
-        objective = likelihood.objective(coef, lam)
-        solution = solver(problem, max(objective, likelihood.gap_unit(coef)) / 10)
-        try:
-            moved = likelihood.step(coef, solution.coef, lam)
-            coef, problem = moved, model_at(moved)
-        except NotDefinite:  # separated data have lost all their weight
-            break
-        stalls += likelihood.objective(coef, lam) > objective * (1 - 1e-10)
-        if stalls > 4 or likelihood_gap(likelihood, problem, pieces, solution.dual, coef) < 1e-7:
-            break
-
-    def measure(final: Floats) -> tuple[float, float]:
-        gap = likelihood_gap(likelihood, model_at(final), pieces, solution.dual, final)
-        return likelihood.objective(final, lam), gap
-
-    separated = likelihood.is_separated(coef)
-    tallies = pooled_tallies(
-        likelihood.design, likelihood.y, likelihood.weights, likelihood.link.ceiling
-    )
-    # Separated data leave no residuals to measure overdispersion by.
-    most_variance = 1.0 if separated else math.inf
-    return Estimate(
-        coef=coef,
-        lam=lam,
-        measure=measure,
-        problem=problem,
-        least_variance=1.0,
-        most_variance=most_variance,
-        tallies=tallies,
-        has_optimum=not separated,
-    )
+# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #207bfe9c
+# A fit whose deviance for each event is under this counts as perfect.
+NEGLIGIBLE_DEVIANCE = 1e-8
+# The gradient of the deviance is in doubt by this much for each event.
+GRADIENT_ROUNDING = 1e-12
 
 
-# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #c0d6eddb
+@dataclass(frozen=True)
+class Deviance(SmoothLoss):
+    """The weighted deviance of counts or proportions."""
+
+    link: Link
+
+    lam_tolerance = 1e-3
+    undamped_rounds = 11
+    most_rounds = 41
+
+    def value(self, coef: Floats) -> float:
+        """The deviance."""
+        eta = self.grid.design.times(coef)
+        return max(float(self.grid.weights @ self.link.deviance(self.y, eta)), 0.0)
+
+    def rounding(self) -> float:
+        """The deviance is a difference of terms as large as the number of events."""
+        return 1e-13 * float(self.grid.weights @ self.y)
+
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The score and the curvature of each point."""
+        eta, weights = self.grid.design.times(coef), self.grid.weights
+        return weights * self.link.residual(self.y, eta), weights * self.link.variance(eta)
+
+    def expansion(self, coef: Floats, damping: float = 0.0) -> Expansion:
+        """The derivatives, with the lesser of Pearson's misfit and the deviance."""
+        score, curvature = self.derivatives(coef)
+        # Pearson's overstates the noise of rare events, and the deviance that of coin flips.
+        with np.errstate(over="ignore"):
+            pearson = float(np.sum(score**2 / (curvature + 1e-300)))
+        return Expansion(score, curvature, misfit=min(pearson, self.value(coef)))
+
+    def residuals(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The working residuals of Newton's method, and their weights."""
+        score, curvature = self.derivatives(coef)
+        curvature = np.maximum(curvature, 1e-300)  # a probability can round to 0 or 1
+        return score / curvature, curvature
+
+    def first_model(self) -> Normal:
+        """Least squares on the link of the data, each moved half an event off the range's ends."""
+        weights = self.grid.weights
+        nudge = np.minimum(0.5 / weights, 50 * self.size / weights.sum())
+        eta = self.link.link((self.y + nudge) / (1 + 2 * nudge / self.link.ceiling))
+        return self.grid.design.normal(eta, weights * self.link.variance(eta))
+
+    def opening(self, even: bool = False) -> WorkingModel:
+        """The first model, or with `even` one on the data moved halfway to their mean."""
+        if not even:
+            return WorkingModel(self.first_model(), NoiseVariance(least=1.0))
+        link, mean = self.link, np.average(self.y, weights=self.grid.weights)
+        weights = self.grid.weights * link.variance(link.link(mean))
+        normal = self.grid.design.normal(link.link((self.y + mean) / 2), weights)
+        return WorkingModel(normal, NoiseVariance(least=1.0))
+
+    def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
+        """The quadratic model after one free step."""
+        coef = smoother.problem(model.normal).free
+        if model.coef is not None:
+            coef = self.stepped(smoother, model.coef, coef)[0]
+        return self, replace(model, normal=self.model(coef), coef=coef)
+
+    def working_data(self, coef: Floats) -> WorkingData:
+        """The working response of Newton's method, with the dispersion of this fit."""
+        eta, weights = self.grid.design.times(coef), self.grid.weights
+        # The floor keeps the response finite.
+        variance = np.maximum(self.link.variance(eta), 1e-12 * self.size / weights.sum())
+        dispersion = max(self.expansion(coef).misfit / len(eta), 1.0)
+        return WorkingData(
+            y=eta + self.link.residual(self.y, eta) / variance,
+            weights=weights * variance,
+            scaling=Scaling(),
+            noise=NoiseVariance(dispersion, dispersion),
+        )
+
+    @cached_property
+    def size(self) -> float:
+        """The scale of the deviance: the number of events or of failures, or the total weight."""
+        events, total = float(self.grid.weights @ self.y), float(self.grid.weights.sum())
+        return min(events, total * self.link.ceiling - events) or total
+
+    @cached_property
+    def lacks_overlap(self) -> bool:
+        """Whether a constant, or a line in the x of a curve, fits ever better as it grows."""
+        events, others = self.y > 0, self.y < self.link.ceiling
+        if not events.any() or not others.any():
+            return True
+        if not isinstance(self.grid, Grid):
+            return False
+        first, second = self.grid.x[events], self.grid.x[others]
+        return bool(first.max() <= second.min() or second.max() <= first.min())
+
+    def is_separated(self, coef: Floats | None = None) -> bool:
+        """Whether the data lack overlap, or are all at the range's ends and fitted all
+        but exactly.
+        """
+        if self.lacks_overlap or coef is None:
+            return self.lacks_overlap
+        at_ends = ((self.y == 0) | (self.y == self.link.ceiling)).all()
+        return bool(at_ends and self.value(coef) < 1e-2 * min(float(self.grid.weights.mean()), 1))
+
+    def gap_unit(self, coef: Floats) -> float:
+        """Separated data have no optimum, only a limit of zero, so their gap is absolute."""
+        return min(1.0, self.size * (1 if self.is_separated(coef) else NEGLIGIBLE_DEVIANCE))
+
+    def excess(self, coef: Floats, objective: float, terms: Expansion, step: DualStep) -> float:
+        """The excess of the quadratic model with its second term doubled, if that bound holds."""
+        if not self.stays_in_range(coef, step.change):
+            return objective
+        return min(objective, step.slackness + 2 * step.decrement)
+
+    def stays_in_range(self, coef: Floats, change: Floats) -> bool:
+        """Whether the linearised means are in their range after this change in the spline."""
+        if np.abs(change).max() <= 1:
+            return True
+        link, eta = self.link, self.grid.design.times(coef)
+        moved = link.variance(eta) * change
+        outside = np.maximum(-moved - link.mean(eta), 0)
+        if link.ceiling < math.inf:
+            outside += np.maximum(moved - link.mean(-eta), 0)
+        return float(self.grid.weights @ outside) <= GRADIENT_ROUNDING * self.size
+
+    def described(self, estimate: Estimate, smoother: Smoother) -> Estimate:
+        """The estimate with a variance of at least one, and for a curve its tallies."""
+        grid, separated, tallies = self.grid, self.is_separated(estimate.coef), None
+        if isinstance(grid, Grid):
+            tallies = pooled_tallies(grid.design, self.y, grid.weights, self.link.ceiling)
+        # Separated data leave no residuals to measure overdispersion by.
+        return replace(
+            estimate,
+            least_variance=1.0,
+            most_variance=1.0 if separated else math.inf,
+            tallies=tallies,
+            has_optimum=not separated,
+        )
+
+
+# %% ../../nbs/chapters/05_families/03_likelihood.ipynb #069f9307
 def rate_reach(events: Floats, exposure: Floats, level: float) -> Floats:
     """How far above the fit a rate can plausibly be, given the events and the exposure nearby."""
     return -math.log((1 - level) / 2) * (1 + events) / np.maximum(exposure, 1e-300)
@@ -313,11 +239,9 @@ class LinkFamily(Family):
         """None, since a link has no units."""
         return Scaling()
 
-    def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> Loss:
+    def loss(self, grid: WeightedDesign, y: Floats, scaling: Scaling) -> Loss:
         """The deviance."""
-        return Likelihood(
-            design=grid.design, y=y, weights=grid.weights, link=self.link, order=grid.order
-        )
+        return Deviance(grid, y, self.link)
 
     def spline_level(self, level: float, sign: int, derivative: int, label: str) -> float | None:
         """See `on_link_scale`."""
@@ -327,28 +251,38 @@ class LinkFamily(Family):
         """Refuses every integral."""
         raise not_linear(label, self.name)
 
-    def response(self, spline: BSpline, x: Floats, nu: int) -> Floats:
-        """The mean, or its derivative of order `nu`."""
-        return mean_derivative([spline(x, nu=order) for order in range(nu + 1)], self.name)
+    def mean(self, eta: Floats) -> Floats:
+        """The inverse of the link."""
+        return self.link.mean(eta)
 
-    def area(self, spline: BSpline, start: float, stop: float) -> float:
-        """By Gauss-Legendre points on each segment."""
-        edges = np.unique(np.clip(spline.t, min(start, stop), max(start, stop)))
-        (nodes, weights), halves = np.polynomial.legendre.leggauss(40), np.diff(edges) / 2
-        means = self.response(spline, edges[:-1, None] + halves[:, None] * (nodes + 1), 0)
-        return math.copysign(halves @ means @ weights, stop - start)
+    def response(self, spline: Callable[..., Floats], x: Floats, nu: Any) -> Floats:
+        """The mean, or a derivative of it."""
+        orders = np.ndindex(*np.atleast_1d(nu) + 1)
+        etas = {order: spline(x, nu=order if np.ndim(nu) else order[0]) for order in orders}
+        return mean_partial(etas, self.link)
 
-    def band_edges(
-        self, centre: Floats, reach: Floats, nearby: Sequence[Floats], level: float
-    ) -> tuple[Floats, Floats]:
-        """The means at the edges on the link scale, but no further out than the counts nearby
-        allow.
-        """
-        (events, exposure), mean = nearby, self.link.mean(centre)
-        low = self.link.mean(centre - reach)
-        high = np.minimum(
-            self.link.mean(centre + reach), mean + rate_reach(events, exposure, level)
-        )
-        if self.link.ceiling < math.inf:  # failures are counts too
-            low = np.maximum(low, mean - rate_reach(exposure - events, exposure, level))
+    def band_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:
+        """The means at the edges on the link scale, but no further than the counts nearby allow."""
+        low, high = map(self.mean, super().band_edges(at, level))
+        if at.nearby:
+            (events, exposure), mean = at.nearby, self.mean(at.centre)
+            high = np.minimum(high, mean + rate_reach(events, exposure, level))
+            if self.link.ceiling < math.inf:  # failures are counts too
+                low = np.maximum(low, mean - rate_reach(exposure - events, exposure, level))
         return low, high
+
+    def prediction_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:
+        """The band of a new count at an exposure of one, from a negative binomial distribution."""
+        from scipy.stats import nbinom  # it is slow to load
+
+        if self.link.ceiling < math.inf:
+            raise no_prediction_band(
+                "A new proportion depends on its number of trials. "
+                "Use the pointwise band of the probability."
+            )
+        mean = np.maximum(self.mean(at.centre), 1e-300)
+        # The band of the mean allows for runs of zeros, where the error of its log says little.
+        low, high = self.band_edges(at, float(2 * ndtr(1) - 1))
+        surplus = np.maximum(at.noise.variance - 1 + ((high - low) / 2) ** 2 / mean, 1e-9)
+        count = nbinom(mean / surplus, 1 / (1 + surplus))
+        return count.ppf((1 - level) / 2), count.ppf((1 + level) / 2)

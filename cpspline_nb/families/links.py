@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #b6e4b8cf
+# %% ../../nbs/chapters/05_families/02_links.ipynb #ca6209ea
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #3889d5a6
+# %% ../../nbs/chapters/05_families/02_links.ipynb #e9ed2d96
 @dataclass(frozen=True)
 class Link:
     """How the mean of counts or proportions follows from the spline eta, and how noisy they are."""
@@ -30,6 +30,7 @@ class Link:
     residual: Callable[[Floats, Floats], Floats]  # y - mean, from y and eta
     deviance: Callable[[Floats, Floats], Floats]
     stabiliser: Callable[[Floats], Floats] = np.sqrt  # makes the variance of y about constant
+    name: str = "log"
 
 
 def capped_exp(eta: Floats) -> Floats:
@@ -69,6 +70,7 @@ LINKS = {
         residual=lambda y, eta: y * expit(-eta) - (1 - y) * expit(eta),
         deviance=binomial_deviance,
         stabiliser=lambda y: np.arcsin(np.sqrt(y)),
+        name="logit",
     ),
 }
 
@@ -118,15 +120,31 @@ def not_linear(label: str, family: str) -> InputError:
     )
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #bc0c26b4
+# %% ../../nbs/chapters/05_families/02_links.ipynb #d13ead13
+def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:
+    """The highest partial derivative of the mean, given all those of eta up to it, in order."""
+    zero, *higher = etas
+    means, slopes = {zero: link.mean(etas[zero])}, {zero: link.variance(etas[zero])}
+
+    def leibniz(
+        left: Mapping[Any, Floats], right: Mapping[Any, Floats], order: Any, more: Any
+    ) -> Any:
+        """The derivative of this order of the product of `left` and the derivative `more`
+        of `right`.
+        """
+        return sum(
+            math.prod(map(math.comb, order, part)) * left[part] * right[tuple(order - part + more)]
+            for part in np.ndindex(*order + 1)
+        )
+
+    for order in higher:
+        # Along any axis, the slope of the mean is the variance times the slope of eta.
+        one = np.eye(len(order), dtype=int)[np.flatnonzero(order)[0]]
+        means[order] = leibniz(slopes, etas, np.array(order) - one, one)
+        slopes[order] = means[order] - leibniz(means, means, np.array(order), 0) / link.ceiling
+    return means[max(etas)]
+
+
 def mean_derivative(etas: Sequence[Floats], family: str) -> Floats:
-    """The highest derivative of the mean, given eta and its derivatives up to that order."""
-    means, variances = [LINKS[family].mean(etas[0])], [LINKS[family].variance(etas[0])]
-
-    def leibniz(left: Sequence[Floats], right: Sequence[Floats], order: int) -> Any:
-        return sum(math.comb(order, k) * left[k] * right[order - k] for k in range(order + 1))
-
-    for order in range(1, len(etas)):
-        means.append(leibniz(variances, etas[1:], order - 1))
-        variances.append(means[-1] - leibniz(means, means, order) / LINKS[family].ceiling)
-    return means[-1]
+    """The highest derivative of the mean of a curve, given eta and its derivatives up to it."""
+    return mean_partial({(order,): eta for order, eta in enumerate(etas)}, LINKS[family])

@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ["Quantile"]
 
-# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #380365f0
+# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #17acfd8b
 import copy
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,14 @@ from scipy.special import ndtri
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.constraints import real_number
-from cpspline_nb.exact.interior_point import Iterate, NewtonSystem, Quadratic, Rows, mehrotra_step
+from cpspline_nb.exact.interior_point import (
+    TO_BOUNDARY,
+    Iterate,
+    NewtonSystem,
+    Quadratic,
+    Rows,
+    mehrotra_step,
+)
 from cpspline_nb.exact.moving_cuts import (
     DEEPEST,
     DENSITIES,
@@ -30,16 +36,17 @@ from cpspline_nb.exact.moving_cuts import (
     MovingCuts,
     Program,
 )
-from cpspline_nb.exact.pieces import Pieces, to_pieces
+from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import GAP, distance_from, needs_no_solver, refuse_conflict, solve
-from cpspline_nb.families.family import Estimate, Family, Loss, Solver, quadratic_model
+from cpspline_nb.families.family import Estimate, Family, Loss, Pointwise, no_prediction_band
+from cpspline_nb.families.smoother import CurveSmoother, Smoother, WorkingModel
+from cpspline_nb.families.working import NoiseVariance, quadratic_model
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
-from cpspline_nb.pspline.criteria import CRITERIA, reml
-from cpspline_nb.pspline.grid import Grid
-from cpspline_nb.pspline.least_squares import Design, Normal, Problem
+from cpspline_nb.pspline.grid import WeightedDesign
+from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.penalty import Order, as_penalty, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
+from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
 
@@ -69,9 +76,9 @@ class Quantile:
             )
 
 
-# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #cd33d8fc
+# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #b5fc0502
 @dataclass(frozen=True)
-class CheckLoss(Loss):
+class CheckLoss:
     """The weighted check loss, whose minimum is the quantile `tau`, with a difference penalty."""
 
     design: Design
@@ -91,18 +98,6 @@ class CheckLoss(Loss):
             self.weights @ np.maximum(self.tau * r, (self.tau - 1) * r)
             + lam**2 * roughness(coef, self.order)
         )
-
-    def first_model(self) -> Normal:
-        """Least squares on the same data."""
-        return self.design.normal(self.y, self.weights)
-
-    def choose_lam(self, criterion: str) -> float:
-        """See `tune_quantile`."""
-        return tune_quantile(self, criterion)
-
-    def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-        """See `quantile_estimate`."""
-        return quantile_estimate(self, lam, pieces, solver)
 
 
 # %% ../../nbs/chapters/05_families/04_quantiles.ipynb #97e24702
@@ -389,7 +384,7 @@ def fit_quantile(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> Qua
     return interior_point(loss, lam, pieces, aim)
 
 
-# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #bd8544a6
+# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #6b251ba5
 def sparsity(residuals: Floats, tau: float) -> float:
     """One over the density of the residuals at their quantile `tau`."""
     z = float(ndtri(tau))
@@ -406,67 +401,161 @@ def sparsity(residuals: Floats, tau: float) -> float:
     return max(float(quotient), float(np.median(np.abs(off_curve))), 1e-4)
 
 
-def pseudo_model(loss: CheckLoss, coef: Floats, subgradients: Floats) -> tuple[Normal, float]:
-    """The least-squares problem that the quantile fit resembles, and the variance of its noise."""
-    spread = sparsity(loss.residuals(coef), loss.tau)
-    variance = loss.tau * (1 - loss.tau) * spread / 2
-    model = quadratic_model(
-        loss.design,
-        coef,
-        loss.weights / (2 * spread),
-        subgradients / 2,
-        variance * len(subgradients),
-    )
-    return model, variance
+def pseudo_data(
+    design: Design, weights: Floats, tau: float, coef: Floats, residuals: Floats, pulls: Floats
+) -> WorkingModel:
+    """The least squares that a quantile fit resembles, given each point's pull on it."""
+    spread = sparsity(residuals, tau)
+    variance = tau * (1 - tau) * spread / 2
+    normal = quadratic_model(design, coef, weights / (2 * spread), pulls / 2, variance * len(pulls))
+    return WorkingModel(normal, NoiseVariance(least=variance), coef, limits_lam=True)
 
 
-def tune_quantile(loss: CheckLoss, name: str) -> float:
-    """The lambda that the named criterion prefers on the pseudo-data of its own fit."""
-    free = to_pieces(loss.design.basis, [])
-    coef, lam = np.full(free.basis.size, np.quantile(loss.y, loss.tau)), math.inf
-    subgradients = loss.weights * np.where(loss.y == coef[0], 0, loss.tau - (loss.y < coef[0]))
-    for iteration in range(12):
-        normal, variance = pseudo_model(loss, coef, subgradients)
-        criterion = partial(reml, least_variance=variance) if name == "reml" else CRITERIA[name]
-        chosen, previous = LambdaSearch(normal, loss.order).choose(normal, criterion), lam
-        stiffest = (
-            10 * lam_scale(normal, loss.order) * free.basis.size ** as_penalty(loss.order).order
+# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #6deeedc9
+# The general method stops at this gap. Going further makes its weights too uneven for the solvers.
+GENERAL_QUANTILE_GAP = 5e-5
+
+
+@dataclass(frozen=True)
+class QuantileLoss(Loss):
+    """The check loss on any design."""
+
+    grid: WeightedDesign
+    y: Floats
+    tau: float
+
+    lam_tolerance = 0.05
+
+    def value(self, coef: Floats) -> float:
+        """The weighted check loss."""
+        r, weights = self.residuals(coef)
+        return float(weights @ np.maximum(self.tau * r, (self.tau - 1) * r))
+
+    def scores(self, coef: Floats) -> Floats:
+        """A point pulls with a fixed strength, however far away it is."""
+        r, weights = self.residuals(coef)
+        return weights * np.where(r == 0, 0, self.tau - (r < 0)) / 2
+
+    def first_model(self) -> Normal:
+        """Least squares on the same data."""
+        return self.grid.design.normal(self.y, self.grid.weights)
+
+    def working_model(self, coef: Floats, pulls: Floats) -> WorkingModel:
+        """The pseudo-data of a fit."""
+        residuals, weights = self.residuals(coef)
+        return pseudo_data(self.grid.design, weights, self.tau, coef, residuals, pulls)
+
+    def opening(self, even: bool = False) -> WorkingModel:
+        """The pseudo-data of the constant that has the right share of the points below it."""
+        constant = self.grid.design.constant(float(np.quantile(self.y, self.tau)))
+        residuals = self.y - np.quantile(self.y, self.tau)
+        pulls = self.grid.weights * np.where(residuals == 0, 0, self.tau - (residuals < 0))
+        return self.working_model(constant, pulls)
+
+    def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
+        """The pseudo-data of the free fit."""
+        found, _ = self.fitted(smoother.unconstrained(), model.normal, rough=True)
+        return self, self.working_model(found.coef, found.subgradients)
+
+    def fitted(self, smoother: Smoother, start: Normal, rough: bool) -> tuple[QuantileFit, Any]:
+        """A feasible fit by the best method for the design, and its solver's last solution."""
+        if not isinstance(smoother, CurveSmoother):
+            return self.by_least_squares(
+                smoother, start, GENERAL_QUANTILE_GAP * (20 if rough else 1)
+            )
+        grid, pieces = smoother.grid, smoother.pieces
+        banded = CheckLoss(grid.design, self.y, grid.weights, self.tau, grid.order)
+        found = fit_quantile(banded, smoother.lam, pieces, TUNING_GAP if rough else QUANTILE_GAP)
+        if not needs_no_solver(pieces, found.coef, misses=100):
+            refuse_conflict(pieces)
+            found = found._replace(
+                coef=smoother.solve(distance_from(pieces.basis, found.coef)).coef
+            )
+        return found, None
+
+    def by_least_squares(
+        self, smoother: Smoother, start: Normal, aim: float
+    ) -> tuple[QuantileFit, Any]:
+        """The interior-point method in which each iteration is a constrained
+        least-squares solve.
+        """
+        design, w, tau = self.grid.design, self.grid.weights, self.tau
+        best = smoother.solve(smoother.problem(start))
+        coef, r = best.coef, self.residuals(best.coef)[0]
+        least = self.value(coef) + smoother.penalty(coef)
+        parts = np.maximum([r, -r], 0) + np.median(np.abs(r)) + 1e-3  # p and q
+        prices = np.multiply.outer([tau, 1 - tau], np.ones(len(r)))  # their multipliers, per weight
+        # The Lagrangian is least at `balanced`, where its constraints' part is push @ a + offset.
+        balanced, push, offset = 0 * coef, 0 * coef, 0.0
+        bound, share = 0.0, 0.5
+        with suppress(NotDefinite):
+            for _ in range(MOST_QUANTILE_ITERATIONS):
+                # A wild point adds a huge constant to the bound, which must not loosen the aim.
+                allowed = aim * float(np.clip(bound, 1e-6 * w.sum(), w.sum()))
+                if least - bound < allowed:
+                    break
+                present = float(w @ (parts * prices).sum(axis=0))
+                kappa = max(max((1 - share) ** 2, 0.1) * present, allowed / 4) / (2 * w.sum())
+                theta = 1 / (parts / prices).sum(axis=0)
+                pull = tau - prices[0] + theta * (r - kappa / prices[0] + kappa / prices[1])
+                problem = smoother.problem(
+                    quadratic_model(design, coef, w * theta / 2, w * pull / 2, 0)
+                )
+                # A solution that is off by much more than kappa would only jolt the iterates.
+                solution = smoother.solve(
+                    problem, min(10 * kappa / smoother.aimed_gap, least, w.sum())
+                )
+                if (
+                    objective := self.value(solution.coef) + smoother.penalty(solution.coef)
+                ) < least:
+                    best, least = solution, objective
+
+                step = smoother.imbalance(problem, solution, coef)[2]
+                slack, new_push = smoother.slackness(solution, coef)
+                change = design.times(step)
+                in_prices = np.multiply.outer([-1, 1], pull - theta * change - tau + prices[0])
+                in_parts = (kappa - parts * (prices + in_prices)) / prices
+                steepest = max(-(in_parts / parts).min(), -(in_prices / prices).min())
+                share = TO_BOUNDARY / max(steepest, TO_BOUNDARY)
+
+                balanced = balanced + share * (coef + step - balanced)
+                push = push + share * (new_push - push)
+                offset += share * (slack - float(new_push @ coef) - offset)
+                coef, r = coef + share * step, r - share * change
+                parts, prices = parts + share * in_parts, prices + share * in_prices
+                pulled = (w * (tau - prices[0])) @ self.residuals(balanced)[0]
+                bound = max(
+                    bound, float(pulled + smoother.penalty(balanced) - push @ balanced) - offset
+                )
+        return QuantileFit(coef=best.coef, bound=bound, subgradients=w * (tau - prices[0])), best
+
+    def solved(self, smoother: Smoother, start: Normal | None = None) -> Estimate:
+        """The constrained minimum, described by its pseudo-data."""
+        if start is None and not isinstance(smoother, CurveSmoother):
+            start = self.opening().normal
+        found, solution = self.fitted(smoother, cast(Normal, start), rough=False)
+
+        def measure(final: Floats) -> tuple[float, float]:
+            objective = self.value(final) + smoother.penalty(final)
+            least = 1e-6 * float(self.grid.weights.sum())
+            return objective, max(objective - found.bound, 0.0) / max(found.bound, least)
+
+        model, described = self.working_model(found.coef, found.subgradients), smoother
+        if isinstance(smoother, CurveSmoother):  # pseudo-data cannot carry every lambda
+            limits = lam_range(model.normal, smoother.grid.order)
+            described = smoother.with_lam(float(np.clip(smoother.lam, *limits)))
+        return Estimate(
+            coef=found.coef,
+            lam=1.0,
+            measure=measure,
+            problem=described.problem(model.normal),
+            least_variance=model.noise.least,
+            noise_from_misfit=False,
+            solution=solution,
         )
-        chosen = min(chosen, stiffest)
-        lam = chosen if iteration < 6 else math.sqrt(chosen * lam)  # damps a cycle
-        if abs(lam / previous - 1) < 0.05:
-            break
-        coef, _, subgradients = fit_quantile(loss, lam, free, TUNING_GAP)
-    return lam
 
 
-def quantile_estimate(loss: CheckLoss, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
-    """The constrained minimum. `solver` has the last word on whether it obeys the constraints."""
-    coef, bound, subgradients = fit_quantile(loss, lam, pieces, QUANTILE_GAP)
-    if not needs_no_solver(pieces, coef, misses=100):
-        refuse_conflict(pieces)
-        coef = solver(distance_from(pieces.basis, coef), None).coef
-
-    def measure(final: Floats) -> tuple[float, float]:
-        objective = loss.objective(final, lam)
-        return objective, quantile_gap(loss, objective, bound)
-
-    normal, variance = pseudo_model(loss, coef, subgradients)
-    least, most = lam_range(normal, loss.order)
-    problem = Problem(
-        pieces.basis, replace(normal, square=0.0), min(max(lam, least), most), loss.order
-    )
-    return Estimate(
-        coef=coef,
-        lam=lam,
-        measure=measure,
-        problem=problem,
-        least_variance=variance,
-        noise_from_misfit=False,
-    )
-
-
-# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #0b061ea5
+# %% ../../nbs/chapters/05_families/04_quantiles.ipynb #30707449
 class QuantileFamily(Family):
     """The curve with a share `tau` of the points below it."""
 
@@ -498,14 +587,14 @@ class QuantileFamily(Family):
         """By the quartiles."""
         return scaling_of(y, robust=True)
 
-    def loss(self, grid: Grid, y: Floats, scaling: Scaling) -> Loss:
+    def loss(self, grid: WeightedDesign, y: Floats, scaling: Scaling) -> Loss:
         """The check loss."""
-        return CheckLoss(
-            design=grid.design,
-            y=(y - scaling.centre) / scaling.scale,
-            weights=grid.weights,
-            tau=self.tau,
-            order=grid.order,
+        return QuantileLoss(grid, (y - scaling.centre) / scaling.scale, self.tau)
+
+    def prediction_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:
+        """Refuses, since the loss describes one quantile."""
+        raise no_prediction_band(
+            "One quantile says nothing of the others. Fit two, with a low and a high tau."
         )
 
     def loss_unit(self, scale: float) -> float:

@@ -5,45 +5,45 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #772c83d5
+# %% ../../nbs/internals/pipeline/additive.ipynb #e2b123c2
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from cpspline_nb.additive.curves import certify_term
 from cpspline_nb.additive.design import JointDesign, Term, places_of
-from cpspline_nb.additive.joint import JointProblem, JointSolver, least_values, step_inside
+from cpspline_nb.additive.joint import JointSolver, least_values, step_inside
 from cpspline_nb.additive.layout import first_terms, layout_of, refined
-from cpspline_nb.additive.losses import (
-    FreeFit,
-    JointDeviance,
-    JointSquares,
-    is_contradicted,
-    reconsidered,
-)
 from cpspline_nb.additive.model import Additive
 from cpspline_nb.additive.rows import Rows
+from cpspline_nb.additive.smoother import (
+    JointSmoother,
+    is_contradicted,
+    reconsidered,
+    tuned_smoother,
+)
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
-from cpspline_nb.errors import ConvergenceWarning, InputError, warn
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, as_code
 from cpspline_nb.exact.duality import Solution
-from cpspline_nb.exact.solve import GAP, tolerance
-from cpspline_nb.families.links import LINKS
-from cpspline_nb.families.names import FAMILIES
-from cpspline_nb.inputs.options import one_of
+from cpspline_nb.exact.solve import tolerance
+from cpspline_nb.families.family import Estimate, Family, Loss
+from cpspline_nb.inputs.family import checked_family
+from cpspline_nb.pipeline.shared import Units, solver_gap, units_of, warn_if_unproven
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats, Ints
+from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.units import Scaling
-from cpspline_nb.results.state import SHOWN
+from cpspline_nb.results.state import shown_rows
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #10b496ed
-ADDITIVE_FAMILIES = ("gaussian", *LINKS)
-STIFFEST = 2e5  # the largest lambda, for a weight of 1 on each coefficient
+# %% ../../nbs/internals/pipeline/additive.ipynb #4dcce8c8
+# Past this lambda, for a weight of 1 on each coefficient, the data are lost to rounding.
+STIFFEST = 2e5
 
 
 @dataclass(frozen=True)
@@ -51,27 +51,27 @@ class AdditiveSetup:
     """The rows and the options of one fit, and how they are normalised for the solver."""
 
     rows: Rows
-    family: str
+    family: Family
     lower: float | None
     upper: float | None
     count: int  # the observations that the rows stand for
 
     @cached_property
-    def scaling(self) -> Scaling:
-        """Of y, or none under a link."""
-        return FAMILIES[self.family].scaling(self.rows.y)
+    def units(self) -> Units:
+        """The solver's units."""
+        return units_of(self.family, self.rows.y, self.rows.weights)
 
-    @cached_property
-    def weight_unit(self) -> float:
-        """The user's weight for each of the solver's."""
-        return float(self.rows.weights.mean()) if FAMILIES[self.family].relative_weights else 1.0
+    @property
+    def scaling(self) -> Scaling:
+        """That of y, or none under a link."""
+        return self.units.scaling
 
     @cached_property
     def bounds(self) -> dict[int, float]:
         """The bounds on the sum of the terms, by sign, without those that the link sees to."""
         given = {1: ("lower", self.lower), -1: ("upper", self.upper)}
         levels = {
-            sign: FAMILIES[self.family].spline_level(level, sign, 0, f"{name}={as_code(level)}")
+            sign: self.family.spline_level(level, sign, 0, f"{name}={as_code(level)}")
             for sign, (name, level) in given.items()
             if level is not None
         }
@@ -83,28 +83,22 @@ class AdditiveSetup:
         """
         if term.lam is None:
             return term
-        weight, link = float(self.rows.weights.sum()), LINKS.get(self.family)
+        weight, link = float(self.rows.weights.sum()) / self.units.weight, self.family.link
         if link:
             weight *= float(
                 link.variance(link.link(np.average(self.rows.y, weights=self.rows.weights)))
             )
-        if term.lam > (most := STIFFEST * math.sqrt(weight / term.basis.size)):
-            warn(
-                f"lam={term.lam:g} would drown the data in rounding error, so {most:.3g} was used."
-            )
-        return replace(term, lam=min(term.lam, most) / math.sqrt(self.weight_unit))
+        most = STIFFEST * math.sqrt(weight / term.basis.size)
+        return replace(term, lam=self.units.solver_lam(term.lam, most))
 
-    def loss(self, terms: Sequence[Term]) -> JointSquares:
-        """The family's loss for these terms, in the solver's units."""
-        rows = self.rows
+    def tuned(self, terms: Sequence[Term]) -> tuple[Loss, JointSmoother]:
+        """The family's loss for these terms, and their smoother with its penalties chosen."""
+        rows, (centre, scale) = self.rows, (self.scaling.centre, self.scaling.scale)
         design = JointDesign(terms, rows.columns, len(rows.y))
-        y, weights = (
-            (rows.y - self.scaling.centre) / self.scaling.scale,
-            rows.weights / self.weight_unit,
-        )
-        if self.family in LINKS:
-            return JointDeviance(design, y, weights, self.count, LINKS[self.family])
-        return JointSquares(design, y, weights, self.count)
+        points = WeightedDesign(design, rows.weights / self.units.weight)
+        bounds = {sign: (level - centre) / scale for sign, level in self.bounds.items()}
+        loss = self.family.loss(points, rows.y, self.scaling)
+        return tuned_smoother(loss, JointSolver(terms, bounds), self.count)
 
     def to_user(self, coef: Floats) -> Floats:
         """The coefficients in the units of y, or of the link."""
@@ -119,9 +113,9 @@ class AdditiveSetup:
 
 def setup_of(rows: Rows, family: Any, lower: Any, upper: Any, count: int) -> AdditiveSetup:
     """Checks the family and the bounds, and that y suits them."""
-    family = one_of(family, "family", ADDITIVE_FAMILIES)
-    FAMILIES[family].check_range(rows.y)
-    if family in LINKS and rows.y.min() == rows.y.max() and rows.y[0] in (0, LINKS[family].ceiling):
+    family = checked_family(family)
+    family.check_range(rows.y)
+    if family.link and rows.y.min() == rows.y.max() and rows.y[0] in (0, family.link.ceiling):
         raise InputError(
             f"y is {rows.y[0]:g} in every row, and a {family} mean never is. Add rows with other"
             " outcomes."
@@ -132,20 +126,19 @@ def setup_of(rows: Rows, family: Any, lower: Any, upper: Any, count: int) -> Add
     return AdditiveSetup(rows=rows, family=family, lower=lower, upper=upper, count=count)
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #0cec9241
-def select(setup: AdditiveSetup) -> tuple[JointSquares, FreeFit]:
+# %% ../../nbs/internals/pipeline/additive.ipynb #459f2831
+def select(setup: AdditiveSetup) -> tuple[Loss, JointSmoother]:
     """The knots and the penalties, with finer knots for as long as the residuals ask for them."""
     rows = setup.rows
     layouts = list(map(layout_of, rows.predictors, rows.requests, rows.columns))
     terms: list[Term] | None = list(map(setup.with_solver_lam, first_terms(layouts)))
     while terms:
-        loss = setup.loss(terms)
-        free = loss.free_fit()
-        terms = refined(layouts, terms, rows.columns, loss.residuals(free.coef)[0])
-    return loss, free
+        loss, smoother = setup.tuned(terms)
+        terms = refined(layouts, terms, rows.columns, loss.scores(smoother.free))
+    return loss, smoother
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #00be31ba
+# %% ../../nbs/internals/pipeline/additive.ipynb #b730446d
 def certify_model(
     setup: AdditiveSetup, terms: Sequence[Term], coef: Floats, gap: float
 ) -> Certificate:
@@ -177,83 +170,45 @@ def certify_model(
     return max(proofs, key=lambda proof: (not proof.holds, proof.violation), default=sound)
 
 
-def warn_if_unproven(proof: Certificate, gap: float, promised: float) -> None:
-    """Gives a ConvergenceWarning if a constraint is broken, or the gap is wider than was
-    promised.
-    """
-    remedy = (
-        "The problem is ill-conditioned. Try fewer segments, or drop columns that nearly repeat"
-        " others."
-    )
-    if not proof.holds:
-        warn(
-            f"The model breaks {proof.constraint} by {proof.violation:.2g}. {remedy}",
-            ConvergenceWarning,
-        )
-    elif gap > promised:
-        warn(
-            f"The model obeys its constraints, but is proven only within {gap:.1e} of the best."
-            f" {remedy}",
-            ConvergenceWarning,
-        )
-
-
-# %% ../../nbs/internals/pipeline/additive.ipynb #949cfdfa
-@dataclass(frozen=True)
-class SolvedModel:
+# %% ../../nbs/internals/pipeline/additive.ipynb #427298ce
+class SolvedModel(NamedTuple):
     """A constrained optimum in the solver's units, with all that led to it."""
 
-    loss: JointSquares
-    free: FreeFit
-    solver: JointSolver
-    problem: JointProblem
-    solution: Solution
+    loss: Loss
+    smoother: JointSmoother
+    estimate: Estimate
 
 
 def solve_setup(setup: AdditiveSetup) -> SolvedModel:
     """Chooses the knots and the penalties, and minimises the loss under the constraints."""
-    loss, free = select(setup)
-    centre, scale = setup.scaling.centre, setup.scaling.scale
-    solver = JointSolver(
-        loss.design.terms, {sign: (level - centre) / scale for sign, level in setup.bounds.items()}
-    )
-    problem, solution = loss.minimise(free, solver)
-    if is_contradicted(free, solution.coef) and (smoother := reconsidered(free)):
-        free, (problem, solution) = smoother, loss.minimise(smoother, solver)
-    return SolvedModel(loss=loss, free=free, solver=solver, problem=problem, solution=solution)
+    loss, smoother = select(setup)
+    estimate = loss.solved(smoother, smoother.normal)
+    if is_contradicted(smoother, estimate.coef) and (stiffer := reconsidered(smoother)):
+        smoother, estimate = stiffer, loss.solved(stiffer, stiffer.normal)
+    return SolvedModel(loss, smoother, estimate)
 
 
 def certified_model(setup: AdditiveSetup, solved: SolvedModel) -> tuple[Floats, float, Certificate]:
-    """The coefficients and the objective in the user's units, with their certificate. Warns if it
-    falls short.
-    """
-    loss, solver, scale = solved.loss, solved.solver, setup.scaling.scale
-    converted = setup.to_user(solved.free.evidence.blocks.centred(solved.solution.coef))
-    coef = step_inside(solver.terms, setup.bounds, converted, scale)
-    final = Solution(setup.to_solver(coef), solved.solution.dual)
-    objective, gap = loss.measure(loss.problem_at(solved.problem, final.coef), solver, final)
-    proof = certify_model(setup, solver.terms, coef, gap)
-    if gap > GAP and np.abs(coef - converted).max() <= tolerance(coef, scale):
-        # A y far from zero loses digits in the conversion, which is no fault of the solver.
-        gap = loss.measure(solved.problem, solver, solved.solution)[1]
-    warn_if_unproven(proof, gap, FAMILIES[setup.family].promised_gap)
-    return coef, objective * setup.weight_unit * scale * scale, proof
+    """The coefficients and the objective in the user's units, and their certificate."""
+    (_, smoother, estimate), scale = solved, setup.scaling.scale
+    converted = setup.to_user(smoother.evidence.blocks.centred(estimate.coef))
+    coef = step_inside(smoother.solver.terms, setup.bounds, converted, scale)
+    objective, gap = estimate.measure(setup.to_solver(coef))
+    proof = certify_model(setup, smoother.solver.terms, coef, cast(float, gap))
+    gap = solver_gap(estimate, gap, coef - converted, tolerance(coef, scale))
+    remedy = "Try fewer segments, or drop columns that nearly repeat others."
+    warn_if_unproven("model", proof, gap, setup.family.promised_gap, remedy)
+    return coef, setup.units.user_objective(objective), proof
 
 
 def fitted_terms(
     setup: AdditiveSetup, solved: SolvedModel, coef: Floats, shown: Ints
 ) -> Iterator[FittedTerm]:
-    """The record of each term, from coefficients in the user's units and the rows to keep for
-    plots.
-    """
-    evidence = solved.free.evidence
-    edf, lams = (
-        solved.solver.edf(solved.problem, solved.solution),
-        np.sqrt(evidence.penalties).reshape(-1, 2),
-    )
-    for index, (term, place) in enumerate(
-        zip(solved.solver.terms, solved.solver.places, strict=True)
-    ):
+    """The record of each term, from coefficients in the user's units and the rows to keep."""
+    estimate, evidence, solver = solved.estimate, solved.smoother.evidence, solved.smoother.solver
+    edf = solver.edf(estimate.problem, Solution(estimate.coef, estimate.solution.dual))
+    lams = np.sqrt(evidence.penalties).reshape(-1, 2)
+    for index, (term, place) in enumerate(zip(solver.terms, solver.places, strict=True)):
         yield FittedTerm(
             predictor=setup.rows.predictors[index],
             term=term,
@@ -276,32 +231,27 @@ def fit_setup(setup: AdditiveSetup) -> Additive:
             " leave out any lam= that you gave, or drop columns that repeat others."
         ) from error
     coef, objective, proof = certified_model(setup, solved)
-    rows, count = setup.rows, len(setup.rows.y)
-    shown = (
-        np.arange(count)
-        if count <= SHOWN
-        else np.random.default_rng(0).choice(count, SHOWN, replace=False)
-    )
-    scores, weights = (values[shown] for values in solved.loss.residuals(solved.solution.coef))
-    weights = np.maximum(weights, 1e-300)  # a probability can round to 0 or 1
+    rows, evidence, shown = setup.rows, solved.smoother.evidence, shown_rows(len(setup.rows.y))
+    residuals, weights = solved.loss.residuals(solved.estimate.coef)
     state = AdditiveState(
         names=rows.names,
         named=rows.named,
         response=rows.response,
-        family=setup.family,
+        model=setup.family.as_fitted(solved.loss),
         intercept=float(coef[0]),
         terms=tuple(fitted_terms(setup, solved, coef, shown)),
         lower=setup.lower,
         upper=setup.upper,
         scale=setup.scaling.scale,
-        weight_unit=setup.weight_unit,
-        variance=solved.free.evidence.variance,
-        covariance=solved.free.evidence.covariance(),
+        weight_unit=setup.units.loss,
+        variance=evidence.variance,
+        least_variance=solved.estimate.least_variance,
+        covariance=evidence.covariance(),
         objective=objective,
         certificate=proof,
         count=setup.count,
         omitted=rows.omitted,
-        residuals=setup.scaling.scale * scores / weights,
-        residual_weights=weights,
+        residuals=setup.scaling.scale * residuals[shown],
+        residual_weights=weights[shown],
     )
     return Additive(state)

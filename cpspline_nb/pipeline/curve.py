@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #2600fec4
+# %% ../../nbs/internals/pipeline/curve.ipynb #5446519b
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,27 +16,23 @@ import numpy as np
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from cpspline_nb.exact.certificate import Certificate, certify
 from cpspline_nb.exact.constraints import Bound
-from cpspline_nb.exact.solve import GAP, is_feasible
+from cpspline_nb.exact.solve import is_feasible
 from cpspline_nb.families.family import Estimate
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import MAX_SEGMENTS, Options
 from cpspline_nb.pipeline.automatic import solve_automatically
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared
+from cpspline_nb.pipeline.shared import SEPARATED, solver_gap, warn_if_unproven
 from cpspline_nb.pipeline.turning import solve_turning, with_turning_point
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.results.state import SHOWN, CurveState, DataSample
+from cpspline_nb.results.state import CurveState, DataSample, shown_rows
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #e8e8139f
-SEPARATED = (
-    "The data are separated: a curve fits them ever better as it grows steeper. They show where it"
-    " turns but not how fast, so its slope there is arbitrary. The band shows what they do allow."
-)
 
-
+# %% ../../nbs/internals/pipeline/curve.ipynb #1b192fbe
 def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, float, Certificate]:
     """The coefficients and the objective in the user's units, and the certificate. Warns if it
     falls short.
@@ -46,21 +42,18 @@ def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, float,
     converted = centre + scale * estimate.coef
     coef = solver.finish(pieces, converted, scale)
     returned = (coef - centre) / scale
-    measured, gap = estimate.measure(returned)
+    objective, gap = estimate.measure(returned)
     allowed = solver.tolerance(coef, scale)
     proof = certify(pieces, coef, gap if solver.seeks_optimum else None, allowed)
     if proof.where is not None:
         proof = replace(proof, where=prepared.grid.knot_map.to_x(proof.where))
     rounding = allowed * (1000 if abs(centre) > 100 * scale else 1)
-    if gap is not None and gap > GAP and np.abs(coef - converted).max() <= rounding:
-        # A y far from zero loses digits in the conversion, which is no fault of the solver.
-        _, gap = estimate.measure(estimate.coef)
+    gap = solver_gap(estimate, gap, coef - converted, rounding)
     falls_short = gap is not None and gap > prepared.options.model.promised_gap
     if not estimate.has_optimum and (falls_short or np.ptp(prepared.data.y)):
         warn(SEPARATED, ConvergenceWarning if falls_short else UserWarning)
     warn_if_short(prepared, proof, gap if estimate.has_optimum else None)
-    objective = prepared.loss.reported_objective(returned, estimate.lam, measured)
-    return coef, objective * prepared.lam_unit**2 * scale * scale, proof
+    return coef, prepared.units.user_objective(objective), proof
 
 
 def remedies(options: Options, segments: int) -> str:
@@ -74,25 +67,14 @@ def remedies(options: Options, segments: int) -> str:
 
 
 def warn_if_short(prepared: PreparedFit, proof: Certificate, gap: float | None) -> None:
-    """Gives a ConvergenceWarning if a constraint is broken, or the gap is wider than was
-    promised.
-    """
-    solver, remedy = prepared.solver, remedies(prepared.options, prepared.grid.basis.segments)
-    if not proof.holds:
-        where = prepared.data.axis.text(proof.where)
-        warn(
-            f"The curve breaks {proof.constraint} by {proof.violation:.2g} at {where}. {remedy}",
-            ConvergenceWarning,
-        )
-    elif gap is not None and gap > solver.expected_gap(prepared.options.model.promised_gap):
-        warn(
-            f"The curve obeys its constraints, but is proven only within {gap:.1e} of the best."
-            f" {remedy}",
-            ConvergenceWarning,
-        )
+    """Warns if the curve is not proven, with the remedies that its options leave."""
+    promised = prepared.solver.expected_gap(prepared.options.model.promised_gap)
+    remedy = remedies(prepared.options, prepared.grid.basis.segments)
+    where = "" if proof.holds else prepared.data.axis.text(proof.where)
+    warn_if_unproven("curve", proof, gap, promised, remedy, where)
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #33bc3a45
+# %% ../../nbs/internals/pipeline/curve.ipynb #a7fb9081
 def user_iteration(prepared: PreparedFit, step: Iteration) -> Iteration:
     """One iteration of the paper's loop, in the units of x and y."""
     to_x, scale = prepared.grid.knot_map.to_x, prepared.scaling.scale
@@ -110,17 +92,13 @@ def user_iteration(prepared: PreparedFit, step: Iteration) -> Iteration:
 def sample_of(data: Data) -> DataSample:
     """As many of the points as a plot can show, drawn with a fixed seed."""
     count = len(data.x)
-    rows = (
-        np.arange(count)
-        if count <= SHOWN
-        else np.random.default_rng(0).choice(count, SHOWN, replace=False)
-    )
+    rows = shown_rows(count)
     return DataSample(
         x=data.x[rows], y=data.y[rows], names=data.names, count=count, omitted=data.omitted
     )
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #aa245208
+# %% ../../nbs/internals/pipeline/curve.ipynb #d5f62231
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
     """What the band will need."""
     problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
@@ -133,7 +111,7 @@ def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
         free=problem.free,
         lam=problem.lam,
         order=prepared.grid.order,
-        misfit=float(problem.normal.misfit(problem.free)) if has_misfit else 0.0,
+        misfit=estimate.misfit,
         count=problem.normal.count,
         least_variance=estimate.least_variance,
         most_variance=estimate.most_variance,
@@ -148,7 +126,6 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
     """The certified Curve, in the user's units."""
     options, grid = prepared.options, prepared.grid
     coef, objective, proof = certified(prepared, estimate)
-    lam = estimate.lam * prepared.lam_unit
     state = CurveState(
         basis=grid.basis,
         knot_map=grid.knot_map,
@@ -156,9 +133,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         axis=prepared.data.axis,
         domain=prepared.abscissae.domain,
         coef=coef,
-        lam=options.lam
-        if isinstance(options.lam, float) and math.isclose(lam, options.lam)
-        else lam,
+        lam=prepared.units.user_lam(estimate.lam, given=options.lam),
         criterion=options.lam if isinstance(options.lam, str) else None,
         method=options.method,
         family=options.family,
@@ -172,6 +147,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         conditions=prepared.translation.conditions,
         value_bounds=prepared.translation.value_bounds,
         derivative_bounds=prepared.translation.derivative_bounds,
+        stated_bounds=prepared.translation.stated_bounds,
         posterior=posterior_of(prepared, estimate),
         reasons=prepared.choice.reasons if prepared.choice else (),
         tallies=estimate.tallies,

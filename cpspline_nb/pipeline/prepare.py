@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #e7ef6d47
+# %% ../../nbs/internals/pipeline/prepare.ipynb #d52c624d
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from cpspline_nb.errors import InputError, warn
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.families.family import Estimate, Loss, NoiseVariance, SquaredLoss, WorkingData
+from cpspline_nb.families.family import Estimate, Loss, SquaredLoss, WorkingData
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data, require_distinct
 from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, MAX_SEGMENTS, Options
 from cpspline_nb.inputs.smoothing import Smoothing
@@ -26,6 +27,7 @@ from cpspline_nb.inputs.translate import (
     folded,
     translate,
 )
+from cpspline_nb.pipeline.shared import Units
 from cpspline_nb.pipeline.solvers import ConstrainedSolver, solver_for
 from cpspline_nb.pspline.banded import NotDefinite, cholesky
 from cpspline_nb.pspline.basis import Basis
@@ -42,7 +44,7 @@ from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.shapes.periodic import cyclic_lam, wrapped
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #7e95c6b0
+# %% ../../nbs/internals/pipeline/prepare.ipynb #07c1cacf
 def working_data(loss: Loss, basis: Basis) -> WorkingData:
     """Least squares that resemble the loss near its free fit."""
     if isinstance(loss, SquaredLoss):
@@ -94,19 +96,14 @@ class PreparedFit:
             return loss.normal, loss.noise
         if not loss.has_curvature:
             return None
-        free = to_pieces(self.grid.basis, [])
-        working = loss.working_data(
-            loss.minimise(loss.choose_lam("reml"), free, ConstrainedSolver(free)).coef
-        )
+        working = working_data(loss, self.grid.basis)
         weights = self.grid.weights if working.weights is None else working.weights
         return self.grid.design.normal(working.y, weights), working.noise
 
     @property
-    def lam_unit(self) -> float:
-        """The user's lambda for each of the solver's."""
-        return math.sqrt(
-            self.abscissae.weight_unit * self.options.model.loss_unit(self.scaling.scale)
-        )
+    def units(self) -> Units:
+        """How this fit is normalised."""
+        return Units(self.options.model, self.scaling, self.abscissae.weight_unit)
 
 
 # %% ../../nbs/internals/pipeline/prepare.ipynb #63275109
@@ -227,7 +224,7 @@ class SharedSetup:
         )
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #be302693
+# %% ../../nbs/internals/pipeline/prepare.ipynb #4fccda6a
 # The penalty that stands in for none, as a multiple of `lam_scale`. Its square is well above the
 # rounding of the data's part of H.
 VANISHING_LAM = 1e-4
@@ -261,13 +258,10 @@ def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], fl
         if prepared.options.periodic and (working := prepared.working_normal()):
             return cyclic_lam(prepared.grid, *working, prepared.options.lam)
         return choose("reml" if prepared.options.lam == "auto" else prepared.options.lam)
-    lam, most = prepared.options.lam / prepared.lam_unit, lam_range(normal, prepared.grid.order)[1]
-    if lam > 10 * most:
-        warn(
-            f"lam={prepared.options.lam:g} would drown the data in rounding error, so"
-            f" {10 * most * prepared.lam_unit:.3g} was used."
-        )
-    return min(lam, 10 * most) if lam else lam_for_zero(normal, prepared.grid.order)
+    most = 10 * lam_range(normal, prepared.grid.order)[1]
+    return prepared.units.solver_lam(prepared.options.lam, most) or lam_for_zero(
+        normal, prepared.grid.order
+    )
 
 
 def solve_prepared(prepared: PreparedFit) -> tuple[Estimate, list[Iteration]]:

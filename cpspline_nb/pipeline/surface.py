@@ -5,41 +5,38 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #baf1386b
+# %% ../../nbs/internals/pipeline/surface.ipynb #a8d8bd54
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from cpspline_nb.errors import ConvergenceWarning, InputError, warn
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.families.links import LINKS
-from cpspline_nb.families.names import family_named
+from cpspline_nb.families.family import Estimate, Loss
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.translate import domain_of
+from cpspline_nb.pipeline.shared import units_of, warn_if_unproven
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.units import equal_knot_map
-from cpspline_nb.results.state import SHOWN
+from cpspline_nb.results.state import shown_rows
 from cpspline_nb.surfaces.bands import SurfacePosterior, cautious_lams
 from cpspline_nb.surfaces.certificate import certify_surface, inside_bounds
 from cpspline_nb.surfaces.data import SurfaceData, require_spread
-from cpspline_nb.surfaces.losses import (
-    SURFACE_GAP,
-    SurfaceDeviance,
-    SurfaceEstimate,
-    SurfaceLoss,
-    SurfaceSquares,
-)
 from cpspline_nb.surfaces.options import SurfaceOptions
-from cpspline_nb.surfaces.penalty import SurfaceProblem
+from cpspline_nb.surfaces.penalty import TensorPenalty
 from cpspline_nb.surfaces.segments import surface_segments, warn_if_pattern_left, warn_if_uneven
+from cpspline_nb.surfaces.smoother import SURFACE_GAP, SurfaceSmoother, gap_to_seek
 from cpspline_nb.surfaces.solve import SurfaceSolver
 from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState, called
 from cpspline_nb.surfaces.surface import place_in_words
 from cpspline_nb.surfaces.tensor import TensorBasis, tensor_design
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #285a2d06
+# %% ../../nbs/internals/pipeline/surface.ipynb #cda3b57b
 def lay_out(data: SurfaceData, options: SurfaceOptions) -> tuple[Side, Side]:
     """The domain, and the basis that was asked for or that z needs, along each axis."""
     domains = [
@@ -53,7 +50,7 @@ def lay_out(data: SurfaceData, options: SurfaceOptions) -> tuple[Side, Side]:
     )
     segments = surface_segments(
         data,
-        family_named(options.family).stabilised(data.z),
+        options.family.stabilised(data.z),
         options.segments,
         options.orders,
         stretch,
@@ -97,74 +94,64 @@ class PreparedSurface:
     """The data with their basis and their loss, in the solver's units."""
 
     def __init__(self, data: SurfaceData, options: SurfaceOptions) -> None:
-        self.data, self.options, family = data, options, family_named(options.family)
+        self.data, self.options, family = data, options, options.family
         with called("z", instead_of="y"):
             family.check_range(data.z)
         require_spread(data, options.orders)
         self.sides = lay_out(data, options)
         self.tensor = TensorBasis(self.sides[0].basis, self.sides[1].basis)
         # If a bound lies beyond all the data, the surface will be there, so the range takes it in.
-        ends = np.array([data.z.min(), data.z.max()])
-        self.scaling = family.scaling(np.concatenate([ends, np.clip(ends, *options.bounds)]))
-        self.weight_unit = float(data.weights.mean()) if family.relative_weights else 1.0
-        self.z, weights = self.normalised(data.z), data.weights / self.weight_unit
-        design = tensor_design(
-            self.tensor,
-            *(side.in_knots(along.x) for side, along in zip(self.sides, data.along, strict=True)),
-        )
-        self.loss: SurfaceLoss = (
-            SurfaceDeviance(design, self.z, weights, LINKS[options.family])
-            if options.family in LINKS
-            else SurfaceSquares(design, self.z, weights)
-        )
+        ends = np.clip([data.z.min(), data.z.max()], *options.bounds)
+        self.units = units_of(family, np.append(data.z, ends), data.weights)
+        self.scaling = self.units.scaling
+        pairs = zip(self.sides, data.along, strict=True)
+        design = tensor_design(self.tensor, *(side.in_knots(along.x) for side, along in pairs))
+        self.points = WeightedDesign(design, data.weights / self.units.weight)
 
     def normalised(self, values: Floats) -> Floats:
         """Values of the spline, or its coefficients, in the solver's units."""
         return (values - self.scaling.centre) / self.scaling.scale
 
-    def given_lam(self, axis: int) -> float | None:
-        """The user's lambda in the solver's units, lowered with a warning if it is too large to
-        compute with.
-        """
+    def given_lam(self, axis: int, weight: float) -> float | None:
+        """The user's lambda along an axis in the solver's units, for data of this total weight."""
         if (lam := self.options.lams[axis]) is None:
             return None
-        unit = math.sqrt(self.weight_unit)
-        most = math.sqrt(
-            STIFFEST
-            * self.loss.first_model.weight
-            / self.tensor.size
-            / 4 ** self.options.orders[axis]
-        )
-        if lam / unit > most:
-            warn(
-                f"lam={lam:g} along {self.sides[axis].role} would drown the data in rounding error,"
-                f" so {most * unit:.3g} was used."
-            )
-        return min(lam / unit, most)
+        most = math.sqrt(STIFFEST * weight / self.tensor.size / 4 ** self.options.orders[axis])
+        return self.units.solver_lam(lam, most, f" along {self.sides[axis].role}")
 
-    def estimate(self) -> SurfaceEstimate:
-        """The constrained fit, in the solver's units."""
-        conditions = [
-            condition.rescaled(self.scaling.centre, self.scaling.scale)
-            for condition in self.options.conditions
-        ]
+    def solved(self) -> tuple[Loss, Estimate]:
+        """The loss with all that its rounds have learnt, and the constrained fit."""
+        options, scaling = self.options, self.scaling
+        loss = options.family.loss(self.points, self.data.z, scaling)
+        model = loss.opening()
+        given = self.given_lam(0, model.normal.weight), self.given_lam(1, model.normal.weight)
+        conditions = [item.rescaled(scaling.centre, scaling.scale) for item in options.conditions]
+        smoother = SurfaceSmoother(
+            solver=SurfaceSolver(self.tensor, conditions),
+            tensor_penalty=TensorPenalty(
+                self.tensor, options.orders, (given[0] or 0, given[1] or 0)
+            ),
+            given=given,
+            aimed_gap=gap_to_seek(len(self.data.z)),
+        )
         try:
-            penalty = self.loss.penalty(self.options.orders, (self.given_lam(0), self.given_lam(1)))
-            first = SurfaceProblem(self.loss.first_model, penalty)
+            if None in given or loss.learns_in_rounds:
+                loss, smoother = loss.tuned(smoother, model)
+            first = smoother.problem(model.normal)
             if (first.factor[:, 0] ** 2 < SINGULAR * first.hessian[:, 0]).any():
                 raise NotDefinite(0)
-            return self.loss.minimise(penalty, SurfaceSolver(self.tensor, conditions))
+            return loss, loss.solved(smoother, model.normal)
         except NotDefinite as error:
             raise InputError(
-                "The data and the penalty do not determine the surface in double precision: there"
-                " are too many patches without data. Raise lam, narrow domain, or lower segments or"
-                " penalty_order."
+                "The data and the penalty do not determine the surface in double precision: there "
+                "are too many patches without data. Raise lam, narrow domain, or lower segments or "
+                "penalty_order."
             ) from error
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #fa3a5935
+# %% ../../nbs/internals/pipeline/surface.ipynb #2bc798e2
 def certified_surface(
-    prepared: PreparedSurface, estimate: SurfaceEstimate
+    prepared: PreparedSurface, estimate: Estimate
 ) -> tuple[Floats, float, Certificate]:
     """The coefficients in the units of z, their objective in the solver's, and their
     certificate.
@@ -173,17 +160,8 @@ def certified_surface(
     coef = inside_bounds(
         tensor, conditions, scaling.centre + scaling.scale * estimate.coef, scaling.scale
     )
-    objective = prepared.loss.objective(prepared.normalised(coef), estimate.problem.penalty)
-    excess = max(
-        estimate.excess + estimate.problem.rise(estimate.coef, prepared.normalised(coef)), 0.0
-    )
-    proof = certify_surface(
-        tensor,
-        conditions,
-        coef,
-        scaling.scale,
-        excess / max(objective - excess, prepared.loss.least_unit),
-    )
+    objective, gap = estimate.measure(prepared.normalised(coef))
+    proof = certify_surface(tensor, conditions, coef, scaling.scale, cast(float, gap))
     if proof.where is not None:
         proof = replace(
             proof,
@@ -194,45 +172,38 @@ def certified_surface(
     return coef, objective, proof
 
 
-def warn_if_unproven(prepared: PreparedSurface, proof: Certificate) -> None:
+def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
     """Gives a ConvergenceWarning if a constraint is not proven, or the gap is wider than was
     promised.
     """
     remedy = "Raise lam, or lower segments."
     if abs(prepared.scaling.centre) > 1e6 * prepared.scaling.scale:
         remedy = "z is far from zero for its range, so subtract a constant from it."
-    elif prepared.options.family in LINKS:
+    elif prepared.options.family.link:
         remedy += (
             " If a part of the domain has no events, or nothing else, the best link may be infinite"
             " there: set lower= or upper=."
         )
-    if not proof.holds:
-        where = place_in_words(prepared.sides, proof.where)
-        warn(
-            f"The surface may break {proof.constraint} by {proof.violation:.2g} at {where}."
-            f" {remedy}",
-            ConvergenceWarning,
-        )
-    elif proof.gap is not None and proof.gap > SURFACE_GAP:
-        warn(
-            f"The surface obeys its constraints, but is proven only within {proof.gap:.1e} of the"
-            f" best. {remedy}",
-            ConvergenceWarning,
-        )
+    where = "" if proof.holds else place_in_words(prepared.sides, proof.where)
+    warn_if_unproven("surface", proof, proof.gap, SURFACE_GAP, remedy, where)
 
 
-def warn_if_unresolved(prepared: PreparedSurface, estimate: SurfaceEstimate) -> None:
+def warn_if_unresolved(prepared: PreparedSurface, loss: Loss, estimate: Estimate) -> None:
     """Warns once if the knots are too few, or in the wrong places, for what the data show."""
-    data, loss, z = prepared.data, prepared.loss, prepared.z
-    if not warn_if_uneven(data, loss.residuals(estimate.coef), z, prepared.options.orders):
+    data, z = prepared.data, prepared.normalised(prepared.data.z)
+
+    def residuals(coef: Floats) -> Floats:
+        return loss.scores(coef) / prepared.points.weights
+
+    if not warn_if_uneven(data, residuals(estimate.coef), z, prepared.options.orders):
         segments = prepared.tensor.x.segments, prepared.tensor.y.segments
-        warn_if_pattern_left(data, loss.residuals(estimate.problem.free), z, segments)
+        warn_if_pattern_left(data, residuals(estimate.problem.free), z, segments)
 
 
 def point_sample(data: SurfaceData) -> PointSample:
     """As many of the points as a plot can show, drawn with a fixed seed."""
     (x, y), count = data.along, len(data.z)
-    rows = np.sort(np.random.default_rng(0).choice(count, min(count, SHOWN), replace=False))
+    rows = shown_rows(count)
     return PointSample(
         points=np.column_stack([x.x[rows], y.x[rows], data.z[rows]]),
         name=x.names[1],
@@ -244,40 +215,38 @@ def point_sample(data: SurfaceData) -> PointSample:
 def fitted_state(data: SurfaceData, options: SurfaceOptions) -> SurfaceState:
     """The certified surface in the user's units, for data and options that are checked already."""
     prepared = PreparedSurface(data, options)
-    estimate, scale = prepared.estimate(), prepared.scaling.scale
+    (loss, estimate), units = prepared.solved(), prepared.units
     (coef, objective, proof), problem = certified_surface(prepared, estimate), estimate.problem
-    warn_if_unproven(prepared, proof)
+    warn_if_short(prepared, proof)
     chosen = options.lams[0] is None, options.lams[1] is None
     if all(chosen):  # a given lambda may smooth a pattern away on purpose
-        warn_if_unresolved(prepared, estimate)
-    used = [lam * math.sqrt(prepared.weight_unit) for lam in problem.penalty.lams]
-    lam_x, lam_y = (
-        given if given and math.isclose(given, lam) else lam
-        for given, lam in zip(options.lams, used, strict=True)
-    )
+        warn_if_unresolved(prepared, loss, estimate)
+    lam_x, lam_y = map(units.user_lam, problem.penalty.lams, options.lams)
+    noise, tallies = NoiseVariance(least=estimate.least_variance), None
+    if options.family.link:
+        times, weights = prepared.points.design.transposed_times, prepared.points.weights
+        tallies = times(weights * data.z), times(weights)
     return SurfaceState(
         sides=prepared.sides,
         table=prepared.tensor.table(coef),
         scaling=prepared.scaling,
-        family=options.family,
+        model=options.family.as_fitted(loss),
         lams=(lam_x, lam_y),
         chosen=chosen,
-        objective=objective * prepared.weight_unit * scale * scale,
+        objective=units.user_objective(objective),
         certificate=proof,
         bounds=options.bounds,
         constraints=options.constraints,
         conditions=options.conditions,
-        contacts=estimate.contacts,
+        contacts=estimate.solution.contacts,
         posterior=SurfacePosterior(
             gram=problem.normal.gram,
             penalty=problem.penalty,
-            band_lams=cautious_lams(
-                problem.normal, problem.penalty, chosen, prepared.loss.least_variance
-            ),
-            misfit=problem.misfit(problem.free),
+            band_lams=cautious_lams(problem.normal, problem.penalty, chosen, noise),
+            misfit=estimate.misfit,
             count=len(data.z),
-            least_variance=prepared.loss.least_variance,
+            least_variance=noise.least,
         ),
-        tallies=estimate.tallies,
+        tallies=tallies,
         source=point_sample(data),
     )

@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/together.ipynb #ca3f433a
+# %% ../../nbs/internals/pipeline/together.ipynb #081fdd69
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from cpspline_nb.errors import InputError, collected_warnings
 from cpspline_nb.exact.projection import lowest_of_many, solve_many
-from cpspline_nb.families.family import least_squares_estimate
+from cpspline_nb.families.family import SquaredLoss
+from cpspline_nb.families.smoother import CurveSmoother
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import Options
 from cpspline_nb.pipeline.curve import assemble
@@ -68,7 +69,7 @@ def lams_by_reml(search: LambdaSearch, normals: Sequence[Normal]) -> list[float]
     return [math.sqrt(min(minima[row])[1]) for row in range(len(normals))]
 
 
-# %% ../../nbs/internals/pipeline/together.ipynb #62ddc026
+# %% ../../nbs/internals/pipeline/together.ipynb #6f6dba62
 FEWEST_STACKED = 20  # series. Fewer gain little, and so keep the very coefficients that `fit` gives
 MOST_INVERTED = 100  # coefficients
 
@@ -122,7 +123,8 @@ def curves_on_one_grid(fits: Sequence[PreparedFit]) -> Iterator[Curve]:
     ]
     minima = lowest_of_many([stated] * len(fits), converted)
     for each, problem, solution, lowest in zip(fits, problems, solutions, minima, strict=True):
-        estimate = least_squares_estimate(problem, each.pieces, solution)
+        smoother = CurveSmoother(grid, problem.lam, each.pieces)
+        estimate = cast(SquaredLoss, each.loss).estimate(smoother, problem, solution)
         if not each.loss.explains_most(estimate):
             warn_if_coarse(each.abscissae, grid, each.data.y, lam_is_chosen=lam_is_chosen)
         stated.remember(*lowest)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pspline/grid.ipynb #29498644
+# %% ../../nbs/internals/pspline/grid.ipynb #7a267928
 import copy
 from collections.abc import Iterator
 from functools import cached_property, reduce
@@ -17,11 +17,34 @@ from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import KnotMap, Scaling
 
-# %% ../../nbs/internals/pspline/grid.ipynb #55017ab8
-CHUNK = 16_384  # points at a time, whose work arrays fit the processor's cache
+# %% ../../nbs/internals/pspline/grid.ipynb #6f1a703d
+# The work arrays of this many points fit the processor's cache.
+CHUNK = 16_384
 
 
-class Grid:
+class WeightedDesign:
+    """Any design, with a weight for each of its points. This is all that a loss needs to know."""
+
+    def __init__(self, design: Design, weights: Floats) -> None:
+        self.design, self.weights = design, weights
+
+    def chunks(self, y: Floats, scaling: Scaling) -> Iterator[tuple[Design, Floats, Floats]]:
+        """The design, the scaled y and the weights, here for all the points at once."""
+        yield self.design, (y - scaling.centre) / scaling.scale, self.weights
+
+    def normal(self, y: Floats, scaling: Scaling) -> Normal:
+        """The normal equations of the scaled y."""
+        return self.design.normal((y - scaling.centre) / scaling.scale, self.weights)
+
+    def misfit(self, y: Floats, scaling: Scaling, coef: Floats) -> float:
+        """The sum of squares from the residuals, for when the normal equations would cancel."""
+        return sum(
+            float(weights @ (part - design.times(coef)) ** 2)
+            for design, part, weights in self.chunks(y, scaling)
+        )
+
+
+class Grid(WeightedDesign):
     """A basis and a penalty laid over the data's x. It keeps the work that does not depend on y."""
 
     def __init__(
@@ -38,7 +61,7 @@ class Grid:
         self.search: LambdaSearch | None = None
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> Design:  # type: ignore[override]
         """The basis at all the points at once."""
         return Design(self.basis, self.knot_map.to_knots(self.x))
 
@@ -64,13 +87,6 @@ class Grid:
         )
         self.gram = normal.gram
         return normal
-
-    def misfit(self, y: Floats, scaling: Scaling, coef: Floats) -> float:
-        """From the residuals, for when the normal equations would cancel."""
-        return sum(
-            float(w @ (part - design.times(coef)) ** 2)
-            for design, part, w in self.chunks(y, scaling)
-        )
 
     def with_penalty(self, order: Order) -> "Grid":
         """The same basis on the same points, under another penalty."""

@@ -13,7 +13,7 @@ __all__ = [
     "product_matrix",
 ]
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #c2c0aaef
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #e43a9dcc
 import itertools
 import math
 from collections.abc import Iterable
@@ -23,12 +23,12 @@ from typing import Any
 
 import numpy as np
 
-from .banded import band_times, cholesky, quadratic_form, solve_factored
-from .basis import Basis, Floats, power_matrix
-from .penalty import Order, as_penalty, penalty_times, roughness
+from cpspline_nb.pspline.banded import band_times, cholesky, quadratic_form, solve_factored
+from cpspline_nb.pspline.basis import Basis, Floats, power_matrix
+from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
 
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #94bc157f
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #2fa879ac
 @dataclass(frozen=True)
 class Normal:
     """All that least squares needs to know of the data."""
@@ -41,6 +41,10 @@ class Normal:
 
     def __add__(self, other: "Normal") -> "Normal":
         return Normal(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+    def gram_times(self, coef: Floats) -> Floats:
+        """The product Qa."""
+        return band_times(self.gram, coef)
 
     def misfit(self, coef: Floats) -> Any:
         """The weighted sum of squared residuals, for one vector or a stack of them."""
@@ -101,7 +105,7 @@ def by_each(maps: Floats, columns: Floats) -> Floats:
     return maps[0] @ columns if len(maps) == 1 else np.einsum("s...k,ks->...s", maps, columns)
 
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #7d978cb8
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #668e1994
 class Design:
     """The basis at a set of points: B, without the matrix."""
 
@@ -127,6 +131,10 @@ class Design:
         local = by_each(self.bernstein, coef[self.basis.window(np.arange(self.basis.segments))].T)
         return np.einsum("ri,ri->i", local[:, self.segment], self.terms)
 
+    def constant(self, level: float) -> Floats:
+        """The coefficients of the spline that equals `level` everywhere."""
+        return np.full(self.basis.size, level)
+
     def transposed_times(self, values: Floats) -> Floats:
         """B'v, for one value at each point."""
         return self.overlap(by_each(self.bernstein.mT, self.by_segment(self.terms * values)))
@@ -137,16 +145,22 @@ class Design:
         sums = self.by_segment([*(weighted * self.terms[0]), *(weighted[1:] * self.terms[-1])])
         return self.overlap(by_each(self.products, sums).transpose(0, 2, 1))
 
-    def normal(self, y: Floats, weights: Floats, gram: Floats | None = None) -> Normal:
-        """Pass `gram` when it is known already."""
-        gram, weighted = self.gram(weights) if gram is None else gram, weights * y
+    def sums(
+        self, weights: Floats, values: Floats, square: float = 0.0, gram: Floats | None = None
+    ) -> Normal:
+        """Normal equations with Q = B'WB and b = B'v. Pass `gram` when Q is known already."""
         return Normal(
-            gram=gram,
-            rhs=self.transposed_times(weighted),
-            square=float(weighted @ y),
+            gram=self.gram(weights) if gram is None else gram,
+            rhs=self.transposed_times(values),
+            square=square,
             weight=float(weights.sum()),
-            count=len(y),
+            count=len(values),
         )
+
+    def normal(self, y: Floats, weights: Floats, gram: Floats | None = None) -> Normal:
+        """The normal equations of weighted least squares."""
+        weighted = weights * y
+        return self.sums(weights, weighted, float(weighted @ y), gram)
 
 
 # %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #6e9288f0

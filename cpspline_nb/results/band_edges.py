@@ -5,65 +5,67 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/band_edges.ipynb #3d0fc924
+# %% ../../nbs/internals/results/band_edges.ipynb #ffe44027
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from cpspline_nb.errors import warn
 from cpspline_nb.exact.conditions import Condition
+from cpspline_nb.families.family import Pointwise
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.state import CurveState, clamp, into_domain, response
+from cpspline_nb.results.state import CurveState, clamp, response
+from cpspline_nb.uncertainty.band_kinds import Uncertainty, path_length, pointwise_level
 from cpspline_nb.uncertainty.bands import StandardError
 
 
-# %% ../../nbs/internals/results/band_edges.ipynb #245446db
-def band_edges(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band, before the constraints trim them."""
-    u = np.nan_to_num(state.knot_map.to_knots(x))
-    centre, reach = state.spline()(x), error.multiplier(level) * state.scaling.scale * error(u)
-    nearby = [state.basis.spline(tally / error.noise)(u) for tally in state.tallies or ()]
-    return state.model.band_edges(centre, reach, nearby, level)
+# %% ../../nbs/internals/results/band_edges.ipynb #ec155c5b
+class CurveUncertainty(Uncertainty):
+    """The bands of a curve."""
 
+    remedy = "If you know its standard deviation, pass it to fit as noise=."
 
-# %% ../../nbs/internals/results/band_edges.ipynb #1b91a084
-def warn_if_noise_is_unknown(error: StandardError) -> None:
-    """Warns if no band can be trusted."""
-    if error.noise_is_unknown:
-        warn(
-            "The curve passes through nearly every point, so the noise cannot be estimated and this"
-            " band may be far too narrow. If you know its standard deviation, pass it to fit as"
-            " noise=."
+    def __init__(self, state: CurveState, error: StandardError) -> None:
+        self.state, self.error = state, error
+        self.family, self.noise = state.model, error.estimate
+
+    def at(self, points: Sequence[Floats]) -> Pointwise:
+        """The spline, with the standard error of the constrained fit."""
+        state, error, (x,) = self.state, self.error, points
+        u, scale = np.nan_to_num(state.knot_map.to_knots(x)), state.scaling.scale
+        ratios = 1.0 if error.ratios is None else state.basis.spline(error.ratios)(u)
+        return Pointwise(
+            centre=state.spline()(x),
+            error=scale * error(u),
+            noise=self.noise,
+            deviation=scale * np.sqrt(error.noise * ratios),
+            nearby=[state.basis.spline(tally / error.noise)(u) for tally in state.tallies or ()],
         )
 
+    def simultaneous_level(self, level: float) -> float:
+        """By the formula for the crossings of a path."""
+        length = path_length(self.state.posterior.problem(self.state.basis))
+        return pointwise_level(length, self.noise.freedom, level)
 
-def band_at(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band, trimmed to the bounds and to monotonicity."""
-    warn_if_noise_is_unknown(error)
-    inside = into_domain(state, x, refuse=True)[0].ravel()
-    low, high = band_edges(state, error, inside, level)
-    for trend in state.conditions:
-        if isinstance(trend, Condition) and trend.derivative == 1 and trend.sign * trend.level >= 0:
-            count = math.ceil(16 * (trend.stop - trend.start)) + 1
-            grid = state.knot_map.to_x(np.linspace(trend.start, trend.stop, count))
-            lows, highs = (edge[:: trend.sign] for edge in band_edges(state, error, grid, level))
-            # With the sign folded into x, the curve is increasing.
-            places, at = trend.sign * grid[:: trend.sign], trend.sign * inside
-            on = (places[0] <= at) & (at <= places[-1])
-            before, after = (
-                np.searchsorted(places, at[on], "right") - 1,
-                np.searchsorted(places, at[on]),
-            )
-            low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
-            high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
-    # Rounding must not put the curve outside a band of no width.
-    values = response(state, inside, 0)
-    low, high = (
-        clamp(state, inside, np.minimum(low, values)),
-        clamp(state, inside, np.maximum(high, values)),
-    )
-    return low.reshape(x.shape), high.reshape(x.shape)
+    def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The edges, made monotone where the curve is, and cut off at its bounds."""
+        state, (x,) = self.state, points
+        low, high = self.edges(points, level)
+        for trend in state.conditions:
+            if (
+                isinstance(trend, Condition)
+                and trend.derivative == 1
+                and trend.sign * trend.level >= 0
+            ):
+                count = math.ceil(16 * (trend.stop - trend.start)) + 1
+                grid = state.knot_map.to_x(np.linspace(trend.start, trend.stop, count))
+                lows, highs = (edge[:: trend.sign] for edge in self.edges([grid], level))
+                # With the sign folded into x, the curve is increasing.
+                places, at = trend.sign * grid[:: trend.sign], trend.sign * x
+                on = (places[0] <= at) & (at <= places[-1])
+                before = np.searchsorted(places, at[on], "right") - 1
+                after = np.searchsorted(places, at[on])
+                low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
+                high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
+        values = response(state, x, 0)  # rounding must not put the curve outside a band of no width
+        return clamp(state, x, np.minimum(low, values)), clamp(state, x, np.maximum(high, values))

@@ -5,10 +5,8 @@
 # %% auto #0
 __all__ = ["Curve"]
 
-# %% ../../nbs/internals/results/curve.ipynb #5c98652f
+# %% ../../nbs/internals/results/curve.ipynb #82de0dcb
 import copy
-import html
-import os
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -24,21 +22,22 @@ from cpspline_nb.inputs.options import one_of
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.penalty import as_penalty
+from cpspline_nb.results.band_edges import CurveUncertainty
+from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
 from cpspline_nb.results.fields import VERSION, from_fields, to_fields
 from cpspline_nb.results.inverse import inverse_at, solutions
-from cpspline_nb.results.state import CurveState, area, values_at, verified
-from cpspline_nb.results.storage import write_state
+from cpspline_nb.results.result import Result
+from cpspline_nb.results.state import CurveState, area, values_at, verified, within_domain
 from cpspline_nb.results.summary import summary
 from cpspline_nb.sampling.loop import Iteration
-from cpspline_nb.uncertainty.band_kinds import BANDS
 from cpspline_nb.uncertainty.bands import StandardError, constrained_edf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/results/curve.ipynb #bd740ded
-class Curve:
+# %% ../../nbs/internals/results/curve.ipynb #3a2c5cb1
+class Curve(Result):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
     Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
@@ -55,26 +54,10 @@ class Curve:
 
     state: CurveState
 
-    def __init__(self, state: CurveState) -> None:
-        vars(self)["state"] = state
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A Curve is immutable. To change {name}, fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"A Curve is immutable, so {name} cannot be deleted.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the saved format, so it does not depend on the names of internal
-        classes.
-        """
-        return {"version": VERSION, "curve": to_fields(self.state)}
-
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        # Pickles from before format 2 hold the state itself.
-        vars(self)["state"] = pickled.get("state") or from_fields(
-            pickled["curve"], pickled["version"]
-        )
+    _kind = _pickle_key = "curve"
+    _version = VERSION
+    _fields = staticmethod(to_fields)
+    _read = staticmethod(from_fields)
 
     @property
     def spline(self) -> BSpline:
@@ -90,10 +73,16 @@ class Curve:
 
     @property
     def lam(self) -> float:
-        """The smoothing parameter, or its geometric mean if it varies along x. Its square weights
-        the penalty.
+        """The smoothing parameter, or its geometric mean if it varies along x.
+
+        Its square weights the penalty. It remembers the knots and the penalty, so that
+        `fit(x, y, lam=curve.lam, segments=curve.segments)` gives this curve again.
         """
-        return self.state.lam
+        return (
+            self.state.lam
+            if self.state.is_interpolant
+            else ChosenLam(self.state.lam, self.smoothing)
+        )
 
     @property
     def smoothing(self) -> Smoothing:
@@ -119,13 +108,6 @@ class Curve:
         return self.state.axis.present(self.state.domain[0]), self.state.axis.present(
             self.state.domain[1]
         )
-
-    @property
-    def objective(self) -> float:
-        """The loss (squared residuals, deviance or check loss) plus the penalty. For an
-        interpolant, its bending.
-        """
-        return self.state.objective
 
     @property
     def turning_point(self) -> Any:
@@ -159,8 +141,14 @@ class Curve:
         )
 
     @cached_property
-    def _standard_error(self) -> StandardError:
-        return StandardError(self.state.posterior, *self.state.in_solver_units())
+    def _uncertainty(self) -> CurveUncertainty:
+        state = self.state
+        if state.is_interpolant:
+            raise InputError(
+                "An interpolant takes its table as exact, so it has no band. For noisy data, use"
+                " fit."
+            )
+        return CurveUncertainty(state, StandardError(state.posterior, *state.in_solver_units()))
 
     def __call__(self, x: Any, nu: int = 0, outside: str = "raise") -> Any:
         """The curve, or its derivative of order `nu`, on the response scale and in the shape of
@@ -179,30 +167,23 @@ class Curve:
         outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
         return values_at(self.state, on_axis(x, self.state.axis, "x"), nu, outside)[()]
 
-    def band(self, x: Any, level: float = 0.95, kind: str = "pointwise") -> tuple[Any, Any]:
+    def band(
+        self, x: Any, level: float = 0.95, kind: str = "pointwise", outside: str = "raise"
+    ) -> tuple[Any, Any]:
         """(low, high): a band at `x` that aims to cover with probability `level`.
 
         "pointwise" covers the true curve at one x, on average over x, and "simultaneous" covers all
         of it at once. Both stay inside the bounds on values. "prediction" covers a new observation
         of average weight, or a new count at an exposure of one, and is for the "gaussian" and
         "poisson" families.
+        Past the domain, `outside` is "raise", "hold" (the band at the nearer end) or "nan".
 
         >>> low, high = cps.fit(range(6), [4, 0, 1, 0, 1, 5], lower=0).band([2, 3])
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        if not 0 < real_number(level, "level") < 1:
-            raise InputError(
-                f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
-            )
-        if self.state.is_interpolant:
-            raise InputError(
-                "An interpolant takes its table as exact, so it has no band. For noisy data, use"
-                " fit."
-            )
-        band = BANDS[one_of(kind, "kind", BANDS)]
-        low, high = band(self.state, self._standard_error, on_axis(x, self.state.axis, "x"), level)
-        return low[()], high[()]
+        outside, x = one_of(outside, "outside", BAND_OUTSIDE), on_axis(x, self.state.axis, "x")
+        return self._band([for_band(*within_domain(self.state, x, outside), outside)], level, kind)
 
     def integrate(self, a: Any, b: Any) -> float:
         """The area under the curve from `a` to `b`, both in the domain unless it is periodic.
@@ -278,26 +259,5 @@ class Curve:
         )
         return draw(self.state, ax, edges, level, kind)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the curve to `path` as JSON, for `load`. The file holds up to 5,000 of the data
-        points.
-
-        >>> cps.fit([0, 1, 2], [0, 2, 4]).save("line.json")
-        """
-        write_state(self.state, path)
-
-    def __repr__(self) -> str:
-        return "\n".join(
-            [
-                "Curve",
-                *(f"  {name:12} {text}" for name, text in summary(self.state, self.edf).items()),
-            ]
-        )
-
-    def _repr_html_(self) -> str:
-        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        rows = "".join(
-            row.format(name, html.escape(text))
-            for name, text in summary(self.state, self.edf).items()
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+    def _summary(self) -> dict[str, str]:
+        return summary(self.state, self.edf)

@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/inverse.ipynb #e4a4ef15
+# %% ../../nbs/internals/results/inverse.ipynb #b5b69792
 import math
 from typing import Any
 
 import numpy as np
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.families.links import LINKS
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.extrema import differentiate
 from cpspline_nb.results.monotone import cut_at_roots, segment_polynomials
@@ -75,7 +74,7 @@ def first_reaching(
     return high
 
 
-# %% ../../nbs/internals/results/inverse.ipynb #128a5e8d
+# %% ../../nbs/internals/results/inverse.ipynb #8bab9cf1
 COEFFICIENT_ROUNDING = 32 * np.finfo(float).eps  # as a share of the largest
 
 
@@ -90,7 +89,7 @@ def leeway(state: CurveState, x: Floats, nu: int, tolerance: Any) -> Floats:
     """
     error = COEFFICIENT_ROUNDING * np.abs(state.coef).max() + tolerance
     # The slope of each inverse link is its family's variance.
-    gain = LINKS[state.family].variance(state.spline()(x)) if state.link else 1
+    gain = state.model.link.variance(state.spline()(x)) if state.link else 1
     rounding = 4 * np.spacing(np.abs(response(state, x, nu)))
     return gain * error * (2 / segment_lengths(state, x)) ** nu + rounding
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/plots.ipynb #140bd523
+# %% ../../nbs/internals/results/plots.ipynb #b17f2775
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -13,30 +13,50 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpspline_nb.display.style import RED, dots, panels
+from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, response
 
 
-# %% ../../nbs/internals/results/plots.ipynb #a0bb2e19
+# %% ../../nbs/internals/results/plots.ipynb #b9224256
 def plot_points(state: CurveState) -> Floats:
     """Enough x to draw the curve smoothly."""
     return np.linspace(*state.domain, min(max(500, 6 * state.basis.segments), 30_000))
 
 
+def for_drawing(axis: Axis, x: Any) -> Any:
+    """Values as Matplotlib takes them. It has no axis for durations, so those stay in days."""
+    return axis.present(np.asarray(x)) if axis.kind == "date" else x
+
+
+def name_axis(drawn: Any, axis: Axis, name: str) -> None:
+    """Names one of Matplotlib's axes after the data, and shows dates in their own zone."""
+    drawn.set_label_text(name + " (days)" * (axis.kind == "duration"), parse_math=False)
+    if axis.kind == "date":
+        ticks = mdates.AutoDateLocator(tz=axis.tzinfo, minticks=3, maxticks=8)
+        drawn.set_major_locator(ticks)
+        drawn.set_major_formatter(mdates.ConciseDateFormatter(ticks, tz=axis.tzinfo))
+
+
 def along(state: CurveState, x: Any) -> Any:
-    """x as Matplotlib takes it. It has no axis for durations, so those stay in days."""
-    return state.axis.present(np.asarray(x)) if state.axis.kind == "date" else x
+    """The curve's x, as Matplotlib takes it."""
+    return for_drawing(state.axis, x)
 
 
 def label_axes(ax: Axes, state: CurveState) -> None:
-    """Names the axes after the data, and shows dates in their own zone."""
-    x_name, y_name = state.source.names
-    ax.set_xlabel(x_name + " (days)" * (state.axis.kind == "duration"), parse_math=False)
-    ax.set_ylabel(y_name, parse_math=False)
-    if state.axis.kind == "date":
-        locator = mdates.AutoDateLocator(tz=state.axis.tzinfo, minticks=3, maxticks=8)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=state.axis.tzinfo))
+    """Names both axes after the curve's data."""
+    name_axis(ax.xaxis, state.axis, state.source.names[0])
+    name_axis(ax.yaxis, Axis(), state.source.names[1])
+
+
+def add_legend(ax: Axes, is_ours: bool) -> None:
+    """Puts the legend beside our own figure, but inside Axes that may have a neighbour."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if is_ours:
+        ax.legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    else:
+        ax.legend(entries.values(), entries, loc="best", fontsize="small")
 
 
 def draw(
@@ -47,8 +67,10 @@ def draw(
     kind: str = "pointwise",
 ) -> Axes:
     """`band` holds the two edges at `plot_points`."""
-    ax, x = ax or panels(x="", y=""), plot_points(state)
-    dots(ax, along(state, state.source.x), state.source.y)
+    is_ours, x = ax is None, plot_points(state)
+    ax = ax or panels(x="", y="")
+    if len(state.source.x):
+        dots(ax, along(state, state.source.x), state.source.y)
     (line,) = ax.plot(
         along(state, x),
         response(state, x, 0),
@@ -75,7 +97,5 @@ def draw(
                     label="bound",
                 )
     label_axes(ax, state)
-    handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    ax.legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    add_legend(ax, is_ours)
     return ax

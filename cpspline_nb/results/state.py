@@ -5,16 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/state.ipynb #b62c45ba
+# %% ../../nbs/internals/results/state.ipynb #bba58c47
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.constraints import Bound
@@ -22,18 +21,25 @@ from cpspline_nb.exact.pieces import Pieces, to_pieces
 from cpspline_nb.exact.verify import obeys
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import family_named
-from cpspline_nb.inputs.columns import snap_to_ends
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.translate import Interval, fold
-from cpspline_nb.pspline.basis import Basis, Flags, Floats
+from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 from cpspline_nb.pspline.units import KnotMap, Scaling
+from cpspline_nb.results.domain import continuation, gauss_rule, nearest_in_domain
 from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval, trends_of
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/results/state.ipynb #d99d4b5a
+# %% ../../nbs/internals/results/state.ipynb #6bc46a6e
+# A result keeps at most this many of its points, which is as many as a plot can show.
 SHOWN = 5000
-LINK_NAMES = {"poisson": "log", "binomial": "logit"}
+
+
+def shown_rows(count: int) -> Ints:
+    """The rows that a result keeps, drawn with a fixed seed."""
+    if count <= SHOWN:
+        return np.arange(count)
+    return np.random.default_rng(0).choice(count, SHOWN, replace=False)
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,14 @@ class CurveState:
     # The name and the x of a turning point that the fit searched for.
     turn: tuple[str, float] | None = None
 
+    stated_bounds: tuple[Bound, ...] = ()  # before any was cut to the domain, or wrapped
+
+    def without_data(self) -> "CurveState":
+        """The same curve without its points. The paper's loop starts at them, so its
+        history goes.
+        """
+        return replace(self, source=replace(self.source, x=np.zeros(0), y=np.zeros(0)), history=())
+
     @property
     def model(self) -> Family:
         """The family that `family` and `tau` name."""
@@ -91,7 +105,7 @@ class CurveState:
     @property
     def link(self) -> str | None:
         """The name of the function that turns the curve into the spline, if they differ."""
-        return LINK_NAMES.get(self.family)
+        return self.model.link and self.model.link.name
 
     @property
     def is_interpolant(self) -> bool:
@@ -148,7 +162,7 @@ class CurveState:
         ) / scale
 
 
-# %% ../../nbs/internals/results/state.ipynb #28245073
+# %% ../../nbs/internals/results/state.ipynb #459da6e0
 def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
     """Values of derivative `nu` cut off at its bounds, which a certified curve passes only by its
     tolerance.
@@ -172,47 +186,44 @@ def response(state: CurveState, x: Floats, nu: int) -> Floats:
     return clamp(state, x, state.model.response(spline, x, nu), nu)
 
 
-def into_domain(state: CurveState, x: Floats, refuse: bool) -> tuple[Floats, Flags]:
-    """The nearest x of the domain, and which were outside by more than a rounding. A periodic curve
-    has no outside.
-    """
+def within_domain(state: CurveState, x: Floats, outside: str | None) -> tuple[Floats, Flags]:
+    """As `nearest_in_domain`. A periodic curve has no outside, since it folds every x in."""
     if state.periodic:
         return fold(x, state.domain), np.zeros(np.shape(x), bool)
-    (start, stop), text = state.domain, state.axis.text
-    inside = np.clip(x, start, stop)
-    past = np.abs(x - inside) > 1e-12 * (stop - start) + 4 * math.ulp(max(-start, stop))
-    if state.axis.kind == "number" and past.any():
-        past &= snap_to_ends(x, state.domain) != inside
-    if refuse and past.any():
-        raise InputError(
-            f"x = {text(x[past][0])} is outside the domain, {text(start)} to {text(stop)}. Fit with"
-            " a wider domain= to keep the constraints there, or call the curve with"
-            ' outside="hold", "linear" or "nan".'
-        )
-    return inside, past
+    return nearest_in_domain(x, state.domain, state.axis, "x", outside)
 
 
 def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     """The curve or a derivative at any x, continued past the domain as `outside` says."""
-    inside, past = into_domain(state, x, refuse=outside == "raise")
-    values = response(state, inside, nu)
-    if outside == "nan":
-        return np.where(past, np.nan, values)
-    if outside == "linear" and nu == 0:
-        return values + np.where(past, (x - inside) * response(state, inside, 1), 0)
-    return np.where(past, 0.0, values) if nu > (outside == "linear") else values
+    inside, past = within_domain(state, x, outside)
+    if not past.any():
+        return response(state, inside, nu)
+    terms = continuation(np.where(past, x - inside, 0), nu, outside)
+    return np.asarray(sum(factor * response(state, inside, order) for order, factor in terms))
 
 
-# %% ../../nbs/internals/results/state.ipynb #468fc726
+# %% ../../nbs/internals/results/state.ipynb #e501b052
+def area_inside(state: CurveState, start: float, stop: float) -> float:
+    """The integral of the curve between two points of the domain, within its bounds there."""
+    if start == stop:
+        return 0.0
+    x, weights = gauss_rule(state.edges, start, stop, linked=bool(state.link))
+    values = response(state, x, 0)
+    least, greatest = sorted((values.min() * (stop - start), values.max() * (stop - start)))
+    return float(np.clip(weights @ values, least, greatest))
+
+
 def area(state: CurveState, start: float, stop: float) -> float:
-    """The integral of the curve between two points of the domain, or any two if it is periodic."""
-    ends, spline = np.array([start, stop]), state.spline()
-    inside = into_domain(state, ends, refuse=True)[0]
-    part = state.model.area(spline, *inside.tolist())
-    if not state.periodic:
-        return part
-    periods = np.round((ends - inside) / (state.domain[1] - state.domain[0]))
-    return part + float(periods[1] - periods[0]) * state.model.area(spline, *state.domain)
+    """The integral between two points of the domain, or any two if the curve is periodic."""
+    if start > stop:
+        return -area(state, stop, start)
+    ends, (first, last) = np.array([start, stop]), state.domain
+    inside = within_domain(state, ends, outside=None)[0]
+    seams = round(float(np.diff(ends - inside)[0]) / (last - first))
+    if not seams:
+        return area_inside(state, *inside.tolist())
+    whole = (seams - 1) * area_inside(state, first, last)
+    return area_inside(state, inside[0], last) + whole + area_inside(state, first, inside[1])
 
 
 def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable[Bound]) -> bool:
@@ -242,7 +253,27 @@ def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable
     )
 
 
+def repeats_in_period(bound: Bound, period: Interval) -> Iterator[Bound]:
+    """The bound at each place where a shift by whole periods brings it over this period."""
+    (start, stop), (first, last) = bound.on or period, period
+    if stop - start >= last - first:
+        yield replace(bound, on=period)
+        return
+    turns = math.floor((start - first) / (last - first))
+    for shift in (last - first) * np.arange(turns, turns + 2):
+        if stop - shift >= first:
+            yield replace(bound, on=(float(start - shift), float(stop - shift)))
+
+
 def verified(state: CurveState) -> bool:
-    """Whether the stored spline obeys every stated bound and shape, in exact arithmetic."""
-    bounds = [replace(bound, on=bound.on or state.domain) for bound in state.bounds]
+    """Whether the stored spline obeys every bound and shape as it was stated, in exact
+    arithmetic.
+    """
+    stated: Iterable[Bound] = state.stated_bounds
+    if state.periodic:
+        stated = [shifted for bound in stated for shifted in repeats_in_period(bound, state.domain)]
+    bounds = dict.fromkeys(
+        replace(bound, on=tuple(np.clip(bound.on or state.domain, *state.domain).tolist()))
+        for bound in (*stated, *state.bounds)
+    )
     return spline_obeys(state.spline().t, state.coef, state.link, bounds)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/storage.ipynb #4f31eba0
+# %% ../../nbs/internals/results/storage.ipynb #82350ee2
 import hashlib
 import json
 import os
@@ -19,7 +19,7 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.results.fields import VERSION, Fields, from_fields, to_fields
 from cpspline_nb.results.state import CurveState
 
-# %% ../../nbs/internals/results/storage.ipynb #8e27747e
+# %% ../../nbs/internals/results/storage.ipynb #03725a37
 MARK = "cpspline_nb "
 MAX_FILE_MB = 256  # reading JSON takes several times its size in memory
 
@@ -69,6 +69,15 @@ Reader = tuple[
 ]  # the newest version, and what makes a result of a version's fields
 
 
+def refuse_newer(subject: str, version: int, newest: int) -> None:
+    """Raises InputError for a format from a later release."""
+    if version > newest:
+        raise InputError(
+            f"{subject} has format version {version}, newer than this release's {newest}. "
+            "Upgrade cpspline_nb."
+        )
+
+
 def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -> Any:
     """The result in a file, by the reader for its kind, or an InputError that says what
     is wrong.
@@ -76,7 +85,7 @@ def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -
 
     def damaged(reason: str) -> InputError:
         return InputError(
-            f"{path} is damaged, or is not a saved curve: {reason}. Restore it from a copy, or fit"
+            f"{path} is damaged, or is not a saved result: {reason}. Restore it from a copy, or fit"
             " and save again."
         )
 
@@ -103,11 +112,7 @@ def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -
             " upgrade cpspline_nb."
         )
     newest, read = readers[kind]
-    if document["version"] > newest:
-        raise InputError(
-            f"{path} has format version {document['version']}, newer than this release's {newest}."
-            " Upgrade cpspline_nb."
-        )
+    refuse_newer(str(path), document["version"], newest)
     if document.get("sha256") != checksum(document.get(kind)):
         raise damaged("its checksum does not match")
     try:

@@ -5,66 +5,40 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/summary.ipynb #78418480
+# %% ../../nbs/internals/results/summary.ipynb #16770a6c
 from cpspline_nb.pspline.penalty import as_penalty
+from cpspline_nb.results.result import certificate_in_words, data_in_words
 from cpspline_nb.results.state import CurveState
 
 
-# %% ../../nbs/internals/results/summary.ipynb #6ac17fd4
+# %% ../../nbs/internals/results/summary.ipynb #a6709c10
 def verdict(state: CurveState) -> str:
     """The certificate in a line of words."""
-    proof = state.certificate
-    text = "holds" if proof.holds else "DOES NOT HOLD"
-    if proof.violation:
-        text += (
-            f"; worst violation {proof.violation:.2g}, of {proof.constraint} at"
-            f" {state.axis.text(proof.where)}"
-        )
-    else:
-        text += "; no violation anywhere"
-    return text + (
-        "; optimality not claimed"
-        if proof.gap is None
-        else f"; gap to the optimum at most {proof.gap:.1e}"
-    )
+    return certificate_in_words(state.certificate, state.axis.text)
 
 
 def summary(state: CurveState, edf: float) -> dict[str, str]:
     """The rows that a Curve prints, by their headings."""
-    source, labels = state.source, state.constraints
-    omitted = f" ({source.omitted:,} with a missing value left out)" if source.omitted else ""
+    source, labels, basis = state.source, state.constraints, state.basis
+    knots = f"{basis.segments} segments of degree {basis.degree}"
     rows = {
-        "data": f"{source.names[1]} against {source.names[0]}, {source.count:,} points{omitted}",
+        "data": data_in_words(source.names[1], source.names[0], source.count, source.omitted),
         "domain": " to ".join(map(state.axis.text, state.domain)) + ", periodic" * state.periodic,
-        "family": str(state.model),
-        "basis": (
-            f"{state.basis.segments} segments of degree {state.basis.degree}, penalty of order"
-            f" {as_penalty(state.posterior.order).order}"
-        ),
-        "lambda": f"{state.lam:.4g} ({state.criterion or 'given'}), edf {edf:.1f}",
-        **(
-            {"chosen": "; ".join(state.reasons) or "equal knots and one lambda"}
-            if state.criterion == "auto"
-            else {}
-        ),
-        "constraints": (
-            (", ".join(labels[:6]) or "none")
-            + (f" and {len(labels) - 6} more" if len(labels) > 6 else "")
-        ),
-        **({state.turn[0]: f"at {state.axis.text(state.turn[1])}"} if state.turn else {}),
-        "method": (
-            state.method
-            + (
-                f", {len(state.history)} iteration{'s' * (len(state.history) > 1)}"
-                if state.history
-                else ""
-            )
-        ),
-        "certificate": verdict(state),
     }
     if state.is_interpolant:
-        rows["basis"] = (
-            f"{state.basis.segments} segments of degree {state.basis.degree}, least bending"
-        )
-        del rows["family"], rows["lambda"]
-    return rows
+        rows["basis"] = f"{knots}, least bending"
+    else:
+        rows["family"] = str(state.model)
+        rows["basis"] = f"{knots}, penalty of order {as_penalty(state.posterior.order).order}"
+        rows["lambda"] = f"{state.lam:.4g} ({state.criterion or 'given'}), edf {edf:.1f}"
+    if state.criterion == "auto":
+        rows["chosen"] = "; ".join(state.reasons) or "equal knots and one lambda"
+    rows["constraints"] = ", ".join(labels[:6]) or "none"
+    if len(labels) > 6:
+        rows["constraints"] += f" and {len(labels) - 6} more"
+    if state.turn:
+        rows[state.turn[0]] = f"at {state.axis.text(state.turn[1])}"
+    rows["method"] = state.method
+    if steps := len(state.history):
+        rows["method"] += f", {steps} iteration{'s' * (steps > 1)}"
+    return rows | {"certificate": verdict(state)}

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #9d8c4d8b
+# %% ../../nbs/chapters/08_shapes/04_periodic.ipynb #9988c652
 import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from cpspline_nb.families.family import NoiseVariance
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.translate import joins
 from cpspline_nb.pspline.banded import band_times, solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #aaa8a8e9
+# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #e27c884b
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy import sparse
 
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import cholesky
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
@@ -21,10 +22,11 @@ from cpspline_nb.surfaces.interior import RIDGE, outer_products
 from cpspline_nb.surfaces.penalty import TensorPenalty
 from cpspline_nb.surfaces.smoothing import PLATEAU_WALK, surface_reml
 from cpspline_nb.surfaces.solve import vanishing_order
+from cpspline_nb.surfaces.tensor import TensorBasis
 from cpspline_nb.uncertainty.variance import inverse_band
 
 
-# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #2f237739
+# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #a045a75e
 @dataclass(frozen=True)
 class SurfacePosterior:
     """What a band needs of the data, in the solver's units."""
@@ -52,16 +54,21 @@ def trace_with(folded: Floats, gram: Floats) -> float:
 POINTS_AT_ONCE = 10_000  # whose variances are computed together, to limit the memory
 
 
-class SurfaceSpread:
+def basis_rows(tensor: TensorBasis, places: Floats) -> sparse.csr_array:
+    """The rows of B at places in knot units."""
+    cuts = cuts_at(tensor, np.zeros(len(places), np.intp), places)
+    return cuts.inequalities(tensor, [SurfaceCondition()])[0]
+
+
+class SurfaceError:
     """The pointwise standard error of the free fit."""
 
     def __init__(self, posterior: SurfacePosterior) -> None:
         self.tensor = posterior.penalty.tensor
         self.covariance = folded_inverse(posterior.penalty.added_to(posterior.gram))
-        # The degrees of freedom of the residuals.
-        self.spare = posterior.count - trace_with(self.covariance, posterior.gram)
-        self.estimated = not posterior.least_variance  # counts and proportions know their own noise
-        self.noise = max(posterior.misfit / max(self.spare, 1.0), posterior.least_variance, 1e-24)
+        spare = posterior.count - trace_with(self.covariance, posterior.gram)
+        known = NoiseVariance(least=posterior.least_variance)
+        self.estimate = known.from_residuals(posterior.misfit, posterior.count, spare)
         if posterior.band_lams != posterior.penalty.lams:
             cautious = replace(posterior.penalty, lams=posterior.band_lams)
             self.covariance = folded_inverse(cautious.added_to(posterior.gram))
@@ -70,29 +77,23 @@ class SurfaceSpread:
         """The standard error at each row (u_x, u_y)."""
         variances = []
         for chunk in np.array_split(places, len(places) // POINTS_AT_ONCE + 1):
-            cuts = cuts_at(self.tensor, np.zeros(len(chunk), np.intp), chunk)
-            rows = cuts.inequalities(self.tensor, [SurfaceCondition()])[0]  # those of B
+            rows = basis_rows(self.tensor, chunk)
             variances.append(
                 outer_products(self.tensor, rows, self.covariance.shape[1]).T
                 @ self.covariance.ravel()
             )
-        return np.sqrt(self.noise * np.maximum(np.concatenate(variances), 0))
-
-    def multiple(self, level: float) -> float:
-        """How many standard errors a band of this level reaches to each side."""
-        tail = (1 + level) / 2
-        return float(stdtrit(max(self.spare, 1.0), tail) if self.estimated else ndtri(tail))
+        return np.sqrt(self.estimate.variance * np.maximum(np.hstack(variances), 0))
 
 
-# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #aeab6a2a
+# %% ../../nbs/chapters/09_surfaces/08_bands.ipynb #8002ee4b
 def cautious_lams(
-    normal: Normal, penalty: TensorPenalty, chosen: tuple[bool, bool], least_variance: float
+    normal: Normal, penalty: TensorPenalty, chosen: tuple[bool, bool], noise: NoiseVariance
 ) -> tuple[float, float]:
     """The lambdas, with each that REML chose lowered as far as it remains plausible."""
     lams = list(penalty.lams)
     if not any(chosen):
         return penalty.lams
-    limit = surface_reml(normal, penalty, least_variance) + 1
+    limit = surface_reml(normal, penalty, noise) + 1
     for axis in np.flatnonzero(chosen):
         for factor in np.exp(-PLATEAU_WALK).tolist():
             trial = (
@@ -100,7 +101,7 @@ def cautious_lams(
                 if axis
                 else (factor * penalty.lams[0], penalty.lams[1])
             )
-            if surface_reml(normal, replace(penalty, lams=trial), least_variance) > limit:
+            if surface_reml(normal, replace(penalty, lams=trial), noise) > limit:
                 break
             lams[axis] = trial[axis]
     return lams[0], lams[1]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/certificate.ipynb #997b0bf3
+# %% ../../nbs/internals/surfaces/certificate.ipynb #52fa94f4
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,13 +19,17 @@ from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts, value
 from cpspline_nb.surfaces.exchange import inner_surface
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/certificate.ipynb #ab0c4e85
+# %% ../../nbs/internals/surfaces/certificate.ipynb #a8748e9a
 # A net is a weighted mean of coefficients, and so is each of up to 60 halvings. Each loses at most
 # 3.5 eps of the largest.
 NET_ROUNDING = 256 * np.finfo(float).eps
 # SciPy's value of the spline, or a second difference, is wrong by less than this share of the
 # largest coefficient.
 VALUE_ROUNDING = 64 * np.finfo(float).eps
+
+
+# A shape is made to hold exactly if that moves the surface by at most this share of the range of z.
+LARGEST_SHAPE_REPAIR = 1e-7
 
 
 def inside_bounds(
@@ -38,17 +42,21 @@ def inside_bounds(
     if floor == ceiling:
         return np.full(len(coef), floor)
     inner, share = inner_surface(tensor, conditions, coef, scale), 0.0
-    for condition in (condition for condition in conditions if condition.on_value):
-        margin = (
-            2 * NET_ROUNDING * np.abs(coef - condition.level).max()
-            + VALUE_ROUNDING * np.abs(coef).max()
-        )
-        depth = -find_dips(
-            control_nets(tensor, [condition], coef) - margin, slack=margin
-        ).floor.min()
-        if depth > 0:
-            room = condition.clearance(tensor.table(inner)).min()
-            share = max(share, depth / room if depth < room else 1.0)
+    for condition in conditions:
+        clearance = condition.clearance(tensor.table(coef))
+        if not condition.on_value and clearance.min() > VALUE_ROUNDING * np.abs(coef).max():
+            continue
+        margin = 2 * NET_ROUNDING * np.abs(clearance).max() + VALUE_ROUNDING * np.abs(coef).max()
+        nets = control_nets(tensor, [condition], coef) - margin
+        if (depth := -find_dips(nets, slack=margin).floor.min()) <= 0:
+            continue
+        room = condition.clearance(tensor.table(inner)).min()
+        needed = depth / room if depth < room else 1.0
+        if (
+            condition.on_value
+            or needed * np.abs(inner - coef).max() <= LARGEST_SHAPE_REPAIR * scale
+        ):
+            share = max(share, needed)
     return inner if share == 1 else coef + share * (inner - coef)
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/options.ipynb #2adc16e6
+# %% ../../nbs/internals/surfaces/options.ipynb #f7a7be19
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,15 +15,13 @@ import numpy as np
 from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.exact.constraints import SHAPES, as_code, as_pair, real_number, whole_number
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.links import LINKS
-from cpspline_nb.families.names import family_named
-from cpspline_nb.inputs.options import as_list, one_of
+from cpspline_nb.inputs.family import checked_family
+from cpspline_nb.inputs.options import as_list, one_of, shape_named
 from cpspline_nb.surfaces.conditions import SurfaceCondition
 from cpspline_nb.surfaces.smoothing import GivenLams
 
-# %% ../../nbs/internals/surfaces/options.ipynb #52ba3ee2
+# %% ../../nbs/internals/surfaces/options.ipynb #0b56871a
 MOST_ALONG, MOST_PATCHES = 1_000, 10_000  # segments along one axis, and the product of the two
-SURFACE_SHAPES = ("increasing", "decreasing", "convex", "concave")
 
 
 def for_each_axis(value: Any, name: str, check: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -66,7 +64,7 @@ def domains_of(domain: Any) -> tuple[Any, Any]:
     return as_pair(pair[0], "The domain of x"), as_pair(pair[1], "The domain of y")
 
 
-# %% ../../nbs/internals/surfaces/options.ipynb #9c268c7b
+# %% ../../nbs/internals/surfaces/options.ipynb #a72fd952
 def value_bounds(lower: Any, upper: Any) -> tuple[float, float]:
     """The two bounds as floats, infinite where there is none."""
     floor = -np.inf if lower is None else real_number(lower, "lower", infinite=True)
@@ -90,7 +88,7 @@ def shape_conditions(shape: Any, degrees: tuple[int, int]) -> list[SurfaceCondit
     for role, names in shape.items():
         axis = "xy".index(one_of(role, "axis in shape", ("x", "y")))
         for name in as_list(names):
-            bound, label = SHAPES[one_of(name, "shape", SURFACE_SHAPES)], f"{name} in {role}"
+            bound, label = SHAPES[shape_named(name)], f"{name} in {role}"
             if (order := bound.derivative) > degrees[axis]:
                 raise InputError(
                     f"{label} is on derivative {order}, which is zero at degree={degrees[axis]}."
@@ -118,7 +116,7 @@ def on_spline(stated: list[SurfaceCondition], family: Family) -> tuple[SurfaceCo
     )
 
 
-# %% ../../nbs/internals/surfaces/options.ipynb #337edc7e
+# %% ../../nbs/internals/surfaces/options.ipynb #fd456776
 @dataclass(frozen=True)
 class SurfaceOptions:
     """The arguments of `fit_surface`, checked. A pair is for x and y, and None in it is "auto"."""
@@ -131,7 +129,7 @@ class SurfaceOptions:
     degrees: tuple[int, int]
     orders: tuple[int, int]
     domains: tuple[Any, Any]
-    family: str
+    family: Family
     nan_policy: str
 
 
@@ -149,7 +147,7 @@ def check_surface_options(
     nan_policy: Any,
 ) -> SurfaceOptions:
     """The keyword arguments of `fit_surface`, checked."""
-    family, bounds = one_of(family, "family", ("gaussian", *LINKS)), value_bounds(lower, upper)
+    family, bounds = checked_family(family), value_bounds(lower, upper)
     degrees = for_each_axis(degree, "degree", lambda value: whole_number(value, "degree", 1, 5))
     counts = for_each_axis(segments, "segments", segments_or_none)
     if (counts[0] or 1) * (counts[1] or 1) > MOST_PATCHES:
@@ -165,7 +163,7 @@ def check_surface_options(
     return SurfaceOptions(
         bounds=bounds,
         constraints=tuple(condition.label for condition in stated),
-        conditions=on_spline(stated, family_named(family)),
+        conditions=on_spline(stated, family),
         lams=for_each_axis(lam, "lam", lam_or_none),
         segments=counts,
         degrees=degrees,

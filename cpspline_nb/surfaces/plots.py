@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #4e375c70
+# %% ../../nbs/internals/surfaces/plots.ipynb #e049554e
 from typing import Any
 
-import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
@@ -17,9 +16,10 @@ from matplotlib.ticker import MaxNLocator
 
 from cpspline_nb.display.style import ORANGE, PURPLE, RED, panels
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.surfaces.state import Side, SurfaceState, surface_response
+from cpspline_nb.results.plots import for_drawing, name_axis
+from cpspline_nb.surfaces.state import SurfaceState, surface_response
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #05f010d0
+# %% ../../nbs/internals/surfaces/plots.ipynb #9d090135
 # How the contacts of each condition are marked. There are at most two bounds and four shapes that
 # can bind.
 CONTACT_MARKS = (
@@ -30,22 +30,6 @@ CONTACT_MARKS = (
     (RED, "3"),
     ("black", "4"),
 )
-
-
-def for_drawing(side: Side, x: Floats) -> Any:
-    """Values as Matplotlib takes them. It has no axis for durations, so those stay in days."""
-    return side.axis.present(x) if side.axis.kind == "date" else x
-
-
-def name_axis(drawn: Any, side: Side) -> None:
-    """Names one of Matplotlib's axes after the data, and shows dates in their own zone."""
-    drawn.set_label_text(side.name + " (days)" * (side.axis.kind == "duration"), parse_math=False)
-    if side.axis.kind == "date":
-        ticks = mdates.AutoDateLocator(tz=side.axis.tzinfo, minticks=3, maxticks=7)
-        drawn.set(
-            major_locator=ticks,
-            major_formatter=mdates.ConciseDateFormatter(ticks, tz=side.axis.tzinfo),
-        )
 
 
 def contour_levels(values: Floats, bounds: tuple[float, float]) -> Floats:
@@ -76,7 +60,7 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
     size = 5 if state.tensor.patches < 500 else 3
     for index, (colour, marker) in zip(np.unique(owner), CONTACT_MARKS, strict=False):
         x, y = (
-            for_drawing(side, side.knot_map.to_x(u))
+            for_drawing(side.axis, side.knot_map.to_x(u))
             for side, u in zip(state.sides, places[owner == index].T, strict=True)
         )
         label = f"{state.conditions[index].label} binds"
@@ -106,25 +90,28 @@ def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     values, points = surface_response(state, x, y[:, None]), state.source.points
     # Rates that span decades get a logarithmic scale, unless much of the map has no events.
     decades = (
-        state.family == "poisson"
+        bool(state.model.link)
+        and state.model.link.name == "log"
         and values.max() > 50 * values.min() > 0
-        and np.mean(points[:, 2] == 0) < 0.2
+        and np.sum(points[:, 2] == 0) <= 0.2 * len(points)
     )
     levels = rate_levels(values) if decades else contour_levels(values, state.bounds)
     colours: dict[str, Any] = {
         "cmap": "YlGnBu",
         "norm": (LogNorm if decades else Normalize)(levels[0], levels[-1]),
     }
-    filled = ax.contourf(for_drawing(side_x, x), for_drawing(side_y, y), values, levels, **colours)
-    dot = float(np.clip(9000 / len(points), 3, 30))
+    filled = ax.contourf(
+        for_drawing(side_x.axis, x), for_drawing(side_y.axis, y), values, levels, **colours
+    )
+    dot = float(np.clip(9000 / max(len(points), 1), 3, 30))
     ax.scatter(
-        for_drawing(side_x, points[:, 0]),
-        for_drawing(side_y, points[:, 1]),
+        for_drawing(side_x.axis, points[:, 0]),
+        for_drawing(side_y.axis, points[:, 1]),
         dot,
         np.clip(points[:, 2], levels[0], levels[-1]),
         edgecolors="#555555",
         linewidths=min(dot / 30, 0.6),
-        label="data",
+        label="data" if len(points) else None,
         clip_on=False,
         **colours,
     )
@@ -132,14 +119,15 @@ def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     ax.figure.colorbar(filled, ax=ax, format="%g" if decades else None).set_label(
         state.source.name, parse_math=False
     )
-    name_axis(ax.xaxis, side_x)
-    name_axis(ax.yaxis, side_y)
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        borderaxespad=4,
-        ncols=2,
-        frameon=False,
-        markerscale=1.5,
-    )
+    name_axis(ax.xaxis, side_x.axis, side_x.name)
+    name_axis(ax.yaxis, side_y.axis, side_y.name)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=4,
+            ncols=2,
+            frameon=False,
+            markerscale=1.5,
+        )
     return ax

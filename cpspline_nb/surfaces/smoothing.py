@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #a09f400e
+# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #c465f0e6
 import itertools
 import math
 from functools import cache, lru_cache
@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from cpspline_nb.display.progress import CHOOSING, report_step
+from cpspline_nb.families.working import ANY_NOISE, NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
@@ -22,7 +23,7 @@ from cpspline_nb.surfaces.penalty import TensorPenalty, wide_band_times
 from cpspline_nb.surfaces.tensor import TensorBasis
 
 
-# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #8dd109e4
+# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #35301126
 @lru_cache(maxsize=16)
 def penalty_spectrum(size: int, order: int) -> Floats:
     """The eigenvalues of D'D along one axis, in rising order. The first `order` are zero."""
@@ -34,7 +35,7 @@ def penalty_spectrum(size: int, order: int) -> Floats:
 LEAST_PIVOT = 1e-12  # a pivot of H under this share of its diagonal entry is mostly rounding error
 
 
-def surface_reml(normal: Normal, penalty: TensorPenalty, least_variance: float = 0.0) -> float:
+def surface_reml(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance = ANY_NOISE) -> float:
     """Minus twice the restricted log likelihood, or infinity if H is singular in floating point."""
     hessian = penalty.added_to(normal.gram)
     try:
@@ -50,12 +51,11 @@ def surface_reml(normal: Normal, penalty: TensorPenalty, least_variance: float =
     along_x, along_y = map(penalty_spectrum, penalty.tensor.shape, penalty.orders)
     spectrum = np.add.outer(penalty.lams[0] ** 2 * along_x, penalty.lams[1] ** 2 * along_y)
     spare = max(normal.count - math.prod(penalty.orders), 1)
-    variance = max(objective / spare, least_variance)
     determinants = 2 * np.log(factor[:, 0]).sum() - np.log(spectrum[spectrum > 0]).sum()
-    return float(objective / variance + spare * math.log(variance) + determinants)
+    return float(noise.score(objective, spare) + determinants)
 
 
-# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #4a95ed3c
+# %% ../../nbs/chapters/09_surfaces/03_smoothing.ipynb #7007d371
 def lam_limits(normal: Normal, size: int, order: int) -> tuple[float, float]:
     """For one axis: from hardly any smoothing to a polynomial, or to the most that doubles can
     carry.
@@ -80,7 +80,7 @@ def choose_penalty(
     tensor: TensorBasis,
     orders: tuple[int, int],
     given: GivenLams = (None, None),
-    least_variance: float = 0.0,
+    noise: NoiseVariance = ANY_NOISE,
     near: tuple[float, float] | None = None,
 ) -> TensorPenalty:
     """The penalty that REML prefers, keeping each lambda that is `given`. `near` replaces
@@ -98,7 +98,7 @@ def choose_penalty(
 
     @cache
     def score(logs: tuple[float, ...]) -> float:
-        return surface_reml(normal, penalty_at(logs), least_variance) - TILT * sum(logs)
+        return surface_reml(normal, penalty_at(logs), noise) - TILT * sum(logs)
 
     def within_limits(logs: Floats) -> tuple[float, ...]:
         # Rounded, so that a point is found again in the cache.

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/state.ipynb #cda92764
+# %% ../../nbs/internals/surfaces/state.ipynb #0393772a
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,21 @@ from scipy.interpolate import NdBSpline
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.families.links import LINKS
-from cpspline_nb.families.names import family_named
-from cpspline_nb.inputs.columns import on_axis, snap_to_ends
+from cpspline_nb.families.family import Family, Pointwise
+from cpspline_nb.inputs.columns import on_axis
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.translate import Interval
+from cpspline_nb.pspline.banded import cholesky, solve_triangle
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling
-from cpspline_nb.surfaces.bands import SurfacePosterior, SurfaceSpread
+from cpspline_nb.results.domain import continuation, gauss_rule, nearest_in_domain
+from cpspline_nb.surfaces.bands import SurfaceError, SurfacePosterior, basis_rows
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts
 from cpspline_nb.surfaces.tensor import TensorBasis
+from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #0df6d7f9
+# %% ../../nbs/internals/surfaces/state.ipynb #e1589b82
 @contextmanager
 def called(role: str, instead_of: str) -> Iterator[None]:
     """Rewords an InputError from the curve's code, which knows this column by another letter."""
@@ -62,18 +65,9 @@ class Side:
         """Knot units, for values inside the domain."""
         return np.clip(self.knot_map.to_knots(x), 0, self.basis.segments)
 
-    def nearest(self, x: Floats, refuse: bool) -> tuple[Floats, Flags]:
-        """The nearest values of the domain, and which were outside by more than a rounding."""
-        (start, stop), inside = self.domain, np.clip(x, *self.domain)
-        rounded = snap_to_ends(x, self.domain) if self.axis.kind == "number" else x
-        past = np.abs(rounded - inside) > 1e-12 * (stop - start) + 4 * math.ulp(max(-start, stop))
-        if refuse and past.any():
-            raise InputError(
-                f"{self.role} = {self.axis.text(x[past][0])} is outside the domain, {self.span}."
-                " Fit with a wider domain= to keep the constraints there, or call the surface with"
-                ' outside="hold", "linear" or "nan".'
-            )
-        return inside, past
+    def nearest(self, x: Floats, outside: str | None) -> tuple[Floats, Flags]:
+        """As `nearest_in_domain`, along this side."""
+        return nearest_in_domain(x, self.domain, self.axis, self.role, outside)
 
     @property
     def span(self) -> str:
@@ -98,7 +92,7 @@ class SurfaceState:
     sides: tuple[Side, Side]
     table: Floats  # the coefficients, in the units of z or of the link
     scaling: Scaling
-    family: str
+    model: Family
     lams: tuple[float, float]
     chosen: tuple[bool, bool]  # whether REML chose each lambda
     objective: float
@@ -111,6 +105,10 @@ class SurfaceState:
     tallies: tuple[Floats, Floats] | None  # flat; events and exposure per coefficient, under a link
     source: PointSample
 
+    def without_data(self) -> "SurfaceState":
+        """The same surface without its points."""
+        return replace(self, source=replace(self.source, points=np.zeros((0, 3))))
+
     @property
     def tensor(self) -> TensorBasis:
         """The basis, in knot units."""
@@ -122,58 +120,15 @@ class SurfaceState:
         return NdBSpline(knots, self.table.copy(), tuple(side.basis.degree for side in self.sides))
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #cd330b9a
-def mixed_mean_derivative(etas: dict[tuple[int, int], Floats], family: str) -> Floats:
-    """The highest partial derivative of the mean, given all those of eta up to it, in
-    rising order.
-    """
-    link = LINKS[family]
-    means, variances = {(0, 0): link.mean(etas[0, 0])}, {(0, 0): link.variance(etas[0, 0])}
-
-    def leibniz(
-        left: dict[Any, Floats], right: dict[Any, Floats], p: int, q: int, more: tuple[int, int]
-    ) -> Any:
-        """The derivative (p, q) of `left` times the derivative `more` of `right`."""
-        return sum(
-            math.comb(p, i) * math.comb(q, j) * left[i, j] * right[p - i + more[0], q - j + more[1]]
-            for i, j in np.ndindex(p + 1, q + 1)
-        )
-
-    for p, q in list(etas)[1:]:  # the slope of the mean is the variance times the slope of eta
-        means[p, q] = (
-            leibniz(variances, etas, p - 1, q, (1, 0))
-            if p
-            else leibniz(variances, etas, 0, q - 1, (0, 1))
-        )
-        variances[p, q] = means[p, q] - leibniz(means, means, p, q, (0, 0)) / link.ceiling
-    return means[max(etas)]
-
-
+# %% ../../nbs/internals/surfaces/state.ipynb #031c5b85
 def surface_response(
     state: SurfaceState, x: Floats, y: Floats, nu: tuple[int, int] = (0, 0)
 ) -> Floats:
     """The surface, or a partial derivative, at points inside the domain. x and y broadcast."""
-    spline, points = state.spline(), np.stack(np.broadcast_arrays(x, y), axis=-1)
-    if state.family in LINKS:
-        orders = itertools.product(range(nu[0] + 1), range(nu[1] + 1))
-        values = mixed_mean_derivative(
-            {order: spline(points, nu=order) for order in orders}, state.family
-        )
-    else:
-        values = spline(points, nu=nu)
+    points = np.stack(np.broadcast_arrays(x, y), axis=-1)
+    values = state.model.response(state.spline(), points, nu)
     # A certified spline is inside its bounds, but a link rounds.
     return np.clip(values, *state.bounds) if nu == (0, 0) and state.certificate.holds else values
-
-
-def continuation(beyond: Floats, nu: int, outside: str) -> list[tuple[int, Any]]:
-    """Along one axis: the derivatives at the nearest point, with the factors that sum them to the
-    one of order `nu`.
-    """
-    if outside == "linear" and nu == 0:
-        return [(0, 1.0), (1, beyond)]
-    if outside == "nan":
-        return [(nu, np.where(beyond, np.nan, 1.0))]
-    return [(nu, beyond == 0 if nu > (outside == "linear") else 1.0)]
 
 
 def surface_values(
@@ -182,7 +137,7 @@ def surface_values(
     """The surface or a derivative at any points, continued past the domain as `outside` says."""
     nearest, terms = [], []
     for side, values, order in zip(state.sides, (x, y), nu, strict=True):
-        inside, past = side.nearest(values, refuse=outside == "raise")
+        inside, past = side.nearest(values, outside)
         nearest.append(inside)
         terms.append(continuation(np.where(past, values - inside, 0), order, outside))
     parts = [
@@ -192,48 +147,51 @@ def surface_values(
     return np.asarray(sum(parts))
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #9d2358fb
-def surface_band(
-    state: SurfaceState, spread: SurfaceSpread, x: Floats, y: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """The lower and upper edges of the band at points inside the domain, trimmed to the bounds."""
-    points = np.stack(np.broadcast_arrays(x, y), axis=-1)
-    places = np.column_stack(
-        [side.in_knots(np.nan_to_num(points[..., i].ravel())) for i, side in enumerate(state.sides)]
-    )
-    reach = (spread.multiple(level) * state.scaling.scale * spread(places)).reshape(
-        points.shape[:-1]
-    )
-    nearby = [
-        state.tensor.spline(tally / spread.noise)(places).reshape(reach.shape)
-        for tally in state.tallies or ()
-    ]
-    low, high = family_named(state.family).band_edges(state.spline()(points), reach, nearby, level)
-    values = surface_response(state, x, y)
-    return np.minimum(np.clip(low, *state.bounds), values), np.maximum(
-        np.clip(high, *state.bounds), values
-    )
+# %% ../../nbs/internals/surfaces/state.ipynb #41376060
+class SurfaceUncertainty(Uncertainty):
+    """The bands of a surface, which have the width of the free fit's."""
+
+    def __init__(self, state: SurfaceState) -> None:
+        self.state, self.error = state, SurfaceError(state.posterior)
+        self.family, self.noise = state.model, self.error.estimate
+
+    def at(self, points: Sequence[Floats]) -> Pointwise:
+        """The spline, with the standard error of the free fit."""
+        state, scale, variance = self.state, self.state.scaling.scale, self.noise.variance
+        pairs = zip(state.sides, points, strict=True)
+        places = np.column_stack([side.in_knots(np.nan_to_num(x)) for side, x in pairs])
+        return Pointwise(
+            centre=state.spline()(np.column_stack(points)),
+            error=scale * self.error(places),
+            noise=self.noise,
+            deviation=scale * math.sqrt(variance),
+            nearby=[state.tensor.spline(tally / variance)(places) for tally in state.tallies or ()],
+        )
+
+    def simultaneous_level(self, level: float) -> float:
+        """From errors drawn on a lattice with two lines to each segment, and at least forty."""
+        posterior, tensor = self.state.posterior, self.state.tensor
+        factor = cholesky(
+            replace(posterior.penalty, lams=posterior.band_lams).added_to(posterior.gram)
+        )
+        shocks = np.random.default_rng(0).normal(size=(tensor.size, SIMULATED_DRAWS))
+        lines = [
+            np.linspace(0, axis.segments, max(2 * axis.segments, 40) + 1) for axis in tensor.axes
+        ]
+        rows = basis_rows(tensor, np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2))
+        return simulated_level(rows, solve_triangle(factor, shocks, transposed=True), level)
+
+    def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The edges, cut off at the bounds."""
+        low, high = np.clip(self.edges(points, level), *self.state.bounds)
+        values = surface_response(self.state, points[0], points[1])
+        return np.minimum(low, values), np.maximum(high, values)
 
 
-LINK_NODES = 16  # Gauss-Legendre points on each segment, under a link; three are exact without one
-
-
-def quadrature(side: Side, start: float, stop: float, count: int) -> tuple[Floats, Floats]:
-    """Gauss-Legendre points and weights from `start` to `stop`, with `count` on each segment."""
-    edges = np.unique(
-        np.clip(side.knot_map.to_x(side.basis.knots), min(start, stop), max(start, stop))
-    )
-    (nodes, weights), halves = np.polynomial.legendre.leggauss(count), np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (nodes + 1)).ravel(), np.sign(stop - start) * (
-        halves * weights
-    ).ravel()
-
-
-def volume(state: SurfaceState, ends_x: tuple[float, float], ends_y: tuple[float, float]) -> float:
+def volume(state: SurfaceState, ends_x: Interval, ends_y: Interval) -> float:
     """The integral of the surface over a rectangle inside the domain."""
-    count = LINK_NODES if state.family in LINKS else 3
     (x, weights_x), (y, weights_y) = (
-        quadrature(state.sides[0], *ends_x, count),
-        quadrature(state.sides[1], *ends_y, count),
+        gauss_rule(side.knot_map.to_x(side.basis.knots), *ends, linked=bool(state.model.link))
+        for side, ends in zip(state.sides, (ends_x, ends_y), strict=True)
     )
     return float(weights_x @ surface_response(state, x[:, None], y) @ weights_y)

@@ -5,31 +5,37 @@
 # %% auto #0
 __all__ = ["Surface"]
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #62a192d4
-import html
-import os
+# %% ../../nbs/internals/surfaces/surface.ipynb #820052d0
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.interpolate import NdBSpline
 
-from cpspline_nb.errors import InputError, warn
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.exact.constraints import as_pair, real_number, whole_number
+from cpspline_nb.exact.constraints import as_pair, whole_number
 from cpspline_nb.inputs.options import one_of
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.storage import Reader, write_document
-from cpspline_nb.surfaces.bands import SurfaceSpread, surface_edf
+from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
+from cpspline_nb.results.result import Result, certificate_in_words, data_in_words
+from cpspline_nb.surfaces.bands import surface_edf
 from cpspline_nb.surfaces.fields import SURFACE_VERSION, read_surface, surface_fields
-from cpspline_nb.surfaces.state import Side, SurfaceState, surface_band, surface_values, volume
+from cpspline_nb.surfaces.state import (
+    Side,
+    SurfaceState,
+    SurfaceUncertainty,
+    surface_values,
+    volume,
+)
+from cpspline_nb.surfaces.verify import surface_verified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #3cb97796
+# %% ../../nbs/internals/surfaces/surface.ipynb #6fb07b1b
 def place_in_words(sides: tuple[Side, Side], where: tuple[float, float]) -> str:
     """A point of the domain, written for a message."""
     return f"({sides[0].axis.text(where[0])}, {sides[1].axis.text(where[1])})"
@@ -38,13 +44,6 @@ def place_in_words(sides: tuple[Side, Side], where: tuple[float, float]) -> str:
 def surface_summary(state: SurfaceState, edf: float) -> dict[str, str]:
     """The rows that a Surface prints, by their headings."""
     (x, y), source, proof = state.sides, state.source, state.certificate
-    omitted = f" ({source.omitted:,} with a missing value left out)" if source.omitted else ""
-    found = (
-        f"worst violation {proof.violation:.2g}, of {proof.constraint} at"
-        f" {place_in_words(state.sides, proof.where)}"
-        if proof.violation
-        else "no violation anywhere"
-    )
     along = {
         side.role: (
             f"{side.span}; {side.basis.segments} segments of degree {side.basis.degree}, "
@@ -55,14 +54,11 @@ def surface_summary(state: SurfaceState, edf: float) -> dict[str, str]:
         )
     }
     return {
-        "data": f"{source.name} against {x.name} and {y.name}, {source.count:,} points{omitted}",
+        "data": data_in_words(source.name, f"{x.name} and {y.name}", source.count, source.omitted),
         **along,
-        "family": f"{state.family}, edf {edf:.1f}",
+        "family": f"{state.model}, edf {edf:.1f}",
         "constraints": ", ".join(state.constraints) or "none",
-        "certificate": (
-            f"{'holds' if proof.holds else 'DOES NOT HOLD'}; {found}; gap to the optimum at most"
-            f" {proof.gap:.1e}"
-        ),
+        "certificate": certificate_in_words(proof, partial(place_in_words, state.sides)),
     }
 
 
@@ -88,17 +84,17 @@ def limits_of(side: Side, ends: Any) -> tuple[float, float]:
         raise InputError(
             f"{side.role} is {ends!r:.60}. Pass a pair of {side.axis.kind}s, (start, end)."
         )
-    start, stop = side.nearest(np.array(values), refuse=True)[0].tolist()
+    start, stop = side.nearest(np.array(values), outside=None)[0].tolist()
     return start, stop
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #fa75c897
-class Surface:
+# %% ../../nbs/internals/surfaces/surface.ipynb #53bf4f77
+class Surface(Result):
     """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
 
-    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `plot` and
-    `save`. Its attributes are `certificate`, `spline`, `coef`, `edf` and `objective`, and the pairs
-    `lam`, `segments` and `domain`, for x and y. `state` is internal.
+    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `verify`,
+    `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `edf` and `objective`,
+    and the pairs `lam`, `segments` and `domain`, for x and y. `state` is internal.
 
     Examples
     --------
@@ -113,28 +109,10 @@ class Surface:
 
     state: SurfaceState
 
-    def __init__(self, state: SurfaceState) -> None:
-        vars(self)["state"] = state
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A Surface is immutable. To change {name}, fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"A Surface is immutable, so {name} cannot be deleted.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the saved format, so it does not depend on the names of internal
-        classes.
-        """
-        return {"version": SURFACE_VERSION, "surface": surface_fields(self.state)}
-
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        if pickled["version"] > SURFACE_VERSION:
-            raise InputError(
-                f"This pickled surface has format version {pickled['version']}, newer than this"
-                f" release's {SURFACE_VERSION}. Upgrade cpspline_nb."
-            )
-        vars(self)["state"] = read_surface(pickled["surface"])
+    _kind = _pickle_key = "surface"
+    _version = SURFACE_VERSION
+    _fields = staticmethod(surface_fields)
+    _read = staticmethod(read_surface)
 
     @property
     def spline(self) -> NdBSpline:
@@ -170,11 +148,6 @@ class Surface:
         return x, y
 
     @property
-    def objective(self) -> float:
-        """The loss (squared residuals or deviance) plus the two penalties."""
-        return self.state.objective
-
-    @property
     def certificate(self) -> Certificate:
         """What is proven on the whole rectangle: `.holds`, `.violation`, `.where` (a pair) and
         `.gap`.
@@ -198,8 +171,8 @@ class Surface:
         return surface_edf(self.state.posterior, self.state.conditions, self.state.contacts)
 
     @cached_property
-    def _spread(self) -> SurfaceSpread:
-        return SurfaceSpread(self.state.posterior)
+    def _uncertainty(self) -> SurfaceUncertainty:
+        return SurfaceUncertainty(self.state)
 
     def __call__(self, x: Any, y: Any, nu: tuple[int, int] = (0, 0), outside: str = "raise") -> Any:
         """The surface on the response scale, or its derivative of order nu[0] in x and nu[1] in y.
@@ -221,34 +194,36 @@ class Surface:
         outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
         return surface_values(self.state, *coordinates(self.state, x, y), orders, outside)[()]
 
-    def band(self, x: Any, y: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """(low, high): a pointwise band for the true surface at (x, y), inside the bounds on
-        values.
+    def band(
+        self, x: Any, y: Any, level: float = 0.95, kind: str = "pointwise", outside: str = "raise"
+    ) -> tuple[Any, Any]:
+        """(low, high): a band at (x, y) that aims to cover with probability `level`.
 
-        It aims to cover with probability `level`, on average over the domain. It has the width of
-        the free fit's band, so it errs on the wide side where a true constraint binds. It is not a
-        band for new data.
+        `kind` and `outside` are as for `Curve.band`. The band has the width of the free fit's, so
+        it errs on the wide side where a true constraint binds.
 
         >>> z = [[0, 1, 0, 2], [1, 0, 3, 2], [1, 3, 2, 5], [2, 2, 5, 6]]
         >>> low, high = cps.fit_surface(range(4), range(4), z, lower=0).band([0, 2], 1)
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        if not 0 < real_number(level, "level") < 1:
-            raise InputError(
-                f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
-            )
-        along_x, along_y = (
-            side.nearest(values, refuse=True)[0]
-            for side, values in zip(self.state.sides, coordinates(self.state, x, y), strict=True)
-        )
-        if self._spread.estimated and self._spread.spare < 1:
-            warn(
-                "The surface passes through the data, so their noise cannot be estimated, and the"
-                " band may be far too narrow. Add points, or raise lam."
-            )
-        low, high = surface_band(self.state, self._spread, along_x, along_y, level)
-        return low[()], high[()]
+        outside = one_of(outside, "outside", BAND_OUTSIDE)
+        pairs = zip(self.state.sides, coordinates(self.state, x, y), strict=True)
+        points = [for_band(*side.nearest(values, outside), outside) for side, values in pairs]
+        return self._band(points, level, kind)
+
+    def verify(self) -> bool:
+        """True if `spline` obeys every bound and shape on the whole rectangle, in exact arithmetic.
+
+        Each patch is halved until its Bernstein coefficients prove a constraint, or a corner
+        breaks it. A surface that touches a constraint exactly, other than on the lines of that
+        halving, cannot be decided: the answer is then False, with a warning. It can also be False
+        while the certificate holds if the constraints leave no room, as opposite shapes do.
+
+        >>> cps.fit_surface([0, 1], [0, 1], [[0, 1], [2, 3]], upper=2.5).verify()
+        True
+        """
+        return surface_verified(self.state)
 
     def integrate(
         self, x: tuple[Any, Any] | None = None, y: tuple[Any, Any] | None = None
@@ -275,27 +250,5 @@ class Surface:
 
         return draw_surface(self.state, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the surface to `path` as JSON, for `load`. The file holds up to 5,000 of the data
-        points.
-
-        >>> cps.fit_surface([0, 1], [0, 1], [[0, 1], [2, 3]]).save("plane.json")
-        """
-        write_document(path, "surface", SURFACE_VERSION, surface_fields(self.state))
-
-    def __repr__(self) -> str:
-        return "Surface" + "".join(
-            f"\n  {name:12} {text}" for name, text in surface_summary(self.state, self.edf).items()
-        )
-
-    def _repr_html_(self) -> str:
-        left = 'style="text-align:left"'
-        rows = (
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in surface_summary(self.state, self.edf).items()
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
-
-
-# %% ../../nbs/internals/surfaces/surface.ipynb #4b2dda4d
-READER: Reader = SURFACE_VERSION, lambda fields, version: Surface(read_surface(fields))
+    def _summary(self) -> dict[str, str]:
+        return surface_summary(self.state, self.edf)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/01_tensor.ipynb #c1fca8e6
+# %% ../../nbs/chapters/09_surfaces/01_tensor.ipynb #aafe9372
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -89,7 +89,7 @@ class TensorBasis:
         )
 
 
-# %% ../../nbs/chapters/09_surfaces/01_tensor.ipynb #201b81fc
+# %% ../../nbs/chapters/09_surfaces/01_tensor.ipynb #28d86615
 @lru_cache(maxsize=16)
 def term_map(basis: Basis) -> sparse.csr_array:
     """Maps the coefficients along one axis to those of the Bernstein terms of every segment."""
@@ -137,6 +137,10 @@ class TensorDesign(Design, ABC):
         """Ba: the surface at the points."""
         tensor = self.tensor
         return self.from_terms(term_map(tensor.x) @ tensor.table(coef) @ term_map(tensor.y).T)
+
+    def constant(self, level: float) -> Floats:
+        """The coefficients of the surface that equals `level` everywhere."""
+        return np.full(self.tensor.size, level)
 
     def transposed_times(self, values: Floats) -> Floats:
         """B'v, for one value at each point."""

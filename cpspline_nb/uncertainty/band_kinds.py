@@ -5,36 +5,36 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #880713b9
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #828e9dcf
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, stdtr
 
-from cpspline_nb.errors import InputError
+from cpspline_nb.errors import warn
+from cpspline_nb.families.family import Family, Pointwise
+from cpspline_nb.families.working import NoiseEstimate
 from cpspline_nb.pspline.banded import solve_triangle
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.band_edges import band_at, band_edges, warn_if_noise_is_unknown
-from cpspline_nb.results.state import CurveState, into_domain, response
-from cpspline_nb.uncertainty.bands import StandardError
+from cpspline_nb.pspline.least_squares import Problem
 
-# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #f594dc5e
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #cb0812eb
+# This many draws measure the length of a path to within a few percent.
 PATH_DRAWS = 64
-PATH_POINTS = 3  # on each segment, where the path is nearly an arc
+# Between this many points on each segment, the path is nearly an arc.
+PATH_POINTS = 3
 
 
-def path_length(state: CurveState) -> float:
-    """The length of the path that the standardised error of the free fit traces on the
-    unit sphere.
-    """
-    basis, rng = state.basis, np.random.default_rng(0)
-    shocks = solve_triangle(
-        state.posterior.problem(basis).factor,
-        rng.normal(size=(basis.size, PATH_DRAWS)),
-        transposed=True,
-    )
-    errors = basis.spline(shocks)(np.linspace(0, basis.segments, PATH_POINTS * basis.segments + 1))
+def path_length(problem: Problem) -> float:
+    """The length of the path that the free fit's standardised error traces on the unit sphere."""
+    basis, rng = problem.basis, np.random.default_rng(0)
+    shocks = rng.normal(size=(basis.size, PATH_DRAWS))
+    draws = solve_triangle(problem.factor, shocks, transposed=True)
+    errors = basis.spline(draws)(np.linspace(0, basis.segments, PATH_POINTS * basis.segments + 1))
     errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     return float(np.arccos(np.clip(np.vecdot(errors[1:], errors[:-1]), -1, 1)).sum())
 
@@ -55,69 +55,63 @@ def pointwise_level(length: float, freedom: float, level: float) -> float:
     return min(1 - 2 * float(stdtr(freedom, -brentq(excess_risk, 0, most))), 1 - 1e-15)
 
 
-def simultaneous_band(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """The pointwise band, at the level at which it holds everywhere at once."""
-    return band_at(state, error, x, pointwise_level(path_length(state), error.freedom, level))
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #a0b2e551
+# The number of errors that are drawn, and the highest level that so many can resolve.
+SIMULATED_DRAWS = 2000
+HIGHEST_SIMULATED_LEVEL = 0.99
 
 
-# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #56ec66d7
-def normal_prediction(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """Edges for a new observation of average weight."""
-    u = np.nan_to_num(state.knot_map.to_knots(x))
-    noise = error.noise * (1 if error.ratios is None else state.basis.spline(error.ratios)(u))
-    reach = error.multiplier(level) * state.scaling.scale * np.sqrt(error(u) ** 2 + noise)
-    centre = response(state, x, 0)
-    return centre - reach, centre + reach
+def simulated_level(rows: Any, draws: Floats, level: float) -> float:
+    """The level that each of the `rows` of B needs, given columns of errors in the coefficients."""
+    largest = np.zeros(draws.shape[1])
+    for start in range(0, rows.shape[0], 1000):
+        errors = rows[start : start + 1000] @ draws
+        sizes = np.abs(errors) / (errors.std(axis=1, keepdims=True) + 1e-300)
+        largest = np.maximum(largest, sizes.max(axis=0))
+    resolved = min(level, HIGHEST_SIMULATED_LEVEL)
+    independent = math.log(resolved) / math.log1p(-2 * ndtr(-np.quantile(largest, resolved)))
+    return min(level ** (1 / max(independent, 1)), 1 - 1e-15)
 
 
-def count_prediction(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """Edges for a new count, at an exposure of one."""
-    from scipy.stats import nbinom  # slow to load
-
-    mean = np.maximum(response(state, x, 0), 1e-300)
-    # The band of the mean allows for runs of zeros, where the standard error of its logarithm says
-    # little.
-    low, high = band_edges(state, error, x, float(2 * ndtr(1) - 1))
-    excess = np.maximum(
-        error.noise - 1 + ((high - low) / 2) ** 2 / mean, 1e-9
-    )  # the variance over the mean, less one
-    low, high = (
-        nbinom.ppf(share, mean / excess, 1 / (1 + excess))
-        for share in ((1 - level) / 2, (1 + level) / 2)
-    )
-    return low, high
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #473057f2
+BANDS = ("pointwise", "simultaneous", "prediction")
 
 
-PREDICTIONS = {"gaussian": normal_prediction, "poisson": count_prediction}
-UNPREDICTABLE = {
-    "binomial": (
-        "A new proportion depends on its number of trials. Use the pointwise band of the"
-        " probability."
-    ),
-    "huber": "The huber family does not model how large outliers are. Use fit_quantiles.",
-    "quantile": (
-        "One quantile says nothing of the others. Use fit_quantiles, with a low and a high tau."
-    ),
-}
+class Uncertainty(ABC):
+    """How sure one result is. Its `points` are a flat array for each predictor, inside
+    the domain.
+    """
 
+    family: Family
+    noise: NoiseEstimate
+    # What to do when the noise cannot be estimated.
+    remedy = "Add points, or raise lam."
 
-def prediction_band(
-    state: CurveState, error: StandardError, x: Floats, level: float
-) -> tuple[Floats, Floats]:
-    """Edges for a new observation at each x."""
-    if state.family not in PREDICTIONS:
-        raise InputError(f"This curve has no prediction band. {UNPREDICTABLE[state.family]}")
-    warn_if_noise_is_unknown(error)
-    low, high = PREDICTIONS[state.family](
-        state, error, into_domain(state, x, refuse=True)[0].ravel(), level
-    )
-    return low.reshape(x.shape), high.reshape(x.shape)
+    @abstractmethod
+    def at(self, points: Sequence[Floats]) -> Pointwise:
+        """The spline at the points, with its standard error."""
 
+    @abstractmethod
+    def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The `edges`, without whatever the constraints rule out."""
 
-BANDS = {"pointwise": band_at, "simultaneous": simultaneous_band, "prediction": prediction_band}
+    @abstractmethod
+    def simultaneous_level(self, level: float) -> float:
+        """The level that each point needs, for the whole fit to have `level`."""
+
+    def edges(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The pointwise band of the mean."""
+        return self.family.band_edges(self.at(points), level)
+
+    def band(self, points: Sequence[Floats], level: float, kind: str) -> tuple[Floats, Floats]:
+        """The lower and the upper edge of one of BANDS."""
+        if self.noise.is_unknown:
+            warn(
+                "The fit passes through nearly every point, so the noise cannot be estimated "
+                f"and this band may be far too narrow. {self.remedy}"
+            )
+        if kind == "prediction":
+            return self.family.prediction_edges(self.at(points), level)
+        return self.trimmed(
+            points, self.simultaneous_level(level) if kind != "pointwise" else level
+        )

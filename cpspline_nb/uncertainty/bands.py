@@ -5,17 +5,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/06_uncertainty/02_bands.ipynb #1d2c6047
+# %% ../../nbs/chapters/06_uncertainty/02_bands.ipynb #17ec462d
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.projection import nearest_feasible
-from cpspline_nb.families.family import NoiseVariance
+from cpspline_nb.families.working import NoiseEstimate, NoiseVariance
 from cpspline_nb.pspline.banded import (
     band_times,
     cholesky,
@@ -42,7 +41,7 @@ def second_moments(deviations: Floats, width: int) -> Floats:
     )
 
 
-# %% ../../nbs/chapters/06_uncertainty/02_bands.ipynb #c5dc00c6
+# %% ../../nbs/chapters/06_uncertainty/02_bands.ipynb #ddabef34
 @dataclass(frozen=True)
 class Posterior:
     """What a band needs of the data, in the solver's units."""
@@ -122,25 +121,22 @@ class StandardError:
         self.basis, problem = pieces.basis, posterior.problem(pieces.basis)
         edf = float(trace_of_solve(problem.hessian, posterior.gram))
         left = posterior.count - edf
-        self.count, self.spare = posterior.count, max(left - posterior.penalty_edf, left / 2, 1.0)
+        spare = max(left - posterior.penalty_edf, left / 2, 1.0)
         known = NoiseVariance(posterior.least_variance, posterior.most_variance)
-        self.noise = max(float(known.estimate(posterior.misfit, self.spare)), 1e-24)
-        self.noise_is_estimated = (
-            posterior.noise_is_estimated and self.noise > posterior.least_variance
-        )
-        self.ratios = posterior.noise_ratios
+        self.estimate = known.from_residuals(posterior.misfit, posterior.count, spare)
+        if not posterior.noise_is_estimated:
+            self.estimate = NoiseEstimate(self.estimate.variance)
+        self.noise, self.ratios = self.estimate.variance, posterior.noise_ratios
         self.exact = self.before = self.after = self.noise * inverse_band(problem.factor)
         self.averaged = self.exact
-        # Of Student's distribution.
-        self.freedom = self.spare if self.noise_is_estimated else math.inf
-        if posterior.lam_is_estimated and min(edf, self.spare) < SHARP_LAMBDA:
+        if posterior.lam_is_estimated and min(edf, spare) < SHARP_LAMBDA:
             self.averaged = averaged_covariance(problem, known)
-            if self.noise_is_estimated:
-                self.averaged *= max(left / self.spare, 1)
+            if self.estimate.freedom < math.inf:
+                self.averaged *= max(left / spare, 1)
                 # The average over lambda allows for a part of the doubt about the noise already.
-                self.freedom = max(
-                    (self.spare + self.count - as_penalty(posterior.order).order) / 2, 1.0
-                )
+                freedom = (spare + posterior.count - as_penalty(posterior.order).order) / 2
+                self.estimate = replace(self.estimate, freedom=max(freedom, 1.0))
+
         if pieces.conditions or pieces.equalities:
             count = draw_count(self.basis.size)
             shocks = np.random.default_rng(0).normal(
@@ -161,18 +157,6 @@ class StandardError:
         )
         ratio = 1 if self.ratios is None else self.basis.spline(self.ratios)(u)
         return np.sqrt(np.maximum(exact, averaged) * ratio * after / (before + 1e-300))
-
-    def multiplier(self, level: float) -> float:
-        """Student's quantile if the noise was estimated, and the normal one otherwise."""
-        share = (1 + level) / 2
-        return float(stdtrit(self.freedom, share) if self.noise_is_estimated else ndtri(share))
-
-    @property
-    def noise_is_unknown(self) -> bool:
-        """Whether the curve passes so near so many points that they say almost nothing of the
-        noise.
-        """
-        return self.noise_is_estimated and self.count >= 15 and self.spare < max(2, self.count / 10)
 
 
 # %% ../../nbs/chapters/06_uncertainty/02_bands.ipynb #b12120e6
