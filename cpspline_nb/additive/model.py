@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Additive"]
 
-# %% ../../nbs/internals/additive/model.ipynb #6e03ff70
+# %% ../../nbs/internals/additive/model.ipynb #2b8e7e3d
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,7 @@ from cpspline_nb.additive.summary import HEADINGS, overview, term_table
 from cpspline_nb.additive.table import Name, as_name
 from cpspline_nb.additive.terms import no_such_column
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.inputs.options import one_of
+from cpspline_nb.inputs.options import checked_outside
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.domain import BAND_OUTSIDE
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/additive/model.ipynb #6dc61f4c
+# %% ../../nbs/internals/additive/model.ipynb #496b9a25
 class Additive(Result):
     """A fitted additive model, as returned by `fit_additive` and `load`. It is immutable, and it
     pickles.
@@ -146,7 +146,7 @@ class Additive(Result):
         >>> model.predict({"a": [0.5, 9], "b": 1}).round(3)
         array([3., 6.])
         """
-        outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
+        outside = checked_outside(outside)
         return self.state.mean(summed(self.state, read_again(self.state, X, outside), outside))
 
     @cached_property
@@ -166,7 +166,7 @@ class Additive(Result):
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        columns = read_again(self.state, X, one_of(outside, "outside", BAND_OUTSIDE))
+        columns = read_again(self.state, X, checked_outside(outside, BAND_OUTSIDE))
         return self._band(columns, level, kind)
 
     def verify(self) -> bool:

@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ["fit_additive"]
 
-# %% ../../nbs/internals/api/additive.ipynb #c2216e07
+# %% ../../nbs/internals/api/additive.ipynb #f220b8b4
 from collections.abc import Mapping
 from typing import Any
 
 from cpspline_nb.additive.model import Additive
 from cpspline_nb.additive.rows import gather_rows
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.inputs.options import one_of
+from cpspline_nb.inputs.options import checked_nan_policy
 from cpspline_nb.pipeline.additive import fit_setup, setup_of
 
 
-# %% ../../nbs/internals/api/additive.ipynb #01e17739
+# %% ../../nbs/internals/api/additive.ipynb #de9cf3ad
 def fit_additive(
     X: Any,
     y: Any,
@@ -61,5 +61,5 @@ def fit_additive(
     >>> model.certificate.holds, bool(model.predict({"age": 9, "fuel": "petrol"})[0] >= 0)
     (True, True)
     """
-    rows = gather_rows(X, y, weights, terms, one_of(nan_policy, "nan_policy", ("omit", "raise")))
+    rows = gather_rows(X, y, weights, terms, checked_nan_policy(nan_policy))
     return fit_setup(setup_of(rows, family, lower, upper, len(rows.y)))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["fit"]
 
-# %% ../../nbs/internals/api/fit.ipynb #24e92cd7
+# %% ../../nbs/internals/api/fit.ipynb #2e6df36e
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -21,7 +21,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/api/fit.ipynb #051bd549
+# %% ../../nbs/internals/api/fit.ipynb #12f6e5c8
 def fit(
     x: Any,
     y: Any,
@@ -80,9 +80,9 @@ def fit(
     family : "gaussian", "huber" (resists outliers), "poisson" (counts), "binomial" (proportions) or
         Quantile(tau).
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
-    periodic : the domain is one period, whose two ends are the same point of the cycle: (0, 24) for
-        hours. The curve joins smoothly, and any x is folded in. lam="auto" then means "reml". State
-        constraints within the domain, with two Bounds for a stretch that runs over its end.
+    periodic : the domain is one period, whose two ends are the same point of the cycle, such as
+        (0, 24) for hours. The curve joins smoothly, and any x is folded in. So are the constraints,
+        which may run over the end of the period.
 
     Returns
     -------
@@ -96,21 +96,20 @@ def fit(
     (True, True)
     """
     options = check_options(
-        **{
-            "lower": lower,
-            "upper": upper,
-            "shape": shape,
-            "constraints": constraints,
-            "domain": domain,
-        },
-        **{"lam": lam, "segments": segments, "degree": degree, "penalty_order": penalty_order},
-        **{
-            "noise": noise,
-            "knots": knots,
-            "method": method,
-            "family": family,
-            "nan_policy": nan_policy,
-        },
+        lower=lower,
+        upper=upper,
+        shape=shape,
+        constraints=constraints,
+        noise=noise,
+        lam=lam,
+        knots=knots,
+        segments=segments,
+        degree=degree,
+        penalty_order=penalty_order,
+        domain=domain,
+        method=method,
+        family=family,
+        nan_policy=nan_policy,
         periodic=periodic,
     )
     places = as_column(x, "x")

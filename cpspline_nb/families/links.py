@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #ca6209ea
+# %% ../../nbs/chapters/05_families/02_links.ipynb #43996514
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #e9ed2d96
+# %% ../../nbs/chapters/05_families/02_links.ipynb #4c55d763
 @dataclass(frozen=True)
 class Link:
     """How the mean of counts or proportions follows from the spline eta, and how noisy they are."""
@@ -85,7 +85,7 @@ def check_range(y: Floats, family: str) -> None:
     if y.max() > LINKS[family].ceiling:
         raise InputError(
             f"y holds {y.max():g}, and a proportion cannot pass 1. Pass successes / trials, with"
-            " weights=trials."
+            " the trials as weights."
         )
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #d52c624d
+# %% ../../nbs/internals/pipeline/prepare.ipynb #6a5fb74d
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ from cpspline_nb.inputs.translate import (
     covering,
     domain_of,
     folded,
+    options_for,
     translate,
 )
 from cpspline_nb.pipeline.shared import Units
@@ -106,7 +107,7 @@ class PreparedFit:
         return Units(self.options.model, self.scaling, self.abscissae.weight_unit)
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #63275109
+# %% ../../nbs/internals/pipeline/prepare.ipynb #1ba9753e
 def given_layout(data: Data, options: Options) -> Smoothing | None:
     """The knots and the penalty, if the user has fixed them. They set the domain too."""
     if (layout := options.smoothing) is not None:
@@ -172,6 +173,7 @@ class SharedSetup:
     """Prepares fits for any y on the points and weights of `data`."""
 
     def __init__(self, data: Data, options: Options) -> None:
+        options = options_for(data, options)
         if options.periodic:
             data = folded(data, period_of(data, options))
         require_distinct(

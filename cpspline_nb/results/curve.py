@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Curve"]
 
-# %% ../../nbs/internals/results/curve.ipynb #82de0dcb
+# %% ../../nbs/internals/results/curve.ipynb #d7b694a0
 import copy
 from dataclasses import replace
 from functools import cached_property
@@ -18,9 +18,10 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import real_number, whole_number
 from cpspline_nb.inputs.columns import as_numbers, on_axis, place
-from cpspline_nb.inputs.options import one_of
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.options import checked_outside
+from cpspline_nb.inputs.smoothing import ChosenLam, Smoothing
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.band_edges import CurveUncertainty
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/results/curve.ipynb #3a2c5cb1
+# %% ../../nbs/internals/results/curve.ipynb #0530a5f4
 class Curve(Result):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
@@ -78,11 +79,9 @@ class Curve(Result):
         Its square weights the penalty. It remembers the knots and the penalty, so that
         `fit(x, y, lam=curve.lam, segments=curve.segments)` gives this curve again.
         """
-        return (
-            self.state.lam
-            if self.state.is_interpolant
-            else ChosenLam(self.state.lam, self.smoothing)
-        )
+        state = self.state
+        is_plain = state.is_interpolant or state.criterion in CRITERIA
+        return state.lam if is_plain else ChosenLam(state.lam, self.smoothing)
 
     @property
     def smoothing(self) -> Smoothing:
@@ -164,7 +163,7 @@ class Curve(Result):
         array([1., 4.])
         """
         nu = whole_number(nu, "nu", 0, 20)
-        outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
+        outside = checked_outside(outside)
         return values_at(self.state, on_axis(x, self.state.axis, "x"), nu, outside)[()]
 
     def band(
@@ -182,7 +181,7 @@ class Curve(Result):
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        outside, x = one_of(outside, "outside", BAND_OUTSIDE), on_axis(x, self.state.axis, "x")
+        outside, x = checked_outside(outside, BAND_OUTSIDE), on_axis(x, self.state.axis, "x")
         return self._band([for_band(*within_domain(self.state, x, outside), outside)], level, kind)
 
     def integrate(self, a: Any, b: Any) -> float:
@@ -206,7 +205,7 @@ class Curve(Result):
         >>> cps.fit([0, 1, 2], [0, 2, 4]).inverse([1, 9], outside="nan").round(3)
         array([0.5, nan])
         """
-        outside = one_of(outside, "outside", ("raise", "hold", "nan"))
+        outside = checked_outside(outside, ("raise", "hold", "nan"))
         levels, axis = as_numbers(y, "y")
         if axis.kind != "number":
             raise InputError(f"y holds {axis.kind}s. Pass values of the curve, which are numbers.")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/fields.ipynb #5b12b713
+# %% ../../nbs/internals/results/fields.ipynb #0572dcde
 import math
 from dataclasses import replace
 from typing import Any
@@ -18,6 +18,7 @@ from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.names import family_named
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.translate import WrappedEquality
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty
 from cpspline_nb.pspline.units import KnotMap, Scaling
@@ -203,12 +204,13 @@ def from_format_1(saved: Fields) -> Fields:
     )
 
 
-# %% ../../nbs/internals/results/fields.ipynb #3015311d
-def read_condition(fields: Fields) -> Condition | Equality:
+# %% ../../nbs/internals/results/fields.ipynb #c4745bd1
+def read_condition(fields: Fields, segments: int) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
     if not fields["sign"]:
-        return Equality(**shared)
+        is_wrapped = fields["stop"] > segments + 1e-9  # an Integral over the seam of a period
+        return WrappedEquality(**shared) if is_wrapped else Equality(**shared)
     return Condition(**shared, sign=fields["sign"], on_coefficients=fields["on_coefficients"])
 
 
@@ -283,7 +285,7 @@ def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
         objective=fields["objective"],
         certificate=read_certificate(fields["certificate"]),
         constraints=tuple(fields["constraints"]),
-        conditions=tuple(map(read_condition, fields["conditions"])),
+        conditions=tuple(read_condition(entry, basis.segments) for entry in fields["conditions"]),
         value_bounds=read_bounds(fields["value_bounds"]),
         derivative_bounds=None if slopes is None else read_bounds(slopes),
         stated_bounds=read_bounds(fields["stated_bounds"] if version > 2 else []),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/result.ipynb #00f4afd7
+# %% ../../nbs/internals/results/result.ipynb #63bb86b9
 import html
 import os
 from abc import ABC, abstractmethod
@@ -16,15 +16,14 @@ import numpy as np
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.exact.constraints import real_number
-from cpspline_nb.inputs.options import one_of
+from cpspline_nb.inputs.options import checked_level, one_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.fields import Fields
 from cpspline_nb.results.storage import refuse_newer, write_document
 from cpspline_nb.uncertainty.band_kinds import BANDS, Uncertainty
 
 
-# %% ../../nbs/internals/results/result.ipynb #2079dc60
+# %% ../../nbs/internals/results/result.ipynb #ff7f1797
 class Result(ABC):
     """A fitted curve, surface or additive model."""
 
@@ -99,13 +98,9 @@ class Result(ABC):
 
     def _band(self, points: Sequence[Floats], level: Any, kind: Any) -> tuple[Any, Any]:
         """A band in the shape to which the points broadcast. Each is in its domain, or is NaN."""
-        if not 0 < real_number(level, "level") < 1:
-            raise InputError(
-                f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
-            )
         points = np.broadcast_arrays(*points)
         flat = [np.ravel(column) for column in points]
-        low, high = self._uncertainty.band(flat, level, one_of(kind, "kind", BANDS))
+        low, high = self._uncertainty.band(flat, checked_level(level), one_of(kind, "kind", BANDS))
         return low.reshape(points[0].shape)[()], high.reshape(points[0].shape)[()]
 
     @abstractmethod

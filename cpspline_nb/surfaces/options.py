@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/options.ipynb #f7a7be19
+# %% ../../nbs/internals/surfaces/options.ipynb #bfc46e62
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,18 @@ from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.exact.constraints import SHAPES, as_code, as_pair, real_number, whole_number
 from cpspline_nb.families.family import Family
 from cpspline_nb.inputs.family import checked_family
-from cpspline_nb.inputs.options import as_list, one_of, shape_named
+from cpspline_nb.inputs.options import (
+    as_list,
+    checked_lam_number,
+    checked_nan_policy,
+    checked_segments,
+    one_of,
+    shape_named,
+)
 from cpspline_nb.surfaces.conditions import SurfaceCondition
 from cpspline_nb.surfaces.smoothing import GivenLams
 
-# %% ../../nbs/internals/surfaces/options.ipynb #0b56871a
+# %% ../../nbs/internals/surfaces/options.ipynb #8098e1c2
 MOST_ALONG, MOST_PATCHES = 1_000, 10_000  # segments along one axis, and the product of the two
 
 
@@ -40,19 +48,7 @@ def lam_or_none(lam: Any) -> float | None:
     if lam is None or isinstance(lam, str):
         one_of("auto" if lam is None else lam, "lam", ("auto", "reml"), ", or a number")
         return None
-    if (value := real_number(lam, "lam")) < 0:
-        raise InputError(
-            f'lam is negative: {value:g}. Pass 0 or more, or "auto" to have it chosen.'
-        )
-    return value
-
-
-def segments_or_none(segments: Any) -> int | None:
-    """A number of segments, or None for "auto"."""
-    if isinstance(segments, str):
-        one_of(segments, "segments", ["auto"], ", or a whole number")
-        return None
-    return whole_number(segments, "segments", 1, MOST_ALONG)
+    return checked_lam_number(lam)
 
 
 def domains_of(domain: Any) -> tuple[Any, Any]:
@@ -116,7 +112,7 @@ def on_spline(stated: list[SurfaceCondition], family: Family) -> tuple[SurfaceCo
     )
 
 
-# %% ../../nbs/internals/surfaces/options.ipynb #fd456776
+# %% ../../nbs/internals/surfaces/options.ipynb #d4e6a8d1
 @dataclass(frozen=True)
 class SurfaceOptions:
     """The arguments of `fit_surface`, checked. A pair is for x and y, and None in it is "auto"."""
@@ -149,7 +145,7 @@ def check_surface_options(
     """The keyword arguments of `fit_surface`, checked."""
     family, bounds = checked_family(family), value_bounds(lower, upper)
     degrees = for_each_axis(degree, "degree", lambda value: whole_number(value, "degree", 1, 5))
-    counts = for_each_axis(segments, "segments", segments_or_none)
+    counts = for_each_axis(segments, "segments", partial(checked_segments, most=MOST_ALONG))
     if (counts[0] or 1) * (counts[1] or 1) > MOST_PATCHES:
         raise InputError(
             f"segments={counts} makes {counts[0] * counts[1]:,} patches, and the limit is"
@@ -172,5 +168,5 @@ def check_surface_options(
         ),
         domains=domains_of(domain),
         family=family,
-        nan_policy=one_of(nan_policy, "nan_policy", ("omit", "raise")),
+        nan_policy=checked_nan_policy(nan_policy),
     )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Surface"]
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #820052d0
+# %% ../../nbs/internals/surfaces/surface.ipynb #64af0f16
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from scipy.interpolate import NdBSpline
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import as_pair, whole_number
-from cpspline_nb.inputs.options import one_of
+from cpspline_nb.inputs.options import checked_outside
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
 from cpspline_nb.results.result import Result, certificate_in_words, data_in_words
@@ -88,7 +88,7 @@ def limits_of(side: Side, ends: Any) -> tuple[float, float]:
     return start, stop
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #53bf4f77
+# %% ../../nbs/internals/surfaces/surface.ipynb #56715755
 class Surface(Result):
     """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
 
@@ -191,7 +191,7 @@ class Surface(Result):
                 " along x."
             )
         orders = whole_number(pair[0], "nu", 0, 20), whole_number(pair[1], "nu", 0, 20)
-        outside = one_of(outside, "outside", ("raise", "hold", "linear", "nan"))
+        outside = checked_outside(outside)
         return surface_values(self.state, *coordinates(self.state, x, y), orders, outside)[()]
 
     def band(
@@ -207,7 +207,7 @@ class Surface(Result):
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        outside = one_of(outside, "outside", BAND_OUTSIDE)
+        outside = checked_outside(outside, BAND_OUTSIDE)
         pairs = zip(self.state.sides, coordinates(self.state, x, y), strict=True)
         points = [for_band(*side.nearest(values, outside), outside) for side, values in pairs]
         return self._band(points, level, kind)
