@@ -26,10 +26,8 @@ from cpspline_nb.benchmarks.surface_problems import (
     violation_on_grid,
 )
 from cpspline_nb.experiments.surface_explorer import surface_explorer
-from cpspline_nb.results.storage import read_document
 from cpspline_nb.pipeline import surface as pipeline
 from cpspline_nb.surfaces import exchange
-from cpspline_nb.surfaces.surface import READER, Surface
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -39,7 +37,7 @@ X, Y, Z = noisy_points(two_bumps, 200)
 
 
 def load(path):
-    return read_document(path, {"surface": READER})
+    return cps.load(path)
 
 
 def test_the_free_surface_of_cpsplines():

@@ -115,7 +115,7 @@ class AdditiveState:
         return np.clip(self.model.mean(eta), *self.bounds)
 
 
-# %% ../../nbs/internals/additive/state.ipynb #e45ff530
+# %% ../../nbs/internals/additive/state.ipynb #8465d322
 def matched(state: AdditiveState, X: Any) -> dict[Name, Any]:
     """The columns of X under the model's names: by name if both have names, and otherwise by
     position.
@@ -167,7 +167,10 @@ def read_axis(fitted: FittedTerm, values: Any, outside: str) -> Floats:
     if fitted.term.periodic or outside in ("hold", "linear"):
         return x
     return for_band(
-        *nearest_in_domain(x, fitted.term.domain, predictor.axis, role, outside), outside
+        *nearest_in_domain(
+            x, fitted.term.domain, predictor.axis, role, outside, "Smooth(domain=...)"
+        ),
+        outside,
     )
 
 

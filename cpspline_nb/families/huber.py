@@ -25,7 +25,7 @@ from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
-# %% ../../nbs/chapters/05_families/06_huber.ipynb #4146f2c9
+# %% ../../nbs/chapters/05_families/06_huber.ipynb #b5ce5752
 # A threshold of this many standard deviations loses 5% of efficiency on normal noise.
 THRESHOLD_IN_DEVIATIONS = 1.345
 # Data without noise get this standard deviation, as a share of the range of y without its outliers.
@@ -88,7 +88,7 @@ class HuberLoss(SmoothLoss):
 
     def precision_unit(self, objective: float) -> float:
         """One huge outlier adds a huge constant, which must not end the search early."""
-        return min(objective, self.threshold * max(self.threshold, 1) * len(self.y))
+        return min(objective, self.threshold**2 * len(self.y))
 
     def first_model(self) -> Normal:
         """Least squares without the outliers."""

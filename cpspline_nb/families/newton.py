@@ -60,7 +60,7 @@ def dual_step(
     )
 
 
-# %% ../../nbs/internals/families/newton.ipynb #37036fa8
+# %% ../../nbs/internals/families/newton.ipynb #4e6df0c4
 # Three to ten steps are usual, and more where a long stretch has no events.
 MOST_NEWTON_STEPS = 200
 # After this many halvings a step is below the rounding of the coefficients.
@@ -164,7 +164,7 @@ class SmoothLoss(Loss):
             is_good_enough = idle and excess < smoother.aimed_gap * objective
             if excess < smoother.aimed_gap * unit or is_good_enough or idle > MOST_IDLE_STEPS:
                 break
-            solution = smoother.solve(problem, unit)
+            solution = smoother.solve(problem, max(unit, min(objective, start.weight)))
             coef, value, halvings = self.stepped(smoother, coef, solution.coef, objective)
             fall, objective = objective - value, value
             excess -= fall

@@ -5,15 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #971e875c
+# %% ../../nbs/internals/pipeline/automatic.ipynb #74200df7
 from dataclasses import replace
 
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.families.family import Estimate, SquaredLoss
+from cpspline_nb.families.family import Estimate, NoiseVariance, SquaredLoss
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
-from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared, working_data
 from cpspline_nb.pspline.banded import trace_of_solve

@@ -60,7 +60,7 @@ def units_of(family: Family, y: Floats, weights: Floats) -> Units:
     return Units(family, family.scaling(y), weight)
 
 
-# %% ../../nbs/internals/pipeline/shared.ipynb #b6bbe96e
+# %% ../../nbs/internals/pipeline/shared.ipynb #e4c02926
 SEPARATED = (
     "The data are separated: a curve fits them ever better as it grows steeper. They show where "
     "it turns but not how fast, so its slope there is arbitrary. The band shows what they do allow."
@@ -74,7 +74,7 @@ def warn_if_unproven(
     if not proof.holds:
         warn(
             f"The {noun} breaks {proof.constraint} by {proof.violation:.2g}"
-            f"{where and ' at '}{where}. {remedy}",
+            f"{where and ' at '}{where}, so do not rely on it. {remedy}",
             ConvergenceWarning,
         )
     elif gap is not None and gap > promised:

@@ -17,12 +17,12 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.translate import Interval
 from cpspline_nb.pspline.basis import Flags, Floats
 
-# %% ../../nbs/internals/results/domain.ipynb #3741a6d6
+# %% ../../nbs/internals/results/domain.ipynb #8eccacaf
 BAND_OUTSIDE = ("raise", "hold", "nan")
 
 
 def nearest_in_domain(
-    x: Floats, domain: Interval, axis: Axis, role: str, outside: str | None
+    x: Floats, domain: Interval, axis: Axis, role: str, outside: str | None, option: str = "domain="
 ) -> tuple[Floats, Flags]:
     """The nearest values of the domain, and which were outside by more than a rounding.
 
@@ -35,8 +35,9 @@ def nearest_in_domain(
     if outside in ("raise", None) and past.any():
         otherwise = ', or pass outside="hold" or "nan" to this call' if outside else ""
         raise InputError(
-            f"{role} = {axis.text(x[past][0])} is outside the domain, {axis.text(start)} to "
-            f"{axis.text(stop)}. Fit with a wider domain to keep the constraints there{otherwise}."
+            f"{role} = {axis.text(x[past][0])} is outside the domain, {axis.text(start)} to"
+            f" {axis.text(stop)}. Fit with a wider {option} to keep the constraints"
+            f" there{otherwise}."
         )
     return inside, past
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #1c196d4d
+# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #7447878c
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,8 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cpspline_nb.display.progress import CHOOSING, report_step
-from cpspline_nb.families.family import WorkingData
-from cpspline_nb.families.working import NoiseVariance
+from cpspline_nb.families.family import NoiseVariance, WorkingData
 from cpspline_nb.pspline.banded import cholesky, solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/selection/choice.ipynb #c1c1a353
+# %% ../../nbs/internals/selection/choice.ipynb #511b2198
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.families.family import WorkingData
+from cpspline_nb.families.family import NoiseVariance, WorkingData
 from cpspline_nb.families.noise import (
     FEWEST_FOR_OUTLIERS,
     binned_variances,
@@ -23,7 +23,6 @@ from cpspline_nb.families.noise import (
     rows_in_order,
     without_outliers,
 )
-from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #6ad74f17
+# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #3a3514d2
 import math
 
 import numpy as np
@@ -13,8 +13,7 @@ from scipy.special import chdtri
 
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.projection import nearest_feasible
-from cpspline_nb.families.family import total_variance
-from cpspline_nb.families.working import NoiseVariance
+from cpspline_nb.families.family import NoiseVariance, total_variance
 from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import Sweep
