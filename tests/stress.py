@@ -35,7 +35,8 @@ from stress_oracle import (
 import cpspline_nb as cps
 
 PASSES = ("certified", "conflict found")
-SHORTFALLS = ("warned", "refused")  # the user is told, so a few are allowed
+# The user is told of these, so a few are allowed.
+SHORTFALLS = ("warned", "refused")
 FAILURES = (
     "broken",
     "not feasible",

@@ -68,12 +68,12 @@ def moments_of_cuts(pieces: Pieces, piece: Ints, t: Floats, multipliers: Floats)
     return moments.reshape(count, terms).astype(float, copy=False)
 
 
-# %% ../../nbs/chapters/04_exact/02_duality.ipynb #21cc1cef
+# %% ../../nbs/chapters/04_exact/02_duality.ipynb #9e8911e3
 def dual_gradient(pieces: Pieces, dual: Dual) -> Floats:
     """The gradient of the slackness with respect to the coefficients."""
     local = dual.moments[:, None] @ pieces.maps
-    gradient = np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size)
-    gradient = gradient.astype(float, copy=False)
+    summed = np.bincount(pieces.window.ravel(), local.ravel(), pieces.basis.size)
+    gradient = summed.astype(float, copy=False)
     return gradient + dual.multipliers @ pieces.rows if pieces.equalities else gradient
 
 

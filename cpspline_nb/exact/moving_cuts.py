@@ -130,7 +130,7 @@ def end_to_end(programs: Sequence[Program]) -> Program:
     )
 
 
-# %% ../../nbs/internals/exact/moving_cuts.ipynb #3c9e8dfc
+# %% ../../nbs/internals/exact/moving_cuts.ipynb #8b4adefb
 # A piece whose curvature is under this multiple of its slack cannot sag much between its cuts.
 FLAT_CURVATURE = 64
 # This multiple of its slack is added to a piece's curvature, so that we never divide by zero.
@@ -140,10 +140,9 @@ DENSITIES = (1, 5, 25)
 
 
 class MovingCuts:
-    """The cuts of a program: first the moving ones, then the fixed. With `move` False, all are
-    fixed.
+    """The cuts of a program: first the moving ones, then the fixed.
 
-    `density` multiplies the number of fixed cuts on a curved piece.
+    With `move` False, all are fixed. `density` multiplies the fixed cuts on a curved piece.
     """
 
     def __init__(self, program: Program, move: bool, density: int = 1) -> None:
@@ -253,7 +252,7 @@ def at_places(terms: Floats, t: Floats) -> Floats:
     return total
 
 
-# %% ../../nbs/internals/exact/moving_cuts.ipynb #7b4154d8
+# %% ../../nbs/internals/exact/moving_cuts.ipynb #a48db7c9
 # A run takes 10 to 30 iterations. One that takes this many has stalled.
 MOST_ITERATIONS = 80
 # While the curve is still moving, the run aims lower, down to this share of the gap.
@@ -284,8 +283,7 @@ def follow_path(
     unit: float | None = None,
     steady: float = math.inf,
 ) -> PathEnd | None:
-    """Runs until within `gap` of the objective, which is `base` at x = 0. None if the numbers
-    overflow.
+    """Runs until within `gap` of the objective, which is `base` at x = 0. None on overflow.
 
     `unit` replaces the objective as the measure of the gap. The run goes further while x seems to
     be more than `steady` from the optimum.

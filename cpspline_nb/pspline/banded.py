@@ -72,7 +72,7 @@ class NotDefinite(np.linalg.LinAlgError):
     """A matrix has no usable factor. `args[0]` is its index in a stack, or that of its pivot."""
 
 
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #14180017
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #5230ddfd
 def call_lapack(routine: Any, *arguments: Any, **options: Any) -> Any:
     """The first result of a LAPACK routine. A bad pivot raises NotDefinite, with its index."""
     result, *_, status = routine(*arguments, **options)
@@ -85,7 +85,7 @@ def call_lapack(routine: Any, *arguments: Any, **options: Any) -> Any:
 
 def require_finite(pivots: Floats) -> None:
     """Raises NotDefinite, with its index, at the first pivot that is NaN or infinite."""
-    if not math.isfinite(pivots.sum()):
+    if not math.isfinite(blas.dasum(pivots)):
         raise NotDefinite(int(np.isfinite(pivots).argmin()))
 
 

@@ -22,7 +22,7 @@ from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughn
 LEAST_PIVOT = 1e-14
 
 
-# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #03ac9de7
+# %% ../../nbs/chapters/01_pspline/05_criteria.ipynb #a8e95df8
 class Sweep:
     """H = Q + lam**2 T, factored for each lam**2 in `penalties`."""
 
@@ -38,8 +38,8 @@ class Sweep:
                 if len(self.penalties) == 1:
                     raise
                 self.penalties = np.delete(self.penalties, failure.args[0])
-        lost = self.factors[..., 0] ** 2 < LEAST_PIVOT * hessians[..., 0]
-        if lost.any() and (sound := ~lost.any(axis=1)).any():
+        pivots = self.factors[..., 0] ** 2 / hessians[..., 0]
+        if pivots.min() < LEAST_PIVOT and (sound := pivots.min(axis=1) >= LEAST_PIVOT).any():
             self.penalties, self.factors = self.penalties[sound], self.factors[sound]
 
     @cached_property

@@ -43,7 +43,7 @@ def control_nets(
     return np.ascontiguousarray(np.concatenate(nets).transpose(1, 2, 0))
 
 
-# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #618c7eea
+# %% ../../nbs/chapters/09_surfaces/05_bernstein.ipynb #541bc273
 @cache
 def halving_matrix(degree: int) -> Floats:
     """De Casteljau's rule: the maps from a net to those of its left and its right half."""
@@ -75,7 +75,12 @@ class Boxes:
 
     def select(self, which: Ints) -> "Boxes":
         """The boxes with these indices."""
-        return Boxes(**{name: array.take(which, axis=-1) for name, array in vars(self).items()})
+        return Boxes(
+            nets=self.nets.take(which, axis=-1),
+            piece=self.piece[which],
+            start=self.start.take(which, axis=-1),
+            width=self.width.take(which, axis=-1),
+        )
 
     def halved(self) -> "Boxes":
         """Each box cut in two, across the axis along which its net bends more."""

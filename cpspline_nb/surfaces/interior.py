@@ -47,7 +47,7 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
     )
 
 
-# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #6e202d96
+# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #ec534612
 def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> Rows:
     """A surface's cuts, held by their windows, for a band with so many diagonals."""
     width = len(tensor.offsets)
@@ -59,7 +59,9 @@ def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> R
 
 def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.csc_array:
     """The matrix that takes weights to the flat band of C' diag(weights) C, where C is `rows`."""
-    return patch_rows(tensor, rows, width).to_band.tocsc()
+    products = patch_rows(tensor, rows, width).to_band
+    products.has_canonical_format = True  # no entry is repeated, so none need be summed
+    return products.tocsc()
 
 
 # %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #d825a92b
