@@ -1,15 +1,20 @@
 """Interpolation, periodic curves, shapes that turn, kinds of band, and sets of quantiles."""
 
 import doctest
+import itertools
 import pickle
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.interpolate import CubicSpline
+from scipy.integrate import quad
+from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 from scipy.stats import poisson
 
 import cpspline_nb as cps
+from cpspline_nb.experiments.grouped import ABRIDGED_AGES, Grouped, known_truths, us_deaths
+from cpspline_nb.experiments.table_explorers import interpolation_explorer, totals_explorer
+from cpspline_nb.shapes import least_bent
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -75,6 +80,146 @@ def test_monthly_totals():
     assert_allclose([curve.integrate(month, month + 1) for month in range(12)], MONTHLY, rtol=1e-10)
     for nu in range(3):
         assert_allclose(curve(0, nu=nu), curve(12, nu=nu), atol=1e-8)
+
+
+def ungrouped(edges, totals, **options):
+    curve = cps.interpolate_totals(edges, totals, **options)
+    kept = [curve.integrate(*ends) for ends in itertools.pairwise(edges)]
+    assert_allclose(kept, totals, rtol=1e-9, atol=1e-11 * np.max(totals))
+    assert curve.certificate.holds and curve.certificate.gap < 1e-6 and curve.verify()
+    return curve
+
+
+def in_unit_cells(curve):
+    places, weights = np.polynomial.legendre.leggauss(10)
+    return curve(np.arange(*curve.domain)[:, None] + (places + 1) / 2) @ weights / 2
+
+
+def test_childhood_deaths_follow_a_large_first_year():
+    deaths = us_deaths()
+    deaths[:7] = 1420, 107, 43, 46, 33, 26, 27
+    curve = ungrouped(ABRIDGED_AGES, Grouped(deaths, ABRIDGED_AGES).totals, lower=0)
+    assert np.abs(np.log(in_unit_cells(curve)[1:5] / deaths[1:5])).max() < np.log(2)
+
+
+def test_a_falling_tail_falls_to_its_end():
+    people = 1e4 * np.exp(-np.arange(110) / 40 - np.exp((np.arange(110) - 84) / 12))
+    edges = np.arange(0, 111, 5)
+    curve = ungrouped(edges, Grouped(people, edges).totals, lower=0)
+    assert curve(across(curve), nu=1).max() < 0 < curve(110)
+
+
+@pytest.mark.parametrize("name", known_truths())
+def test_totals_are_split_as_well_as_by_pchip(name):
+    truth = known_truths()[name]
+    estimates = np.array(
+        [in_unit_cells(ungrouped(truth.edges, truth.totals, lower=0)), truth.by_pchip()]
+    )
+    ours, theirs = np.linalg.norm(estimates - truth.cells, axis=1)
+    defined = (truth.cells > 0) & (estimates[1] > 0)
+    in_logs = np.linalg.norm(np.log(estimates[:, defined] / truth.cells[defined]), axis=1)
+    assert ours < 1.5 * theirs and in_logs[0] < 1.5 * in_logs[1]
+
+
+@pytest.mark.parametrize("totals", [MONTHLY, [1, 9, 0, 10, 2], [500, 1, -2, 30]])
+def test_even_or_signed_totals_have_the_least_plain_bending(totals):
+    edges, natural = np.arange(len(totals) + 1), [(3, 0.0), (4, 0.0)]
+    running = make_interp_spline(edges, np.cumsum([0, *totals]), k=5, bc_type=(natural, natural))
+    curve = ungrouped(edges, totals)
+    assert_allclose(curve(across(curve)), running(across(curve), 1), atol=1e-4 * np.ptp(totals))
+
+
+def test_the_objective_of_uneven_totals_is_the_one_in_the_docstring():
+    import cvxpy as cp
+
+    edges, totals = np.array([0, 1, 3, 5, 7, 15.0]), np.array([900, 8, 0, 20, 160.0])
+    curve = ungrouped(edges, totals, lower=0)
+    # The empty bin takes the least mean, 4. That bin itself is raised to a thirtieth of 900.
+    logs = make_interp_spline((edges[1:] + edges[:-1]) / 2, np.log([900, 30, 4, 10, 20]), k=1)
+    knots = curve.spline.t[3:-3]
+    places, weights = np.polynomial.legendre.leggauss(12)
+    x = (knots[:-1, None] + np.diff(knots)[:, None] * (places + 1) / 2).ravel()
+    h = np.array([1, 2, 2, 2, 4])[edges.searchsorted(x) - 1]
+    factors = np.sqrt(h**3 * np.outer(np.diff(knots), weights / 2).ravel()) / np.exp(logs(x))
+    bumps = BSpline(curve.spline.t, np.eye(len(curve.coef)), 3)
+    bends = factors[:, None] * (bumps(x, 2) - logs(x, 1)[:, None] * bumps(x, 1))
+    assert_allclose(curve.objective, np.sum((bends @ curve.coef) ** 2), rtol=1e-7)
+
+    a = cp.Variable(len(curve.coef))
+    rules = [np.diff(bumps.antiderivative()(edges), axis=0) @ a == totals, bumps(x) @ a >= 0]
+    rules.append(bumps(np.linspace(3, 5, 30)) @ a == 0)
+    least = cp.Problem(cp.Minimize(cp.sum_squares(bends @ a)), rules).solve(solver="CLARABEL")
+    assert_allclose(curve.objective, least, rtol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"shape": ("decreasing", "convex")}, {"domain": (0, 30)}])
+def test_the_smallest_totals_keep_their_digits(options):
+    edges = np.arange(0, 25.0, 2)
+    curve = ungrouped(edges, -np.diff(np.exp(-edges)), lower=0, **options)
+    x = np.linspace(0, 16)
+    assert_allclose(curve(x), np.exp(-x), rtol=0.01)
+
+
+def test_uneven_totals_ignore_units_and_where_a_period_starts():
+    totals, x = np.array([400, 90, 7, 0, 1, 3, 30, 250.0]), np.linspace(0, 8, 81)
+    curve = ungrouped(range(9), totals, lower=0, periodic=True)
+    moved = ungrouped(1e3 * np.arange(3, 12), 1e-6 * np.roll(totals, -3), lower=0, periodic=True)
+    assert_allclose(1e9 * moved(1e3 * x), curve(x), rtol=1e-3, atol=1e-6)
+    assert_allclose(moved.objective, curve.objective, rtol=1e-5)
+
+
+@pytest.mark.parametrize("on", [(22, 26), (-2, 2)])
+def test_a_periodic_bound_wraps_round_in_a_table(on):
+    options = {"periodic": True, "domain": (0, 24), "constraints": [cps.Bound(upper=0.5, on=on)]}
+    night = np.linspace(22, 26, 401)
+    for make, table in (
+        (cps.interpolate, ([4, 8, 12, 16, 20], [0.5, -0.5, -1, -0.5, 0.5])),
+        (cps.interpolate_totals, ([0, 6, 12, 18, 24], [3, -3, -3, 3])),
+    ):
+        curve, free = make(*table, **options), make(*table, periodic=True, domain=(0, 24))
+        assert curve.verify() and curve.spline(night % 24).max() <= 0.5 < free(25) - 0.1
+    with pytest.raises(cps.InfeasibleError, match="row 0"):
+        cps.interpolate([1, 8, 16], [0.9, 0, 0], **options)
+
+
+def test_a_periodic_integral_wraps_round_in_a_table():
+    area = [cps.Integral(1, on=(22, 26))]
+    curve = through([4, 12, 20], [1, 0, 2], periodic=True, domain=(0, 24), constraints=area)
+    assert_allclose(quad(curve, 22, 26)[0], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", ["increasing", "preserve", "convex"])
+def test_the_method_for_parabolas_agrees_with_moving_cuts(shape, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, steps = rng.uniform(0.2, 1.8, 60).cumsum(), rng.exponential(1, 60) ** 2
+    y = {
+        "increasing": steps.cumsum(),
+        "preserve": steps,
+        "convex": np.cumsum(np.diff(x, prepend=0) * np.cumsum(0.3 + np.sqrt(steps))),
+    }[shape]
+    with monkeypatch.context() as patch:
+        patch.setattr(least_bent, "solve_banded", None)
+        ours = through(x, y, shape=shape)
+    monkeypatch.setattr(least_bent, "solve_parabolas", lambda *_: None)
+    general = through(x, y, shape=shape)
+    assert ours.verify() and ours.objective > 1.001 * through(x, y).objective
+    assert_allclose(ours.objective, general.objective, rtol=1e-6)
+    assert_allclose(ours.coef, general.coef, atol=3e-4 * np.ptp(y))
+
+
+@pytest.mark.parametrize(
+    "make, changes",
+    [
+        (interpolation_explorer, {"known": "nothing", "table": "peaks"}),
+        (totals_explorer, {"truth": "lognormal incomes", "merged": 4}),
+    ],
+)
+def test_each_control_of_a_table_explorer_moves_its_picture(make, changes):
+    explorer = make()
+    for control, value in changes.items():
+        before = explorer.still()
+        explorer.controls[control].value = value
+        assert explorer.still().png != before.png and explorer.message.value == ""
 
 
 @pytest.mark.parametrize("ends", ["natural", "periodic", "clamped"])

@@ -5,24 +5,17 @@
 # %% auto #0
 __all__ = ["interpolate", "interpolate_totals"]
 
-# %% ../../nbs/internals/api/interpolate.ipynb #c9764403
+# %% ../../nbs/internals/api/interpolate.ipynb #556bb5a4
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from cpspline_nb.errors import InputError
 from cpspline_nb.exact.constraints import Constraint
-from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.data import gather, missing_rows, require_distinct
-from cpspline_nb.inputs.table import require_size, table_of_points, table_of_totals
-from cpspline_nb.inputs.translate import domain_of, folded
+from cpspline_nb.inputs.table import read_points, read_totals
 from cpspline_nb.pipeline.table import table_curve, table_options
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/api/interpolate.ipynb #9ef8f678
+# %% ../../nbs/internals/api/interpolate.ipynb #e319de65
 def interpolate(
     x: Any,
     y: Any,
@@ -35,8 +28,7 @@ def interpolate(
     periodic: bool = False,
     nan_policy: str = "omit",
 ) -> Curve:
-    """The curve of least bending that passes through every point and obeys the constraints
-    everywhere.
+    """The curve of least bending through every point that obeys the constraints everywhere.
 
     It is a cubic spline with a continuous second derivative, and chooses its own knots. Without
     constraints it is the natural spline. Where a monotone table rises or falls strictly, so does
@@ -71,18 +63,8 @@ def interpolate(
         periodic=periodic,
         nan_policy=nan_policy,
     )
-    places, heights = as_column(x, "x"), as_column(y, "y")
-    data = gather(places, heights, None, options.nan_policy)
-    rows = np.flatnonzero(~np.isnan(places.values) & ~np.isnan(heights.values))
-    require_distinct(data.x, 2)
-    if options.periodic:
-        data = folded(data, options.domain)
-    return table_curve(
-        table_of_points(data, rows, domain_of(data, options.domain), options.periodic),
-        data,
-        options,
-        preserve,
-    )
+    table, data = read_points(x, y, options)
+    return table_curve(table, data, options, preserve)
 
 
 def interpolate_totals(
@@ -100,6 +82,15 @@ def interpolate_totals(
     """The curve of least bending whose integral over each bin is that bin's total.
 
     The curve is a density: an amount for each unit of x, or for each day if the edges are dates.
+    Its bending is the integral of s''(x)^2, as in `interpolate`.
+
+    Totals that span decades, such as deaths by age, are treated differently, since that curve would
+    swing to zero beside the large bins. If no total is negative, and the largest mean of a bin is
+    over 10 times the least positive one, bending is judged against a rough level l(x). It is then
+    the integral of h^3 ((s'/l)')^2, where h(x) is the width of the bin at x, but at most twice the
+    median width. The logarithm of l is a broken line through the means at the middles of the bins,
+    continued to the outer edges. For this, an empty bin takes the least positive mean, and each
+    mean is raised, if need be, to 1/30 of its neighbours and to 1e-12 of the largest.
 
     Parameters
     ----------
@@ -112,7 +103,8 @@ def interpolate_totals(
 
     Returns
     -------
-    A Curve, as from `interpolate`. Its plot shows the mean of each bin.
+    A Curve, whose `objective` is its bending, and whose plot shows the mean of each bin. It has no
+    band. Totals that break the constraints raise InfeasibleError.
 
     Examples
     --------
@@ -129,38 +121,5 @@ def interpolate_totals(
         periodic=periodic,
         nan_policy=nan_policy,
     )
-    if preserve:
-        raise InputError(
-            'shape="preserve" follows points, and totals do not say where a curve turns. Use a'
-            " named shape, or a Bound with on=."
-        )
-    ends, amounts = as_column(edges, "x"), as_column(totals, "y")
-    require_size(len(amounts.values), "totals")
-    if len(ends.values) != len(amounts.values) + 1:
-        raise InputError(
-            f"There are {len(ends.values)} edges and {len(amounts.values)} totals. Pass one more"
-            " edge than totals, so that each bin has both ends."
-        )
-    missing_rows(ends.values, "edges", "raise")
-    if (stalled := (widths := np.diff(ends.values)) <= 0).any():
-        row = int(stalled.argmax())
-        raise InputError(
-            f"edges must rise strictly, and {ends.axis.text(ends.values[row + 1])} follows"
-            f" {ends.axis.text(ends.values[row])}. Sort them, and merge bins of no width."
-        )
-    middles = Column(values=ends.values[:-1] + widths / 2, axis=ends.axis, name=ends.name)
-    per = f"{amounts.name} per {'unit of ' + ends.name if ends.axis.kind == 'number' else 'day'}"
-    data = gather(
-        middles,
-        Column(values=amounts.values / widths, axis=amounts.axis, name=per),
-        None,
-        options.nan_policy,
-    )
-    extent = float(ends.values[0]), float(ends.values[-1])
-    domain = domain_of(replace(data, x=ends.values, extent=extent), options.domain)
-    return table_curve(
-        table_of_totals(ends.values, amounts.values, ends.axis, domain, options.periodic),
-        data,
-        options,
-        False,
-    )
+    table, data = read_totals(edges, totals, options)
+    return table_curve(table, data, options, preserve)

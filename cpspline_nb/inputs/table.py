@@ -5,24 +5,29 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/table.ipynb #eb812caa
+# %% ../../nbs/internals/inputs/table.ipynb #4612e5fa
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.exact.constraints import Bound
-from cpspline_nb.inputs.data import Data, require_distinct
+from cpspline_nb.inputs.columns import Column, as_column
+from cpspline_nb.inputs.data import Data, gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.translate import Interval
+from cpspline_nb.inputs.options import Options
+from cpspline_nb.inputs.translate import Interval, domain_of, folded
 from cpspline_nb.pspline.basis import Floats, Ints
 
-# %% ../../nbs/internals/inputs/table.ipynb #10cf4092
-MAX_ROWS = 12_000  # so that the refined basis stays within the limit on segments
-ROUNDINGS = 4 * np.finfo(float).eps  # the relative error that a typed or computed number may carry
+# %% ../../nbs/internals/inputs/table.ipynb #ec0ee7be
+# A longer table would need more segments than a curve may have.
+MAX_ROWS = 12_000
+# The relative error that a typed or computed number may carry.
+ROUNDINGS = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,11 @@ class Table:
     periodic: bool
 
     @property
+    def domain(self) -> Interval:
+        """The first edge and the last."""
+        return float(self.edges[0]), float(self.edges[-1])
+
+    @cached_property
     def has_totals(self) -> bool:
         """Whether it gives means, and not values."""
         return bool(np.isnan(self.values).all())
@@ -50,9 +60,7 @@ class Table:
 
     @cached_property
     def secants(self) -> Floats:
-        """The mean slope over each interval, where the values give it. A period's seam lies within
-        one secant.
-        """
+        """The mean slope over each interval, where the values give it, across a seam too."""
         secants = np.diff(self.values) / np.diff(self.edges)
         if self.periodic and not self.has_totals:
             x, _, y = self.entries
@@ -60,16 +68,22 @@ class Table:
                 secants[[0, -1]] = (y[0] - y[-1]) / (x[0] - x[-1] + np.ptp(self.edges))
         return secants
 
-    def slopes(self) -> tuple[Floats, Floats]:
-        """The slope from the middle of each entry to that of the next, and how much of it may be
-        rounding.
+    def beside_edges(self, entries: Any, beyond: Any) -> tuple[Any, Any]:
+        """Given an entry for each interval, the one before each edge and the one after it.
+
+        Past an end the entry is `beyond`, unless the table is periodic.
         """
+        first, last = (entries[-1], entries[0]) if self.periodic else (beyond, beyond)
+        return np.concatenate([[first], entries]), np.concatenate([entries, [last]])
+
+    def slopes(self) -> tuple[Floats, Floats]:
+        """The slope from the middle of each entry to the next, and how much may be rounding."""
         start, stop, heights = self.entries
         gaps = np.diff((start + stop) / 2)
         slopes = np.diff(heights) / gaps
-        return slopes, ROUNDINGS * (
-            np.abs(heights[1:]) + np.abs(heights[:-1]) + np.abs(slopes) * np.abs(self.edges).max()
-        ) / gaps
+        in_y = np.abs(heights[1:]) + np.abs(heights[:-1])
+        in_x = np.abs(slopes) * np.abs(self.edges).max()
+        return slopes, ROUNDINGS * (in_y + in_x) / gaps
 
     def conflict(self, entries: Iterable[int], fault: str) -> InfeasibleError:
         """The error for entries that no curve can meet."""
@@ -84,8 +98,9 @@ class Table:
         )
 
 
-# %% ../../nbs/internals/inputs/table.ipynb #ab77832e
-SAME_VALUE = 1e-12  # as a share of the range of y
+# %% ../../nbs/internals/inputs/table.ipynb #e78e0b99
+# Two values at one x are the same if they differ by less than this share of the range of y.
+VALUE_ROUNDING = 1e-12
 
 
 def require_size(count: int, what: str) -> None:
@@ -103,15 +118,13 @@ def table_of_points(data: Data, rows: Ints, domain: Interval, periodic: bool) ->
     order = np.argsort(x, kind="stable")
     x, y, rows = x[order], data.y[order], rows[order]
     fresh = np.diff(x, prepend=-math.inf) > 0
-    if (clash := ~fresh[1:] & (np.abs(np.diff(y)) > SAME_VALUE * np.ptp(y))).any():
+    if (clash := ~fresh[1:] & (np.abs(np.diff(y)) > VALUE_ROUNDING * np.ptp(y))).any():
         i = int(clash.argmax())
         where = "the same point of the period" if periodic else "the same x"
+        advice = "Pass the whole period as domain=. Or keep" if periodic else "Keep"
         raise InfeasibleError(
             f"Rows {rows[i]} and {rows[i + 1]} are at {where}, {data.axis.text(x[i])}, with the"
-            f" values {y[i]:.10g} and {y[i + 1]:.10g}. "
-            + "Pass the whole period as domain=. Or keep" * periodic
-            + "Keep" * (not periodic)
-            + " one of them, or use fit."
+            f" values {y[i]:.10g} and {y[i + 1]:.10g}. {advice} one of them, or use fit."
         )
     x, y, rows = x[fresh], y[fresh], rows[fresh]
     require_distinct(x, 2)
@@ -134,10 +147,9 @@ def table_of_points(data: Data, rows: Ints, domain: Interval, periodic: bool) ->
 def table_of_totals(
     edges: Floats, totals: Floats, axis: Axis, domain: Interval, periodic: bool
 ) -> Table:
-    """The table of bins with strictly rising edges, inside the domain. A missing total leaves its
-    bin free.
-    """
-    rows, wider = np.flatnonzero(~np.isnan(totals)), np.union1d(edges, domain)
+    """The table of bins that lie in the domain. A missing total leaves its bin free."""
+    rows = np.flatnonzero(~np.isnan(totals))
+    wider = np.union1d(edges, domain)
     if len(rows) < 2:
         raise InputError(
             "At least 2 totals are needed to fix a slope, and there"
@@ -155,11 +167,60 @@ def table_of_totals(
     )
 
 
-# %% ../../nbs/internals/inputs/table.ipynb #de135a03
+# %% ../../nbs/internals/inputs/table.ipynb #01124ae3
+def read_points(x: Any, y: Any, options: Options) -> tuple[Table, Data]:
+    """The table and the data of `interpolate`."""
+    places, heights = as_column(x, "x"), as_column(y, "y")
+    data = gather(places, heights, None, options.nan_policy)
+    rows = np.flatnonzero(~np.isnan(places.values) & ~np.isnan(heights.values))
+    require_distinct(data.x, 2)
+    if options.periodic:
+        data = folded(data, options.domain)
+    return table_of_points(data, rows, domain_of(data, options.domain), options.periodic), data
+
+
+def require_bins(edges: Column, count: int) -> None:
+    """Raises InputError unless these are the edges of `count` bins, in order."""
+    if len(edges.values) != count + 1:
+        raise InputError(
+            f"There are {len(edges.values)} edges and {count} totals. Pass one more edge than"
+            " totals, so that each bin has both ends."
+        )
+    if (unusable := ~np.isfinite(edges.values)).any():
+        row = int(unusable.argmax())
+        fault = "missing" if np.isnan(edges.values[row]) else "infinite"
+        raise InputError(
+            f"edges is {fault} in row {row}. Every bin needs two finite ends, so give an open bin,"
+            " such as 85 and over, the end that its values can reach."
+        )
+    if (stalled := np.diff(edges.values) <= 0).any():
+        row = int(stalled.argmax())
+        raise InputError(
+            f"edges must rise strictly, and {edges.axis.text(edges.values[row + 1])} follows"
+            f" {edges.axis.text(edges.values[row])}. Sort them, and merge bins of no width."
+        )
+
+
+def read_totals(edges: Any, totals: Any, options: Options) -> tuple[Table, Data]:
+    """The table and the data of `interpolate_totals`."""
+    ends, amounts = as_column(edges, "x"), as_column(totals, "y")
+    require_size(len(amounts.values), "totals")
+    require_bins(ends, len(amounts.values))
+    widths = np.diff(ends.values)
+    unit = f"unit of {ends.name}" if ends.axis.kind == "number" else "day"
+    middles = Column(values=ends.values[:-1] + widths / 2, axis=ends.axis, name=ends.name)
+    means = Column(
+        values=amounts.values / widths, axis=amounts.axis, name=f"{amounts.name} per {unit}"
+    )
+    data = gather(middles, means, None, options.nan_policy)
+    extent = float(ends.values[0]), float(ends.values[-1])
+    domain = domain_of(replace(data, x=ends.values, extent=extent), options.domain)
+    return table_of_totals(ends.values, amounts.values, ends.axis, domain, options.periodic), data
+
+
+# %% ../../nbs/internals/inputs/table.ipynb #2b3da4d7
 def divided(table: Table, order: int) -> tuple[Floats, Floats]:
-    """An average of this derivative over each `order + 1` entries in a row, and how much of it may
-    be rounding.
-    """
+    """An average of a derivative over each `order + 1` entries, and how much may be rounding."""
     start, stop, heights = table.entries
     if not order:
         return heights, ROUNDINGS * np.abs(heights) * table.has_totals
@@ -173,24 +234,16 @@ def divided(table: Table, order: int) -> tuple[Floats, Floats]:
     return np.diff(slopes) / spans, (doubts[1:] + doubts[:-1]) / spans
 
 
-def refuse_broken_rows(table: Table, bounds: Mapping[str, Bound]) -> None:
-    """Raises InfeasibleError if neighbouring rows break a bound. Each has its interval as
-    numbers.
-    """
+def refuse_broken_rows(table: Table, label: str, bound: Bound) -> None:
+    """Raises InfeasibleError if neighbouring rows break a bound, whose interval is in numbers."""
     start, stop, _ = table.entries
-    for label, bound in bounds.items():
-        if (order := bound.derivative) > min(2, len(start) - 1):
-            continue
-        (averages, doubts), (first, last) = divided(table, order), bound.on or (-math.inf, math.inf)
-        inside = (start[: len(averages)] >= first) & (stop[order:] <= last)
-        for side, level in ((1, bound.lower), (-1, bound.upper)):
-            if (
-                level is not None
-                and (broken := inside & (side * (averages - level) < -doubts)).any()
-            ):
-                at, others = int(broken.argmax()), int(broken.sum()) - 1
-                raise table.conflict(
-                    range(at, at + order + 1),
-                    f"The table breaks {label}"
-                    + f" in {others + 1} places, of which the first is" * (others > 0),
-                )
+    if (order := bound.derivative) > min(2, len(start) - 1):
+        return
+    averages, doubts = divided(table, order)
+    first, last = bound.on or (-math.inf, math.inf)
+    inside = (start[: len(averages)] >= first) & (stop[order:] <= last)
+    for side, level in ((1, bound.lower), (-1, bound.upper)):
+        if level is not None and (broken := inside & (side * (averages - level) < -doubts)).any():
+            at, count = int(broken.argmax()), int(broken.sum())
+            places = f" in {count} places, of which the first is" if count > 1 else ""
+            raise table.conflict(range(at, at + order + 1), f"The table breaks {label}{places}")

@@ -5,21 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/table.ipynb #615e9b31
+# %% ../../nbs/internals/pipeline/table.ipynb #fc5dc36a
 import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from cpspline_nb.exact.certificate import Certificate, certify, move_inside
-from cpspline_nb.exact.conditions import Condition, Equality
+from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.exact.constraints import Bound
-from cpspline_nb.exact.duality import Solution, excess, relative_gap
-from cpspline_nb.exact.pieces import EPSILON, Pieces, stacked
+from cpspline_nb.exact.pieces import EPSILON, stacked
 from cpspline_nb.exact.solve import GAP, tolerance
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import (
@@ -31,31 +29,30 @@ from cpspline_nb.inputs.options import (
     shape_named,
 )
 from cpspline_nb.inputs.table import Table, refuse_broken_rows
-from cpspline_nb.inputs.translate import Translation, extent_of, translate
+from cpspline_nb.inputs.translate import Translation, stretches_of, translate
 from cpspline_nb.pipeline.curve import sample_of
 from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling, scaling_of
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import CurveState, spline_obeys
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
-from cpspline_nb.shapes.bending import Bending
-from cpspline_nb.shapes.interpolation import (
-    PACKINGS,
+from cpspline_nb.shapes.bending import bending_rows
+from cpspline_nb.shapes.forced import (
     Forced,
-    equations,
     flat_coefficients,
     forced_by,
-    least_bent,
-    neighbours,
-    slope_floors,
-    subdivided,
+    joins,
+    table_equations,
     table_pieces,
     table_rows,
 )
+from cpspline_nb.shapes.interpolation import PACKINGS, slope_floors, subdivided
+from cpspline_nb.shapes.least_bent import LeastBent, least_bent
+from cpspline_nb.shapes.totals import relative_bending_rows, rough_level, spans_decades
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/pipeline/table.ipynb #9ed113e2
+# %% ../../nbs/internals/pipeline/table.ipynb #08debe2e
 PRESERVE = "shape='preserve'"
 
 
@@ -64,79 +61,72 @@ def table_options(shape: Any, **given: Any) -> tuple[Options, bool]:
     names = [shape_named(name, (*FIT_SHAPES, "preserve")) for name in as_list(shape)]
     if turns := [name for name in names if name in TURNS]:
         raise InputError(
-            f"shape={turns[0]!r} has fit search for a turning point. A table shows its own: use"
-            ' shape="preserve", or a Bound with on= for each side.'
+            f"shape={turns[0]!r} has fit search for a turning point. A table shows its own: use a"
+            ' Bound with on= for each side, or shape="preserve" if the table is of points.'
         )
-    return (
-        check_options(shape=[name for name in names if name != "preserve"], **given),
-        "preserve" in names,
-    )
+    others = [name for name in names if name != "preserve"]
+    return check_options(shape=others, **given), "preserve" in names
 
 
-def bounds_as_numbers(options: Options, table: Table) -> dict[str, Bound]:
-    """The user's bounds by their labels, each with its interval as numbers."""
-    domain = float(table.edges[0]), float(table.edges[-1])
-    return {
-        label: replace(item, on=extent_of(label, item, table.axis, domain))
-        for label, item in options.constraints.items()
-        if isinstance(item, Bound)
-    }
+def checked_bounds(options: Options, table: Table) -> list[Bound]:
+    """The bounds with their intervals as numbers. Raises InfeasibleError if rows break one."""
+    bounds = []
+    for label, item in options.constraints.items():
+        if isinstance(item, Bound):
+            for stretch in stretches_of(label, item, table.axis, table.domain, table.periodic):
+                bounds.append(replace(item, on=stretch))
+                refuse_broken_rows(table, label, bounds[-1])
+    return bounds
 
 
-# %% ../../nbs/internals/pipeline/table.ipynb #9be2ba6e
-HAIR = 1e-4  # of the interval next to a turn. The slope there may be as small as its square
+# %% ../../nbs/internals/pipeline/table.ipynb #c0a21bac
+# A share of the interval next to a turn. The slope at that distance may be as small as its square.
+TURN_MARGIN = 1e-4
 
 
 def preserved_bounds(table: Table) -> list[Bound]:
     """A bound on the slope for each run of intervals that rise, fall or are flat."""
-    signs, lengths, bounds = np.sign(table.secants), np.diff(table.edges), []
-    turns = np.multiply(*neighbours(table, signs, 0.0)) < 0
-    hairs = (
-        np.maximum(
-            HAIR * np.minimum(*neighbours(table, lengths, math.inf)),
-            np.spacing(np.abs(table.edges)),
+    signs, edges = np.sign(table.secants), table.edges
+    is_turn = np.multiply(*table.beside_edges(signs, beyond=0.0)) < 0
+    shorter = np.minimum(*table.beside_edges(np.diff(edges), beyond=math.inf))
+    margins = is_turn * np.maximum(TURN_MARGIN * shorter, np.spacing(np.abs(edges)))
+    ends = np.flatnonzero(np.diff(signs, prepend=np.nan, append=np.nan) != 0)
+    starts, stops = (edges + margins)[ends[:-1]], (edges - margins)[ends[1:]]
+    return [
+        Bound(lower=None if sign < 0 else 0.0, upper=None if sign > 0 else 0.0, derivative=1, on=on)
+        for sign, on in zip(
+            signs[ends[:-1]].tolist(),
+            zip(starts.tolist(), stops.tolist(), strict=True),
+            strict=True,
         )
-        * turns
-    )
-    starts = np.flatnonzero(np.diff(signs, prepend=np.nan) != 0)
-    for first, after in itertools.pairwise([*starts, len(signs)]):
-        if not np.isnan(sign := signs[first]):
-            on = float(table.edges[first] + hairs[first]), float(table.edges[after] - hairs[after])
-            bounds.append(
-                Bound(
-                    lower=0 if sign >= 0 else None,
-                    upper=0 if sign <= 0 else None,
-                    derivative=1,
-                    on=on,
-                )
-            )
-    return bounds
+        if not math.isnan(sign)
+    ]
 
 
-# %% ../../nbs/internals/pipeline/table.ipynb #63cc8c35
+# %% ../../nbs/internals/pipeline/table.ipynb #f4ffa14e
 @dataclass(frozen=True)
 class Interpolant:
-    """A solved table. The problem, the pieces and the solution are in the solver's units."""
+    """A solved table. `best` is in the solver's units."""
 
     table: Table
     forced: Forced
+    basis: Basis
     knot_map: KnotMap
     scaling: Scaling
     translation: Translation
-    problem: Bending
-    pieces: Pieces
-    solution: Solution
+    best: LeastBent
+    bending: float  # in the user's units
 
 
-CURVATURE_ROOM = 64 * EPSILON  # as a share of the largest value
+# Slopes and curvatures keep this share of the largest value clear of their bounds, since a short
+# segment magnifies the rounding of the coefficients.
+ROUNDING_ROOM = 64 * EPSILON
 
 
 def try_knots(
     table: Table, forced: Forced, options: Options, packing: int, floored: bool
 ) -> Interpolant | None:
-    """The interpolant on knots with this packing, with or without floors under its derivatives.
-    None if there is none.
-    """
+    """The interpolant on one set of knots, with or without floors, or None if there is none."""
     breakpoints, shares = subdivided(table, packing)
     if not (apart := np.diff(breakpoints) > 0).all():
         if packing:
@@ -145,72 +135,58 @@ def try_knots(
             f"Near {table.axis.text(breakpoints[apart.argmin()])} the x are too close for floating"
             " point to put knots between them. Merge those rows."
         )
-    (basis, knot_map), scaling = on_breakpoints(breakpoints, 3), scaling_of(table.entries[2])
-    translation = translate(
-        replace(options, periodic=False),
-        basis,
-        knot_map,
-        table.axis,
-        (breakpoints[0], breakpoints[-1]),
-    )
+    basis, knot_map = on_breakpoints(breakpoints, 3)
+    translation = translate(options, basis, knot_map, table.axis, table.domain, join_ends=False)
 
-    def scaled(heights: Any) -> Any:
-        return (heights - scaling.centre) / scaling.scale
-
-    small, known = (
-        replace(table, values=scaled(table.values), means=scaled(table.means)),
-        forced._replace(flats=scaled(forced.flats)),
+    # Small totals would lose their digits if a centre were taken off them.
+    is_relative, heights = spans_decades(table), table.entries[2]
+    scaling = Scaling(0.0, float(heights.max())) if is_relative else scaling_of(heights)
+    centre, scale = scaling.centre, scaling.scale
+    scaled = replace(
+        table, values=(table.values - centre) / scale, means=(table.means - centre) / scale
     )
-    stated = translation.pieces.rescaled(scaling.centre, scaling.scale)
-    floors = floored * knot_map.step * slope_floors(small, known.directions, shares)
+    known = forced._replace(flats=(forced.flats - centre) / scale)
+    stated = translation.pieces.rescaled(centre, scale)
+
+    floors = floored * knot_map.step * slope_floors(scaled, known.directions, shares)
     labelled = [condition for condition in stated.conditions if condition.label]
-    pieces = table_pieces(small, known, basis, [*labelled, *stated.equalities], floors)
-    # Curvature keeps clear of its bound by more than rounding, which a short segment would magnify.
-    pieces.levels[pieces.orders > 1] += (
-        floored * CURVATURE_ROOM * (1 + abs(scaling.centre) / scaling.scale)
-    )
-    rows, targets, local = equations(small, known, basis)
-    rows = sparse.vstack([rows, sparse.csr_array(pieces.rows)], format="csr")
-    targets = np.concatenate([targets, pieces.targets])
-    # The solvers read only the rows and the targets, so the table's many equations share one
-    # record.
-    pieces = replace(
-        pieces,
-        equalities=[Equality(0.0, 0.0, level=0.0)] * len(targets),
-        rows=rows,
-        targets=targets,
-    )
+    pieces = table_pieces(scaled, known, basis, labelled, floors)
+    pieces.levels[pieces.orders > 0] += floored * ROUNDING_ROOM * (1 + abs(centre) / scale)
+
+    if is_relative:
+        bends, bending_unit = relative_bending_rows(scaled, basis, breakpoints), 1.0
+        # Coefficient j acts most at knot j - 1.
+        sizes = np.pad(rough_level(scaled, breakpoints), 1, mode="edge")
+    else:
+        lengths = np.diff(breakpoints)
+        length = float(np.median(lengths))
+        bends, sizes = bending_rows(basis, lengths / length), None
+        bending_unit = (scale / length) * (scale / length) / length
     try:
-        problem = Bending(basis, rows, targets, local)
+        best = least_bent(bends, table_equations(scaled, known, basis, stated), pieces, sizes)
     except NotDefinite:
         raise InputError(
             "The gaps between the x differ by too many powers of ten for double precision. Merge"
             " the closest rows, or interpolate against log x."
         ) from None
-    if (solution := least_bent(problem, pieces)) is None:
-        return None
-    return Interpolant(
+    return best and Interpolant(
         table=table,
         forced=forced,
+        basis=basis,
         knot_map=knot_map,
         scaling=scaling,
         translation=translation,
-        problem=problem,
-        pieces=pieces,
-        solution=solution,
+        best=best,
+        bending=best.bending * bending_unit,
     )
 
 
 def solve_table(table: Table, options: Options, preserve: bool) -> Interpolant:
-    """The interpolant on the first knots that have one. The floors go only if they conflict with a
-    constraint.
-    """
-    bounds = bounds_as_numbers(options, table)
-    refuse_broken_rows(table, bounds)
-    forced = forced_by(table, list(bounds.values()), preserve)
-    has_floors = bool(np.nan_to_num(forced.directions * table.secants).any()) or any(
-        bound.derivative > 1 for bound in bounds.values()
-    )
+    """The interpolant on the first knots that have one. Floors give way to a constraint."""
+    bounds = checked_bounds(options, table)
+    forced = forced_by(table, bounds, preserve)
+    has_slope_floors = (forced.directions * table.secants > 0).any()
+    has_floors = has_slope_floors or any(bound.derivative > 1 for bound in bounds)
     for packing, floored in itertools.product(PACKINGS, (True, False) if has_floors else (False,)):
         if found := try_knots(table, forced, options, packing, floored):
             return found
@@ -221,18 +197,14 @@ def solve_table(table: Table, options: Options, preserve: bool) -> Interpolant:
     )
 
 
-# %% ../../nbs/internals/pipeline/table.ipynb #615ebb1a
+# %% ../../nbs/internals/pipeline/table.ipynb #a4f40b15
 def finished(found: Interpolant) -> Floats:
-    """The coefficients in the units of y, moved exactly inside the bounds if the table
-    allows it.
-    """
-    basis, scaling, translation = found.problem.basis, found.scaling, found.translation
+    """The coefficients in the units of y, moved exactly inside the bounds if the table allows."""
+    basis, scaling, translation = found.basis, found.scaling, found.translation
     heights = flat_coefficients(found.forced, basis)
-    coef = np.where(
-        np.isnan(heights), scaling.centre + scaling.scale * found.solution.coef, heights
-    )
+    is_flat = ~np.isnan(heights)
+    coef = np.where(is_flat, heights, scaling.centre + scaling.scale * found.best.coef)
     stated = [condition for condition in translation.conditions if isinstance(condition, Condition)]
-    on_values = [condition for condition in stated if not condition.derivative]
 
     def repaired(conditions: list[Condition], coef: Floats) -> Floats:
         moved = move_inside(stacked(basis, conditions), coef, scaling.scale) if conditions else coef
@@ -240,82 +212,61 @@ def finished(found: Interpolant) -> Floats:
 
     # A repair of the values keeps flat stretches flat. One of the slopes would tilt them, so it
     # comes only if it must.
-    coef, knots = repaired(on_values, coef), found.knot_map.to_x(basis.knots)
-    if not np.isnan(heights).all() and spline_obeys(
-        knots, coef, None, translation.derivative_bounds
-    ):
+    coef = repaired([condition for condition in stated if not condition.derivative], coef)
+    knots = found.knot_map.to_x(basis.knots)
+    if is_flat.any() and spline_obeys(knots, coef, None, translation.derivative_bounds):
         return coef
     return repaired(stated, coef)
 
 
+# %% ../../nbs/internals/pipeline/table.ipynb #0593174e
 def certificate_of(found: Interpolant, coef: Floats, preserve: bool) -> Certificate:
     """What is proven of the coefficients, with `where` in x."""
-    table, problem, scaling, basis = found.table, found.problem, found.scaling, found.problem.basis
-    small, allowed = (coef - scaling.centre) / scaling.scale, tolerance(coef, scaling.scale)
-    # The gap is that of the solver's own coefficients, since crowded points magnify their last
-    # digits.
-    above = excess(problem, found.pieces, found.solution.dual, found.solution.coef)
-    gap = relative_gap(above, problem.objective(found.solution.coef), problem.normal.weight)
-    proofs = [certify(found.translation.pieces, coef, gap, allowed)]
+    table, basis, gap = found.table, found.basis, found.best.gap
+    allowed = tolerance(coef, found.scaling.scale)
+    checked = [found.translation.pieces]
     if preserve:
-        slopes = stacked(
-            basis,
-            [
-                Condition(
-                    0.0, float(basis.segments), sign=1, level=0.0, derivative=1, label=PRESERVE
-                )
-            ],
+        trend = Condition(
+            0.0, float(basis.segments), sign=1, level=0.0, derivative=1, label=PRESERVE
         )
-        slopes.maps[:] *= np.nan_to_num(np.sign(table.secants)).repeat(
-            basis.segments // len(table.means)
-        )[:, None, None]
-        proofs.append(certify(slopes, coef, gap, allowed))
-    proofs = [
-        replace(proof, where=float(found.knot_map.to_x(proof.where)))
-        for proof in proofs
-        if proof.where is not None
-    ]
-    rows, targets = table_rows(table, basis)
-    misses = np.abs(rows @ coef - targets)
+        signs = np.nan_to_num(np.sign(table.secants)).repeat(basis.segments // len(table.means))
+        slopes = stacked(basis, [trend])
+        checked.append(replace(slopes, maps=slopes.maps * signs[:, None, None]))
+
+    # Each breach has its size, its x and its label.
+    breaches: list[tuple[float, Any, str | None]] = [(0.0, None, None)]
+    for pieces in checked:
+        if (proof := certify(pieces, coef, gap, allowed)).where is not None:
+            where = float(found.knot_map.to_x(proof.where))
+            breaches.append((proof.violation, where, proof.constraint))
+    places, _, targets = table.entries
+    misses = np.abs(table_rows(table, basis).times(coef) - targets)
     worst = int(misses.argmax())
-    findings = [(float(misses[worst]), float(table.entries[0][worst]), f"row {table.rows[worst]}")]
+    breaches.append((float(misses[worst]), float(places[worst]), f"row {table.rows[worst]}"))
     if table.periodic:
-        joined = equations(table, found.forced, basis)[0][-basis.degree :]
-        findings.append(
-            (
-                scaling.scale * float(np.abs(joined @ small).max()),
-                float(table.edges[0]),
-                "periodic=True",
-            )
-        )
-    proofs += [
-        Certificate(
-            holds=miss <= allowed,
-            violation=miss,
-            where=where,
-            constraint=label,
-            gap=gap,
-            tolerance=allowed,
-        )
-        for miss, where, label in findings
-        if miss
-    ]
-    clean = Certificate(
-        holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
+        jump = float(np.abs(joins(basis) @ (coef - found.scaling.centre)).max())
+        breaches.append((jump, table.domain[0], "periodic=True"))
+    violation, where, label = max(breaches, key=lambda breach: breach[0])
+    return Certificate(
+        holds=violation <= allowed,
+        violation=violation,
+        where=where,
+        constraint=label,
+        gap=gap,
+        tolerance=allowed,
     )
-    return max([clean, *proofs], key=lambda proof: proof.violation)
 
 
 def table_curve(table: Table, data: Data, options: Options, preserve: bool) -> Curve:
     """The certified interpolant. `data` is what its plot shows."""
+    if preserve and table.has_totals:
+        raise InputError(
+            'shape="preserve" follows points, and totals do not say where a curve turns. Use a'
+            " named shape, or a Bound with on=."
+        )
     found = solve_table(table, options, preserve)
-    problem, scaling, translation, basis = (
-        found.problem,
-        found.scaling,
-        found.translation,
-        found.problem.basis,
-    )
-    proof = certificate_of(found, coef := finished(found), preserve)
+    coef = finished(found)
+    proof = certificate_of(found, coef, preserve)
     if not proof.holds:
         warn(
             f"The curve breaks {proof.constraint} by {proof.violation:.2g} at"
@@ -328,41 +279,36 @@ def table_curve(table: Table, data: Data, options: Options, preserve: bool) -> C
             f" {proof.gap:.1e} of the least.",
             ConvergenceWarning,
         )
-    length = found.knot_map.step * problem.unit
     # With no noise there is no posterior to speak of. This one records the size of the table.
     posterior = Posterior(
         gram=np.zeros((0, 4)),
         free=np.zeros(0),
         lam=0.0,
-        order=divided_differences(basis, 2),
+        order=divided_differences(found.basis, 2),
         misfit=0.0,
         count=len(set(table.rows.tolist())),
         least_variance=0.0,
     )
+    translation = found.translation
+    preserved = preserved_bounds(table) if preserve else []
     state = CurveState(
-        basis=basis,
+        basis=found.basis,
         knot_map=found.knot_map,
-        scaling=scaling,
+        scaling=found.scaling,
         axis=table.axis,
-        domain=(float(table.edges[0]), float(table.edges[-1])),
+        domain=table.domain,
         coef=coef,
         lam=0.0,
         criterion=None,
         method="interpolation",
         family="gaussian",
         tau=None,
-        objective=problem.bending(found.solution.coef)
-        * (scaling.scale / length)
-        * (scaling.scale / length)
-        / length,
+        objective=found.bending,
         certificate=proof,
         constraints=(*options.constraints, *[PRESERVE] * preserve),
         conditions=translation.conditions,
         value_bounds=translation.value_bounds,
-        derivative_bounds=(
-            *translation.derivative_bounds,
-            *(preserved_bounds(table) if preserve else ()),
-        ),
+        derivative_bounds=(*translation.derivative_bounds, *preserved),
         posterior=posterior,
         tallies=None,
         source=sample_of(data),
