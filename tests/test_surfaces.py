@@ -28,6 +28,7 @@ from cpspline_nb.benchmarks.surface_problems import (
 from cpspline_nb.experiments.surface_explorer import surface_explorer
 from cpspline_nb.pipeline import surface as pipeline
 from cpspline_nb.surfaces import exchange
+from cpspline_nb.surfaces.surface import Surface
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
