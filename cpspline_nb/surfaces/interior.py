@@ -47,7 +47,7 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
     )
 
 
-# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #ec534612
+# %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #bc8a4cdf
 def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> Rows:
     """A surface's cuts, held by their windows, for a band with so many diagonals."""
     width = len(tensor.offsets)
@@ -57,11 +57,10 @@ def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> R
     return cuts
 
 
-def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.csc_array:
+def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.coo_matrix:
     """The matrix that takes weights to the flat band of C' diag(weights) C, where C is `rows`."""
-    products = patch_rows(tensor, rows, width).to_band
-    products.has_canonical_format = True  # no entry is repeated, so none need be summed
-    return products.tocsc()
+    # A coo_array with one row would turn a product into a scalar, and a coo_matrix does not.
+    return sparse.coo_matrix(patch_rows(tensor, rows, width).to_band)
 
 
 # %% ../../nbs/chapters/09_surfaces/06_interior.ipynb #d825a92b
