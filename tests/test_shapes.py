@@ -346,15 +346,35 @@ def test_quantiles_never_cross(options):
     assert all(curve.verify() and curve.certificate.gap < 1e-4 for curve in curves.values())
 
 
-def test_quantiles_stay_apart_far_from_zero():
-    curves = cps.fit_quantiles(X, HUMP + 1e9, [0.48, 0.5, 0.52], segments=10)
+@pytest.mark.parametrize(
+    "sign, options",
+    [
+        (1, {}),
+        (1, {"lower": 1e9}),
+        (-1, {"upper": 1e9}),
+        (1, {"shape": "convex", "segments": 60}),
+        (1, {"lower": 1e9, "shape": "unimodal"}),
+    ],
+)
+def test_quantiles_stay_apart_far_from_zero(sign, options):
+    y = 1e9 + sign * np.maximum(np.random.default_rng(0).normal(X - 6, 2), 0) / 4
+    curves = cps.fit_quantiles(X, y, [0.1, 0.25, 0.5, 0.55], **{"segments": 10} | options)
     assert np.diff([curve(across(curve)) for curve in curves.values()], axis=0).min() > 0
+    assert all(curve.verify() for curve in curves.values())
 
 
-def test_quantiles_may_share_a_point():
-    curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[cps.Point(0, 0)], segments=10)
+def test_quantiles_say_which_method_fitted_them():
+    with pytest.warns(UserWarning, match="conic"):
+        curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5], method="conic", segments=10)
+    assert {curve.state.method for curve in curves.values()} == {"exact"}
+
+
+@pytest.mark.parametrize("point", [cps.Point(0, 0), cps.Point(3, 0.8)])
+def test_quantiles_may_share_a_point(point):
+    curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[point], segments=10)
     values = np.array([curve(across(curve)) for curve in curves.values()])
-    assert np.abs(values[:, 0]).max() < 1e-9 and np.diff(values, axis=0).min() > -1e-9
+    assert_allclose([curve(point.x) for curve in curves.values()], point.value, atol=1e-9)
+    assert np.diff(values, axis=0).min() > -1e-9
 
 
 def test_the_kinds_of_band_nest_and_plot():

@@ -5,37 +5,22 @@
 # %% auto #0
 __all__ = ["fit_quantiles"]
 
-# %% ../../nbs/internals/api/quantiles.ipynb #74663590
+# %% ../../nbs/internals/api/quantiles.ipynb #6cb9306c
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
-from cpspline_nb.errors import InputError
-from cpspline_nb.exact.constraints import Integral
-from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.inputs.columns import as_column
-from cpspline_nb.inputs.data import gather
-from cpspline_nb.inputs.options import check_options, weight_column
-from cpspline_nb.pipeline.curve import assemble, solve_data
-from cpspline_nb.pipeline.prepare import SharedSetup
-from cpspline_nb.pipeline.quantiles import (
-    OrderedFit,
-    checked_taus,
-    parts_of,
-    separation_for,
-    solve_ordered,
-    with_order_proven,
-)
+from cpspline_nb.pipeline.quantiles import ordered_quantiles
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/api/quantiles.ipynb #040cae74
+# %% ../../nbs/internals/api/quantiles.ipynb #3bac9b5e
 def fit_quantiles(x: Any, y: Any, taus: Iterable[float], **options: Any) -> dict[float, Curve]:
     """Quantile curves that obey the same constraints, and never cross anywhere in the domain.
 
     The quantile nearest the median is fitted first, and chooses the knots for all. Each of the
     others is the best curve beyond its inner neighbour, with its own lambda. Its certificate covers
-    that order.
+    that order. A Point on the value, or bounds that meet, make the curves touch, and the order then
+    holds to the certificate's tolerance.
 
     Parameters
     ----------
@@ -55,39 +40,4 @@ def fit_quantiles(x: Any, y: Any, taus: Iterable[float], **options: Any) -> dict
     >>> bool(curves[0.2](4.5) < curves[0.8](4.5))
     True
     """
-    shares = checked_taus(taus, options)
-    middle = min(range(len(shares)), key=lambda index: abs(shares[index] - 0.5))
-    checked, places = check_options(**options, family=Quantile(shares[middle])), as_column(x, "x")
-    for label, constraint in checked.constraints.items():
-        if isinstance(constraint, Integral) and len(shares) > 1:
-            raise InputError(
-                f"{label} gives every quantile the same area, so curves that do not cross would"
-                " coincide. Leave it out."
-            )
-    weights = weight_column(options.get("weights"), checked, len(places.values))
-    data = gather(places, as_column(y, "y"), weights, checked.nan_policy)
-    # The turning point is left out here, since each curve has its own.
-    shared = solve_data(data, SharedSetup(data, replace(checked, turn=None)))[0]
-    separation, scaling, curves = (
-        separation_for(shared, len(shares)),
-        shared.scaling,
-        dict[int, Curve](),
-    )
-    for index in sorted(range(len(shares)), key=lambda index: abs(index - middle)):
-        side = 1 if index > middle else -1
-        inner = None if index == middle else curves[index - side]
-        fit = OrderedFit(
-            **parts_of(
-                shared, options=replace(shared.options, tau=shares[index], turn=checked.turn)
-            ),
-            separation=separation,
-            above=len(shares) - 1 - index,
-            below=index,
-            neighbour=(
-                None if inner is None else (inner.state.coef - scaling.centre) / scaling.scale
-            ),
-            side=side,
-        )
-        curve = assemble(*solve_ordered(fit), [])
-        curves[index] = curve if inner is None else with_order_proven(curve, inner, side)
-    return {tau: curves[index] for index, tau in enumerate(shares)}
+    return ordered_quantiles(x, y, taus, options)

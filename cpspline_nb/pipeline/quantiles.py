@@ -5,101 +5,137 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/quantiles.ipynb #42f21b2c
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #573d7b8c
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from cpspline_nb.errors import ConvergenceWarning, InputError, warn
 from cpspline_nb.exact.certificate import certify
-from cpspline_nb.exact.conditions import Condition, Equality
+from cpspline_nb.exact.conditions import Condition
+from cpspline_nb.exact.constraints import Integral
 from cpspline_nb.exact.pieces import Pieces, stacked
 from cpspline_nb.exact.solve import is_feasible
 from cpspline_nb.families.family import Estimate
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.inputs.options import MAX_CONSTRAINTS, as_list
-from cpspline_nb.pipeline.prepare import PreparedFit, settle_lam
+from cpspline_nb.inputs.columns import as_column
+from cpspline_nb.inputs.data import gather
+from cpspline_nb.inputs.options import (
+    MAX_CONSTRAINTS,
+    Options,
+    as_list,
+    check_options,
+    weight_column,
+)
+from cpspline_nb.pipeline.curve import assemble, solve_data
+from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, settle_lam
 from cpspline_nb.pipeline.turning import solve_turning
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.extrema import minimum
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.shapes.neighbours import beyond
 
-# %% ../../nbs/internals/pipeline/quantiles.ipynb #c6a7ccd7
-# Between neighbours, as a share of the spread of y. It is well above what a repair moves.
-SEPARATION = 1e-7
 
-
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #4c8c1d82
 @dataclass(frozen=True, kw_only=True)
 class OrderedFit(PreparedFit):
     """A fit of one quantile among several. Everything added here is in the solver's units."""
 
     separation: float
-    above: int  # the curves that are still to come on each side
+    above: int  # the number of curves above this one
     below: int
     neighbour: Floats | None = None
     side: int = 1  # of the neighbour that this curve keeps to
 
     @cached_property
     def pieces(self) -> Pieces:
-        """The user's constraints, with the bounds on values drawn in, and the neighbour
-        as a bound.
-        """
+        """The user's constraints with the bounds on values drawn in, and the neighbour's bound."""
 
-        def drawn_in(item: Condition | Equality) -> Condition | Equality:
-            if isinstance(item, Equality) or item.derivative:
-                return item
+        def drawn_in(item: Condition) -> Condition:
             # Twice the separation leaves each outer curve some room of its own.
-            return replace(
-                item,
-                level=item.level
-                + item.sign * 2 * self.separation * (self.below if item.sign > 0 else self.above),
-            )
+            room = 2 * self.separation * (self.below if item.sign > 0 else self.above)
+            return item if item.derivative else replace(item, level=item.level + item.sign * room)
 
         stated = self.translation.pieces.rescaled(self.scaling.centre, self.scaling.scale)
         pieces = stacked(self.grid.basis, [*map(drawn_in, stated.conditions), *stated.equalities])
-        return (
-            pieces
-            if self.neighbour is None
-            else beyond(pieces, self.neighbour, self.side, self.separation)
-        )
+        if self.neighbour is None:
+            return pieces
+        return beyond(pieces, self.neighbour, self.side, self.separation)
 
 
-def parts_of(prepared: PreparedFit, **changes: Any) -> dict[str, Any]:
-    """The fields of a prepared fit, with some changed, to build an OrderedFit from."""
-    return {part.name: getattr(prepared, part.name) for part in fields(prepared)} | changes
-
-
-def separation_for(prepared: PreparedFit, count: int) -> float:
-    """How far apart `count` curves can be kept: about SEPARATION, unless the constraints make them
-    touch.
-    """
-    if any(not equality.derivative for equality in prepared.pieces.equalities):
-        return 0.0
-    # A y far from zero has fewer digits in which to keep the curves apart.
-    separation = SEPARATION + 16 * math.ulp(prepared.scaling.centre) / prepared.scaling.scale
-    roomy = OrderedFit(**parts_of(prepared), separation=separation, above=count, below=count)
-    return separation if is_feasible(roomy.pieces) else 0.0
+def among_others(prepared: PreparedFit, separation: float, above: int, below: int) -> OrderedFit:
+    """The same fit, with room for this many curves above and below it."""
+    parts = {part.name: getattr(prepared, part.name) for part in fields(prepared)}
+    return OrderedFit(**parts, separation=separation, above=above, below=below)
 
 
 def solve_ordered(fit: OrderedFit) -> tuple[PreparedFit, Estimate]:
-    """One curve, with its own lambda."""
+    """One curve, with its own lambda and its own turning point."""
     lam = settle_lam(fit, fit.loss.first_model(), fit.loss.choose_lam)
     estimate = fit.loss.minimise(lam, fit.pieces, fit.solver)
     return solve_turning(fit, estimate) if fit.options.turn else (fit, estimate)
 
 
-# %% ../../nbs/internals/pipeline/quantiles.ipynb #7d2c57bf
+def nearest_median(taus: list[float]) -> int:
+    """The index of the quantile that the data determine best."""
+    return min(range(len(taus)), key=lambda index: abs(taus[index] - 0.5))
+
+
+def outwards(shared: PreparedFit, taus: list[float], separation: float) -> list[Curve]:
+    """The curves in rising order. They are fitted from the middle outwards."""
+    middle, count = nearest_median(taus), len(taus)
+    solved: dict[int, tuple[PreparedFit, Estimate]] = {}
+    for index in [*range(middle, count), *reversed(range(middle))]:
+        mine = replace(shared, options=replace(shared.options, tau=taus[index]))
+        fit = among_others(mine, separation, above=count - 1 - index, below=index)
+        if index != middle:
+            side = 1 if index > middle else -1
+            fit = replace(fit, neighbour=solved[index - side][1].coef, side=side)
+        solved[index] = solve_ordered(fit)
+    return [assemble(*solved[index], []) for index in range(count)]
+
+
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #a768cd74
+# Between neighbours, as a share of the spread of y. No plot shows it, and the solver resolves it.
+SEPARATION = 1e-7
+# What is added to it in one try after another, in units of the last place of a typical y.
+ROUNDING_SEPARATIONS = (16, 128, 1024, 8192)
+# Finished curves must be this many of those units apart, for their computed values to be in order.
+EVALUATION_ROUNDINGS = 8
+
+
+def are_apart(curves: list[Curve]) -> bool:
+    """Whether each curve is above the one before it by more than their values' rounding."""
+    coefs, basis = np.array([curve.state.coef for curve in curves]), curves[0].state.basis
+    rounding = EVALUATION_ROUNDINGS * math.ulp(np.abs(coefs).max())
+    return all(minimum(basis, between).value > rounding for between in np.diff(coefs, axis=0))
+
+
+def kept_apart(shared: PreparedFit, taus: list[float]) -> list[Curve]:
+    """Curves that do not meet, unless the constraints make them."""
+    curves, count = None, len(taus)
+    if all(equality.derivative for equality in shared.pieces.equalities):
+        last_place = math.ulp(shared.scaling.centre) / shared.scaling.scale
+        for places in ROUNDING_SEPARATIONS:
+            separation = SEPARATION + places * last_place
+            if not is_feasible(among_others(shared, separation, above=count, below=count).pieces):
+                break
+            if are_apart(curves := outwards(shared, taus, separation)):
+                break
+    return curves or outwards(shared, taus, separation=0.0)
+
+
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #0058352f
 def with_order_proven(curve: Curve, inner: Curve, side: int) -> Curve:
-    """The curve, with its order against its inner neighbour among the things that its certificate
-    covers.
-    """
-    state, label = curve.state, f"{'above' if side > 0 else 'below'} quantile {inner.state.tau:g}"
+    """The curve, with a certificate that also covers its order with its inner neighbour."""
+    state, proof = curve.state, curve.state.certificate
+    label = f"{'above' if side > 0 else 'below'} quantile {inner.state.tau:g}"
     order = Condition(0.0, float(state.basis.segments), sign=side, level=0.0, label=label)
-    proof = state.certificate
-    crossing = certify(
-        stacked(state.basis, [order]), state.coef - inner.state.coef, proof.gap, proof.tolerance
-    )
+    between = state.coef - inner.state.coef
+    crossing = certify(stacked(state.basis, [order]), between, proof.gap, proof.tolerance)
     if crossing.violation > proof.violation:
         proof = replace(crossing, where=float(state.knot_map.to_x(crossing.where)))
         if not proof.holds:
@@ -111,11 +147,40 @@ def with_order_proven(curve: Curve, inner: Curve, side: int) -> Curve:
     return Curve(replace(state, certificate=proof, constraints=(*state.constraints, label)))
 
 
-def checked_taus(taus: Any, given: dict[str, Any]) -> list[float]:
-    """The distinct shares in order, if the other options leave room for several curves."""
+def quantile_options(taus: Any, given: dict[str, Any]) -> tuple[list[float], Options]:
+    """The distinct shares in order, and the checked options of the one nearest the median."""
     if "family" in given:
         raise InputError("fit_quantiles sets the family itself. Leave family= out.")
     shares = sorted({Quantile(tau).tau for tau in as_list(taus)})
     if not 0 < len(shares) <= MAX_CONSTRAINTS:
         raise InputError(f"Pass 1 to {MAX_CONSTRAINTS:,} shares as taus, such as [0.1, 0.5, 0.9].")
-    return shares
+    options = check_options(**given, family=Quantile(shares[nearest_median(shares)]))
+    if options.method == "conic":
+        warn(
+            'method="conic" has no model of ordered quantiles, so they were fitted by'
+            ' method="exact", which seeks the same optimum. Leave method= out.'
+        )
+        options = replace(options, method="exact")
+    for label, constraint in options.constraints.items():
+        if isinstance(constraint, Integral) and len(shares) > 1:
+            raise InputError(
+                f"{label} gives every quantile the same area, so curves that do not cross would"
+                " coincide. Leave it out."
+            )
+    return shares, options
+
+
+def ordered_quantiles(x: Any, y: Any, taus: Any, given: dict[str, Any]) -> dict[float, Curve]:
+    """`fit_quantiles`, with its keyword arguments in `given`."""
+    shares, options = quantile_options(taus, given)
+    places = as_column(x, "x")
+    weights = weight_column(given.get("weights"), options, len(places.values))
+    data = gather(places, as_column(y, "y"), weights, options.nan_policy)
+    # The knots are chosen without the turning point, since each curve has its own.
+    shared = solve_data(data, SharedSetup(data, replace(options, turn=None)))[0]
+    shared = replace(shared, options=replace(shared.options, turn=options.turn))
+    curves, middle = kept_apart(shared, shares), nearest_median(shares)
+    for index in range(len(shares)):
+        if side := int(np.sign(index - middle)):
+            curves[index] = with_order_proven(curves[index], curves[index - side], side)
+    return dict(zip(shares, curves, strict=True))

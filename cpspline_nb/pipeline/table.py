@@ -219,7 +219,7 @@ def finished(found: Interpolant) -> Floats:
     return repaired(stated, coef)
 
 
-# %% ../../nbs/internals/pipeline/table.ipynb #0593174e
+# %% ../../nbs/internals/pipeline/table.ipynb #6390285d
 def certificate_of(found: Interpolant, coef: Floats, preserve: bool) -> Certificate:
     """What is proven of the coefficients, with `where` in x."""
     table, basis, gap = found.table, found.basis, found.best.gap
@@ -309,6 +309,7 @@ def table_curve(table: Table, data: Data, options: Options, preserve: bool) -> C
         conditions=translation.conditions,
         value_bounds=translation.value_bounds,
         derivative_bounds=(*translation.derivative_bounds, *preserved),
+        stated_bounds=translation.stated_bounds,
         posterior=posterior,
         tallies=None,
         source=sample_of(data),

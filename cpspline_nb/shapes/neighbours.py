@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/08_shapes/06_neighbours.ipynb #afdc6591
-from dataclasses import dataclass, field, fields
+# %% ../../nbs/chapters/08_shapes/06_neighbours.ipynb #f5b1b4b5
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from cpspline_nb.exact.conditions import Condition
+from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.pieces import Pieces, stacked
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/08_shapes/06_neighbours.ipynb #591cd3fa
+# %% ../../nbs/chapters/08_shapes/06_neighbours.ipynb #7e20f782
 @dataclass(frozen=True)
 class OffsetPieces(Pieces):
     """Pieces that each have a polynomial as their level, besides the constant."""
@@ -29,15 +29,19 @@ class OffsetPieces(Pieces):
 
 
 def beyond(pieces: Pieces, neighbour: Floats, side: int, margin: float) -> OffsetPieces:
-    """The pieces, and the condition that the spline is `margin` above (side 1) or below (side -1)
-    `neighbour`.
-    """
-    clear = Condition(
-        0.0, float(pieces.basis.segments), sign=side, level=side * margin, label="the next quantile"
-    )
-    both = stacked(pieces.basis, [clear, *pieces.conditions, *pieces.equalities])
+    """The pieces, with the spline kept `margin` above (side 1) or below (side -1) `neighbour`."""
+    basis, label = pieces.basis, "the next quantile"
+    clear = Condition(0.0, float(basis.segments), sign=side, level=side * margin, label=label)
+    # Two curves that share an inner point, and do not cross there, have the same slope at it.
+    tangents = [
+        Equality(point.start, point.stop, level=0.0, derivative=1)
+        for point in pieces.equalities
+        if not point.derivative
+        and 0 < point.start == point.stop < basis.segments
+        and basis.degree > 1
+    ]
+    tangents = [replace(slope, level=float(slope.row(basis) @ neighbour)) for slope in tangents]
+    both = stacked(basis, [clear, *pieces.conditions, *pieces.equalities, *tangents])
     offsets = np.vecdot(both.maps, neighbour[both.window][:, None]) * (both.owner == 0)[:, None]
-    return OffsetPieces(
-        **{part.name: getattr(both, part.name) for part in fields(both) if part.init},
-        offsets=offsets,
-    )
+    parts = {part.name: getattr(both, part.name) for part in fields(both) if part.init}
+    return OffsetPieces(**parts, offsets=offsets)
