@@ -8,7 +8,7 @@ from cpspline_nb.api.fit import fit
 from cpspline_nb.api.load import load
 from cpspline_nb.api.many import fit_many
 from cpspline_nb.display.progress import progress
-from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError
+from cpspline_nb.errors import ConvergenceWarning, FitWarning, InfeasibleError, InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, Integral, Point
 from cpspline_nb.families.quantiles import Quantile
@@ -36,6 +36,7 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Curve",
+    "FitWarning",
     "InfeasibleError",
     "InputError",
     "Integral",

@@ -43,6 +43,7 @@ LAYERS = [
     {"inputs", "uncertainty"},
     {"selection"},
     {"shapes"},
+    {"checks"},
     {"results"},
     {"surfaces", "additive"},
     {"pipeline"},

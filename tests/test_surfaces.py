@@ -182,7 +182,7 @@ def test_a_miss_warns(monkeypatch):
     monkeypatch.setattr(
         pipeline, "inside_bounds", lambda tensor, conditions, coef, scale: coef - 0.5
     )
-    with pytest.warns(cps.ConvergenceWarning, match="may break lower=0"):
+    with pytest.warns(cps.ConvergenceWarning, match="breaks lower=0"):
         surface = fit_surface(X, Y, Z, lower=0, segments=6)
     assert "DOES NOT HOLD" in repr(surface) and surface(*surface.certificate.where) < -0.4
 
@@ -200,7 +200,7 @@ def test_every_layout_gives_one_surface():
         (frame.index, frame.columns, frame),
         (mesh_x, mesh_y, np.ma.masked_invalid(z)),
     ]:
-        with pytest.warns(UserWarning, match="9 of 126 points"):
+        with pytest.warns(UserWarning, match="9 of 126 rows"):
             assert_allclose(fit_surface(*layout, lower=0).coef, expected.coef)
     swapped = fit_surface(mesh_y[known], mesh_x[known], z[known], lower=0)
     assert_allclose(swapped(y, x[:, None]), expected(x[:, None], y), atol=2e-3)

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ["Additive"]
 
-# %% ../../nbs/internals/additive/model.ipynb #2b8e7e3d
+# %% ../../nbs/internals/additive/model.ipynb #3a5a211a
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,9 @@ from cpspline_nb.additive.state import (
 from cpspline_nb.additive.summary import HEADINGS, overview, term_table
 from cpspline_nb.additive.table import Name, as_name
 from cpspline_nb.additive.terms import no_such_column
+from cpspline_nb.checks.examination import Examination, Variable
 from cpspline_nb.exact.certificate import Certificate
+from cpspline_nb.exact.constraints import as_code
 from cpspline_nb.inputs.options import checked_outside
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
@@ -36,16 +39,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/additive/model.ipynb #496b9a25
+# %% ../../nbs/internals/additive/model.ipynb #5dc06949
 class Additive(Result):
     """A fitted additive model, as returned by `fit_additive` and `load`. It is immutable, and it
     pickles.
 
     The prediction is `intercept` plus a term for each column, passed through the inverse link for
     counts and proportions. Each term averages zero over the data. `model[name]` is a Curve, or for
-    a factor a dict of each level's effect. The methods are `predict`, `band`, `verify`, `plot` and
-    `save`. The other attributes are `terms`, `edf`, `certificate`, `reach` and `objective`. `state`
-    is internal.
+    a factor a dict of each level's effect. The methods are `predict`, `band`, `verify`, `check`,
+    `plot` and `save`. The other attributes are `terms`, `edf`, `certificate`, `reach` and
+    `objective`. `state` is internal.
 
     Examples
     --------
@@ -196,6 +199,45 @@ class Additive(Result):
 
         return draw_terms(
             self.state, self._curves, axes if ax is None else ax, level if band else None
+        )
+
+    def _examination(self) -> Examination:
+        state, notes = self.state, self._notes
+        columns = [fitted.x for fitted in state.terms]
+        names = [f"{'column ' * isinstance(name, int)}{name}" for name in self.terms]
+        bounds = {"lower": state.lower, "upper": state.upper}
+        constraints = [
+            f"{shape} in {name}"
+            for name, fitted in zip(names, state.terms, strict=True)
+            for shape in fitted.term.shapes
+        ] + [f"{name}={as_code(level)}" for name, level in bounds.items() if level is not None]
+        y = notes.y
+        if y is None:  # a file from before the notes holds the residuals, which give y back
+            eta = summed(state, columns, "hold")
+            slope = state.model.link.variance(eta) if state.model.link else 1
+            y = np.clip(
+                state.model.mean(eta) + slope * state.residuals,
+                0 if state.model.link else None,
+                getattr(state.model.link, "ceiling", math.inf),
+            )
+        return Examination(
+            family=state.model,
+            response=state.response,
+            variables=[
+                Variable(
+                    name,
+                    each.x,
+                    each.predictor.axis,
+                    each.term.kind == "factor",
+                )
+                for name, each in zip(names, state.terms, strict=True)
+            ],
+            y=y,
+            spline=lambda columns: summed(state, columns, "hold"),
+            free=lambda: notes.free,
+            notes=notes,
+            constraints=constraints,
+            conflict=lambda: notes.conflict,
         )
 
     def _summary(self) -> dict[str, str]:

@@ -5,25 +5,21 @@
 # %% auto #0
 __all__ = ["load"]
 
-# %% ../../nbs/internals/api/load.ipynb #b6214392
+# %% ../../nbs/internals/api/load.ipynb #6ec6e3cd
 import os
 from typing import Any
 
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.results.result import Result
 from cpspline_nb.results.storage import Reader, read_document
 
 
-# %% ../../nbs/internals/api/load.ipynb #7f858bf3
+# %% ../../nbs/internals/api/load.ipynb #4985c935
 def readers() -> dict[str, Reader]:
     """The reader of each kind of result. The code of the rarer kinds is loaded only here."""
     from cpspline_nb.additive.model import Additive
     from cpspline_nb.surfaces.surface import Surface
 
-    def reader(kind: type[Result]) -> Reader:
-        return kind._version, lambda fields, version: kind(kind._read(fields, version))
-
-    return {kind._kind: reader(kind) for kind in (Curve, Surface, Additive)}
+    return {kind._kind: (kind._version, kind._restored) for kind in (Curve, Surface, Additive)}
 
 
 # %% ../../nbs/internals/api/load.ipynb #9faa711e

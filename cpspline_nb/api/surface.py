@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ["fit_surface"]
 
-# %% ../../nbs/internals/api/surface.ipynb #f46c4f24
+# %% ../../nbs/internals/api/surface.ipynb #05a6a95a
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.pipeline.surface import fitted_state
+from cpspline_nb.pipeline.surface import fitted_surface
 from cpspline_nb.surfaces.data import gather_points, long_columns
 from cpspline_nb.surfaces.options import check_surface_options
 from cpspline_nb.surfaces.surface import Surface
 
 
-# %% ../../nbs/internals/api/surface.ipynb #4e529ae0
+# %% ../../nbs/internals/api/surface.ipynb #1e1199be
 def fit_surface(
     x: Any,
     y: Any,
@@ -88,6 +88,6 @@ def fit_surface(
         family=family,
         nan_policy=nan_policy,
     )
-    return Surface(
-        fitted_state(gather_points(long_columns(x, y, z, weights), options.nan_policy), options)
+    return fitted_surface(
+        gather_points(long_columns(x, y, z, weights), options.nan_policy), options
     )

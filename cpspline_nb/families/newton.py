@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/newton.ipynb #b6ff329a
+# %% ../../nbs/internals/families/newton.ipynb #7f11135c
 import math
 from abc import abstractmethod
 from contextlib import suppress
@@ -60,7 +60,7 @@ def dual_step(
     )
 
 
-# %% ../../nbs/internals/families/newton.ipynb #4e6df0c4
+# %% ../../nbs/internals/families/newton.ipynb #acaf4e37
 # Three to ten steps are usual, and more where a long stretch has no events.
 MOST_NEWTON_STEPS = 200
 # After this many halvings a step is below the rounding of the coefficients.
@@ -164,7 +164,9 @@ class SmoothLoss(Loss):
             is_good_enough = idle and excess < smoother.aimed_gap * objective
             if excess < smoother.aimed_gap * unit or is_good_enough or idle > MOST_IDLE_STEPS:
                 break
-            solution = smoother.solve(problem, max(unit, min(objective, start.weight)))
+            solution = smoother.solve(
+                problem, max(unit, min(objective, math.sqrt(unit * start.weight)))
+            )
             coef, value, halvings = self.stepped(smoother, coef, solution.coef, objective)
             fall, objective = objective - value, value
             excess -= fall

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #e2b123c2
+# %% ../../nbs/internals/pipeline/additive.ipynb #f2743dfc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ import numpy as np
 
 from cpspline_nb.additive.curves import certify_term
 from cpspline_nb.additive.design import JointDesign, Term, places_of
-from cpspline_nb.additive.joint import JointSolver, least_values, step_inside
+from cpspline_nb.additive.joint import TOUCHING, JointSolver, least_values, reach_of, step_inside
 from cpspline_nb.additive.layout import first_terms, layout_of, refined
 from cpspline_nb.additive.model import Additive
 from cpspline_nb.additive.rows import Rows
@@ -27,12 +27,14 @@ from cpspline_nb.additive.smoother import (
     tuned_smoother,
 )
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
+from cpspline_nb.checks.examination import Notes, conflict_of
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, as_code
 from cpspline_nb.exact.duality import Solution
 from cpspline_nb.exact.solve import tolerance
 from cpspline_nb.families.family import Estimate, Family, Loss
+from cpspline_nb.families.working import NoiseEstimate
 from cpspline_nb.inputs.family import checked_family
 from cpspline_nb.pipeline.shared import Units, solver_gap, units_of, warn_if_unproven
 from cpspline_nb.pspline.banded import NotDefinite
@@ -170,27 +172,71 @@ def certify_model(
     return max(proofs, key=lambda proof: (not proof.holds, proof.violation), default=sound)
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #427298ce
+# %% ../../nbs/internals/pipeline/additive.ipynb #329e7044
 class SolvedModel(NamedTuple):
     """A constrained optimum in the solver's units, with all that led to it."""
 
     loss: Loss
     smoother: JointSmoother
     estimate: Estimate
+    notes: Notes
+
+
+def notes_of(
+    setup: AdditiveSetup, loss: Loss, smoother: JointSmoother, estimate: Estimate
+) -> Notes:
+    """What the check will need, from the fit whose penalties were chosen without the
+    constraints.
+    """
+    rows, evidence, solver = setup.rows, smoother.evidence, smoother.solver
+    design, shown, conflict = loss.grid.design, shown_rows(len(rows.y)), None
+    shaped = [place for term, place in zip(solver.terms, solver.places, strict=True) if term.shapes]
+    if shaped or solver.bounds:
+        problem, taken = estimate.problem, 0.0
+        spare = setup.count - evidence.edf().sum()
+        noise = NoiseEstimate(evidence.variance, freedom=max(spare, 1.0))
+        if not np.allclose(estimate.coef, problem.free, rtol=0, atol=TOUCHING):
+            left = solver.edf(problem, Solution(estimate.coef, estimate.solution.dual))
+            taken = float(evidence.edf().sum() - left.sum())
+        conflict = conflict_of(problem, estimate.coef, design.constant(1.0), noise, taken)
+        if shaped:  # the terms without a shape may show much, however flat the others are
+            after, before = (
+                sum(
+                    coef[place] @ problem.normal.gram[place, place] @ coef[place]
+                    for place in shaped
+                )
+                for coef in (estimate.coef, problem.free)
+            )
+            conflict = replace(conflict, kept=min(conflict.kept, float(after / (before + 1e-300))))
+        least, greatest = reach_of(solver.terms, estimate.coef)
+        binds = least < solver.bounds.get(1, -math.inf) + TOUCHING or (
+            greatest > solver.bounds.get(-1, math.inf) - TOUCHING
+        )
+        is_inside = (
+            np.array_equal(np.clip(rows.y, setup.lower, setup.upper), rows.y) if binds else False
+        )
+        conflict = replace(conflict, blames_model=bool(is_inside and not setup.family.link))
+    return Notes(
+        weights=rows.weights[shown],
+        free=design.times(setup.to_user(smoother.free))[shown],
+        y=rows.y[shown],
+        conflict=conflict,
+    )
 
 
 def solve_setup(setup: AdditiveSetup) -> SolvedModel:
     """Chooses the knots and the penalties, and minimises the loss under the constraints."""
     loss, smoother = select(setup)
     estimate = loss.solved(smoother, smoother.normal)
+    notes = notes_of(setup, loss, smoother, estimate)
     if is_contradicted(smoother, estimate.coef) and (stiffer := reconsidered(smoother)):
         smoother, estimate = stiffer, loss.solved(stiffer, stiffer.normal)
-    return SolvedModel(loss, smoother, estimate)
+    return SolvedModel(loss, smoother, estimate, notes)
 
 
 def certified_model(setup: AdditiveSetup, solved: SolvedModel) -> tuple[Floats, float, Certificate]:
     """The coefficients and the objective in the user's units, and their certificate."""
-    (_, smoother, estimate), scale = solved, setup.scaling.scale
+    smoother, estimate, scale = solved.smoother, solved.estimate, setup.scaling.scale
     converted = setup.to_user(smoother.evidence.blocks.centred(estimate.coef))
     coef = step_inside(smoother.solver.terms, setup.bounds, converted, scale)
     objective, gap = estimate.measure(setup.to_solver(coef))
@@ -254,4 +300,4 @@ def fit_setup(setup: AdditiveSetup) -> Additive:
         residuals=setup.scaling.scale * residuals[shown],
         residual_weights=weights[shown],
     )
-    return Additive(state)
+    return Additive(state, solved.notes)._checked()

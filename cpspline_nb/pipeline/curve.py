@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #5446519b
+# %% ../../nbs/internals/pipeline/curve.ipynb #623a1d57
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpspline_nb.checks.examination import Notes
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from cpspline_nb.exact.certificate import Certificate, certify
 from cpspline_nb.exact.constraints import Bound
@@ -29,6 +30,7 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import CurveState, DataSample, shown_rows
 from cpspline_nb.sampling.loop import Iteration
+from cpspline_nb.selection.choice import Choice
 from cpspline_nb.uncertainty.bands import Posterior
 
 
@@ -98,7 +100,7 @@ def sample_of(data: Data) -> DataSample:
     )
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #d5f62231
+# %% ../../nbs/internals/pipeline/curve.ipynb #8746b7b6
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
     """What the band will need."""
     problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
@@ -154,10 +156,15 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         source=sample_of(prepared.data),
         history=tuple(user_iteration(prepared, step) for step in history),
     )
-    return Curve(with_turning_point(state, options.turn) if options.turn else state)
+    weights = prepared.data.weights
+    notes = Notes(
+        weights=None if weights is None else weights[shown_rows(len(weights))],
+        stated_noise=options.noise,
+    )
+    return Curve(with_turning_point(state, options.turn) if options.turn else state, notes)
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #b82108c0
+# %% ../../nbs/internals/pipeline/curve.ipynb #10534a95
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
 
@@ -222,6 +229,24 @@ def solve_data(data: Data, setup: SharedSetup) -> Solved:
         ) from error
 
 
+# Constraints that cost fewer variances of the noise than this cannot be significant.
+LEAST_CONFLICT = 6.0
+
+
+def may_conflict(choice: Choice, estimate: Estimate) -> bool:
+    """Whether the constraints are worth testing, which takes another search and another solve."""
+    problem = estimate.problem
+    least = problem.objective(problem.free)
+    variance = estimate.least_variance or least / problem.normal.count
+    return (
+        choice.factor != 1 or problem.objective(estimate.coef) - least > LEAST_CONFLICT * variance
+    )
+
+
 def fit_data(data: Data, setup: SharedSetup) -> Curve:
     """`fit`, for data and options that are checked already."""
-    return assemble(*solve_data(data, setup))
+    prepared, estimate, history = solve_data(data, setup)
+    curve = assemble(prepared, estimate, history)
+    if not prepared.choice:
+        return curve
+    return curve._checked(may_conflict=may_conflict(prepared.choice, estimate))

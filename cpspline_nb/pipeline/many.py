@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/many.ipynb #094fb68d
+# %% ../../nbs/internals/pipeline/many.ipynb #91997333
 import itertools
 import math
 import re
@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from cpspline_nb.errors import InputError, Notice, collected_warnings, require, warn
+from cpspline_nb.errors import FitWarning, InputError, Notice, collected_warnings, require, warn
 from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.data import gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
@@ -135,7 +135,7 @@ def listed(faults: dict[Any, InputError]) -> str:
     return "\n".join(by_kind((name, str(error)) for name, error in faults.items()))
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #709659a0
+# %% ../../nbs/internals/pipeline/many.ipynb #082602e4
 # A batch of this many series spreads the cost of its setup, and its stacked arrays stay small.
 BATCH = 250
 # A progress bar moves once for each batch, so its batches are shorter.
@@ -184,5 +184,7 @@ def report(outcomes: list[Outcome]) -> None:
         for message, category in notices:
             categories.setdefault(category, []).append((name, message))
     for category, messages in categories.items():
-        for line in by_kind(messages):
-            warn(line, category)
+        lines = by_kind(messages)
+        # Findings name their own places and directions, so their kinds would hardly repeat.
+        for text in ["\n".join(lines)] if category is FitWarning else lines:
+            warn(text, category)

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #a8d8bd54
+# %% ../../nbs/internals/pipeline/surface.ipynb #fb1a96b3
 import math
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from cpspline_nb.checks.examination import Notes, conflict_of
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.families.family import Estimate, Loss
@@ -32,7 +33,7 @@ from cpspline_nb.surfaces.segments import surface_segments, warn_if_pattern_left
 from cpspline_nb.surfaces.smoother import SURFACE_GAP, SurfaceSmoother, gap_to_seek
 from cpspline_nb.surfaces.solve import SurfaceSolver
 from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState, called
-from cpspline_nb.surfaces.surface import place_in_words
+from cpspline_nb.surfaces.surface import Surface, place_in_words
 from cpspline_nb.surfaces.tensor import TensorBasis, tensor_design
 
 
@@ -149,7 +150,7 @@ class PreparedSurface:
             ) from error
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #2bc798e2
+# %% ../../nbs/internals/pipeline/surface.ipynb #836b8319
 def certified_surface(
     prepared: PreparedSurface, estimate: Estimate
 ) -> tuple[Floats, float, Certificate]:
@@ -212,7 +213,21 @@ def point_sample(data: SurfaceData) -> PointSample:
     )
 
 
-def fitted_state(data: SurfaceData, options: SurfaceOptions) -> SurfaceState:
+def surface_notes(prepared: PreparedSurface, estimate: Estimate) -> Notes:
+    """What the check will need. The degrees of freedom are left for it to count."""
+    problem, scaling, design = estimate.problem, prepared.scaling, prepared.points.design
+    rows, count = shown_rows(len(prepared.data.z)), problem.normal.count
+    misfit = problem.objective(problem.free) if estimate.noise_from_misfit else 0.0
+    spare = count - math.prod(prepared.options.orders)
+    noise = NoiseVariance(estimate.least_variance).from_residuals(misfit, count, spare)
+    return Notes(
+        weights=None if prepared.data.along[0].weights is None else prepared.data.weights[rows],
+        free=scaling.centre + scaling.scale * design.times(problem.free)[rows],
+        conflict=conflict_of(problem, estimate.coef, design.constant(1.0), noise, taken=0),
+    )
+
+
+def fitted_surface(data: SurfaceData, options: SurfaceOptions) -> Surface:
     """The certified surface in the user's units, for data and options that are checked already."""
     prepared = PreparedSurface(data, options)
     (loss, estimate), units = prepared.solved(), prepared.units
@@ -226,7 +241,7 @@ def fitted_state(data: SurfaceData, options: SurfaceOptions) -> SurfaceState:
     if options.family.link:
         times, weights = prepared.points.design.transposed_times, prepared.points.weights
         tallies = times(weights * data.z), times(weights)
-    return SurfaceState(
+    state = SurfaceState(
         sides=prepared.sides,
         table=prepared.tensor.table(coef),
         scaling=prepared.scaling,
@@ -250,3 +265,5 @@ def fitted_state(data: SurfaceData, options: SurfaceOptions) -> SurfaceState:
         tallies=tallies,
         source=point_sample(data),
     )
+    surface = Surface(state, surface_notes(prepared, estimate))
+    return surface._checked() if all(chosen) else surface

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Curve"]
 
-# %% ../../nbs/internals/results/curve.ipynb #d7b694a0
+# %% ../../nbs/internals/results/curve.ipynb #23aca3c7
 import copy
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import BSpline
 
+from cpspline_nb.checks.examination import Examination
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import real_number, whole_number
@@ -25,6 +26,7 @@ from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.band_edges import CurveUncertainty
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
+from cpspline_nb.results.examination import curve_examination
 from cpspline_nb.results.fields import VERSION, from_fields, to_fields
 from cpspline_nb.results.inverse import inverse_at, solutions
 from cpspline_nb.results.result import Result
@@ -37,12 +39,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/results/curve.ipynb #0530a5f4
+# %% ../../nbs/internals/results/curve.ipynb #71cca64c
 class Curve(Result):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
     Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
-    `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `lam`,
+    `verify`, `check`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `lam`,
     `smoothing`, `segments`, `domain`, `edf`, `objective`, `turning_point` and `history`. `state` is
     internal.
 
@@ -257,6 +259,9 @@ class Curve(Result):
             else None
         )
         return draw(self.state, ax, edges, level, kind)
+
+    def _examination(self) -> Examination:
+        return curve_examination(self.state, self._notes)
 
     def _summary(self) -> dict[str, str]:
         return summary(self.state, self.edf)

@@ -5,37 +5,23 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/plots.ipynb #b17f2775
+# %% ../../nbs/internals/results/plots.ipynb #abe76c9b
 from typing import Any
 
-import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 
 from cpspline_nb.display.style import RED, dots, panels
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.drawing import add_legend, for_drawing, name_axis
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, response
 
 
-# %% ../../nbs/internals/results/plots.ipynb #b9224256
+# %% ../../nbs/internals/results/plots.ipynb #269971d9
 def plot_points(state: CurveState) -> Floats:
     """Enough x to draw the curve smoothly."""
     return np.linspace(*state.domain, min(max(500, 6 * state.basis.segments), 30_000))
-
-
-def for_drawing(axis: Axis, x: Any) -> Any:
-    """Values as Matplotlib takes them. It has no axis for durations, so those stay in days."""
-    return axis.present(np.asarray(x)) if axis.kind == "date" else x
-
-
-def name_axis(drawn: Any, axis: Axis, name: str) -> None:
-    """Names one of Matplotlib's axes after the data, and shows dates in their own zone."""
-    drawn.set_label_text(name + " (days)" * (axis.kind == "duration"), parse_math=False)
-    if axis.kind == "date":
-        ticks = mdates.AutoDateLocator(tz=axis.tzinfo, minticks=3, maxticks=8)
-        drawn.set_major_locator(ticks)
-        drawn.set_major_formatter(mdates.ConciseDateFormatter(ticks, tz=axis.tzinfo))
 
 
 def along(state: CurveState, x: Any) -> Any:
@@ -47,16 +33,6 @@ def label_axes(ax: Axes, state: CurveState) -> None:
     """Names both axes after the curve's data."""
     name_axis(ax.xaxis, state.axis, state.source.names[0])
     name_axis(ax.yaxis, Axis(), state.source.names[1])
-
-
-def add_legend(ax: Axes, is_ours: bool) -> None:
-    """Puts the legend beside our own figure, but inside Axes that may have a neighbour."""
-    handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    if is_ours:
-        ax.legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    else:
-        ax.legend(entries.values(), entries, loc="best", fontsize="small")
 
 
 def draw(

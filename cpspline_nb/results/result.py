@@ -5,36 +5,41 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/result.ipynb #63bb86b9
+# %% ../../nbs/internals/results/result.ipynb #5df5048d
 import html
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cpspline_nb.checks.examination import Examination, Notes, read_notes
+from cpspline_nb.checks.findings import findings_of
+from cpspline_nb.checks.report import Report, warn_of
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.inputs.options import checked_level, one_of
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.fields import Fields
+from cpspline_nb.results.fields import Fields, plain
 from cpspline_nb.results.storage import refuse_newer, write_document
 from cpspline_nb.uncertainty.band_kinds import BANDS, Uncertainty
 
 
-# %% ../../nbs/internals/results/result.ipynb #ff7f1797
+# %% ../../nbs/internals/results/result.ipynb #d2554ae5
 class Result(ABC):
     """A fitted curve, surface or additive model."""
 
     state: Any
+    _notes: Notes
     # The word for this kind in a file and in a pickle, and the present version of its format.
     _kind: ClassVar[str]
     _pickle_key: ClassVar[str]
     _version: ClassVar[int]
 
-    def __init__(self, state: Any) -> None:
-        vars(self)["state"] = state
+    def __init__(self, state: Any, notes: Notes | None = None) -> None:
+        vars(self).update(state=state, _notes=notes or Notes())
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(
@@ -60,27 +65,38 @@ class Result(ABC):
         """A pickle holds the saved format, so it does not depend on the names of internal
         classes.
         """
-        return {"version": self._version, self._pickle_key: self._fields(self.state)}
+        return {"version": self._version, self._pickle_key: self._saved(data=True)}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "state" in pickled:  # a curve from before format 2
-            vars(self)["state"] = pickled["state"]
+            vars(self).update(state=pickled["state"], _notes=Notes())
             return
         refuse_newer(f"This pickled {self._kind}", pickled["version"], self._version)
-        vars(self)["state"] = self._read(pickled[self._pickle_key], pickled["version"])
+        vars(self).update(vars(self._restored(pickled[self._pickle_key], pickled["version"])))
+
+    def _saved(self, data: bool) -> Fields:
+        """The fields of the state, and the notes for its check."""
+        state, notes = self.state, self._notes
+        if not data:
+            state, notes = state.without_data(), notes.without_data()
+        return self._fields(state) | {"notes": plain(notes.fields())}
+
+    @classmethod
+    def _restored(cls, fields: Fields, version: int) -> Self:
+        """The inverse of `_saved`, for any format so far."""
+        return cls(cls._read(fields, version), read_notes(fields.get("notes")))
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Writes the result to `path` as JSON, for `load`.
 
-        The file holds up to 5,000 of the data points, for `plot`. With `data=False` it holds
-        none, and gives the same values and bands.
+        The file holds up to 5,000 of the data points, for `plot` and `check`. With `data=False`
+        it holds none, and gives the same values and bands.
 
         >>> cps.fit([0, 1, 2], [0, 2, 4]).save("line.json", data=False)
         """
         if not isinstance(data, bool | np.bool_):
             raise InputError(f"data is {data!r:.60}. Pass True, or False to leave the points out.")
-        state = self.state if data else self.state.without_data()
-        write_document(path, self._kind, self._version, self._fields(state))
+        write_document(path, self._kind, self._version, self._saved(data))
 
     @property
     def objective(self) -> float:
@@ -90,6 +106,32 @@ class Result(ABC):
     @abstractmethod
     def verify(self) -> bool:
         """True if exact arithmetic proves every bound and shape."""
+
+    @abstractmethod
+    def _examination(self) -> Examination:
+        """The fit beside its data, for the check."""
+
+    def check(self) -> Report:
+        """Asks whether the data agree with this fit, and returns a report that prints and plots.
+
+        The certificate covers the optimisation, and this covers the statistics. It looks at up to
+        5,000 of the points for residuals that stay on one side, a swing that no data support,
+        constraints that the data contradict, correlated noise, noise that is not what was stated or
+        assumed, and outliers. The report's `findings` name those that it found, and its
+        `constraints_p_value` is small if the data contradict the constraints.
+
+        >>> report = cps.fit(range(7), [9, 3, 0, 0, 0, 2, 8], lower=0).check()
+        >>> report.findings, report.constraints_p_value > 0.05
+        ((), True)
+        """
+        return Report(self._examination())
+
+    def _checked(self, may_conflict: bool = True) -> Self:
+        """The result with its findings noted, and a FitWarning if any is grave."""
+        case = self._examination()
+        conflict = case.conflict() if may_conflict and case.constraints else None
+        warn_of(findings := findings_of(case, conflict))
+        return type(self)(self.state, replace(self._notes, findings=findings))
 
     @property
     @abstractmethod
@@ -111,8 +153,13 @@ class Result(ABC):
         """A table to print under them, with its headings first."""
         return []
 
+    def _lines(self) -> list[tuple[str, str]]:
+        """The summary, and a line for each finding of the fit's own check."""
+        found = [("check", finding.what) for finding in self._notes.findings]
+        return [*self._summary().items(), *found]
+
     def __repr__(self) -> str:
-        lines = [f"  {name:12} {text}" for name, text in self._summary().items()]
+        lines = [f"  {name:12} {text}" for name, text in self._lines()]
         if table := self._table():
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
             lines += [
@@ -122,7 +169,7 @@ class Result(ABC):
         return "\n".join([type(self).__name__, *lines])
 
     def _repr_html_(self) -> str:
-        tables = ["".join(html_row(pair, headings=1) for pair in self._summary().items())]
+        tables = ["".join(html_row(pair, headings=1) for pair in self._lines())]
         if table := self._table():
             body = "".join(html_row(row, headings=0) for row in table[1:])
             tables.append(html_row(table[0], headings=len(table[0])) + body)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #e049554e
+# %% ../../nbs/internals/surfaces/plots.ipynb #1cdd95c8
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from cpspline_nb.display.style import ORANGE, PURPLE, RED, panels
+from cpspline_nb.inputs.drawing import for_drawing, name_axis
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.plots import for_drawing, name_axis
 from cpspline_nb.surfaces.state import SurfaceState, surface_response
 
 # %% ../../nbs/internals/surfaces/plots.ipynb #9d090135

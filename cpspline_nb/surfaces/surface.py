@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Surface"]
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #64af0f16
+# %% ../../nbs/internals/surfaces/surface.ipynb #37e1a8d4
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import NdBSpline
 
+from cpspline_nb.checks.examination import Conflict, Examination, Variable
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import as_pair, whole_number
@@ -21,6 +22,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
 from cpspline_nb.results.result import Result, certificate_in_words, data_in_words
 from cpspline_nb.surfaces.bands import surface_edf
+from cpspline_nb.surfaces.conditions import NO_CUTS
 from cpspline_nb.surfaces.fields import SURFACE_VERSION, read_surface, surface_fields
 from cpspline_nb.surfaces.state import (
     Side,
@@ -88,7 +90,7 @@ def limits_of(side: Side, ends: Any) -> tuple[float, float]:
     return start, stop
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #56715755
+# %% ../../nbs/internals/surfaces/surface.ipynb #33ffb096
 class Surface(Result):
     """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
 
@@ -249,6 +251,33 @@ class Surface(Result):
         from cpspline_nb.surfaces.plots import draw_surface  # Matplotlib is slow to load
 
         return draw_surface(self.state, ax)
+
+    def _examination(self) -> Examination:
+        state, notes, spline = self.state, self._notes, self.spline
+        points = state.source.points
+
+        def counted(conflict: Conflict) -> Conflict:
+            """The conflict with the degrees of freedom that it takes, which are slow to count."""
+            if conflict.rise < 1:
+                return conflict
+            return replace(
+                conflict, taken=max(surface_edf(state.posterior, (), NO_CUTS) - self.edf, 0)
+            )
+
+        return Examination(
+            family=state.model,
+            response=state.source.name,
+            variables=[
+                Variable(side.name, x, side.axis)
+                for side, x in zip(state.sides, points.T[:2], strict=True)
+            ],
+            y=points[:, 2],
+            spline=lambda columns: spline(np.column_stack(columns)),
+            free=lambda: notes.free,
+            notes=notes,
+            constraints=state.constraints,
+            conflict=lambda: notes.conflict and counted(notes.conflict),
+        )
 
     def _summary(self) -> dict[str, str]:
         return surface_summary(self.state, self.edf)
