@@ -12,6 +12,7 @@ from cpspline_nb.errors import ConvergenceWarning, FitWarning, InfeasibleError, 
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, Integral, Point
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
@@ -44,6 +45,7 @@ __all__ = [
     "Quantile",
     "Smooth",
     "Surface",
+    "Tweedie",
     "explore",
     "fit",
     "fit_additive",

@@ -13,7 +13,7 @@ import cpspline_nb as cps
 from cpspline_nb.families.names import FAMILIES
 
 KINDS = ["curve", "surface", "additive"]
-EVERY_FAMILY = [*FAMILIES, cps.Quantile(0.7)]
+EVERY_FAMILY = [*FAMILIES, cps.Tweedie(1.5), cps.Quantile(0.7)]
 UPPER = 0.7
 
 
@@ -25,7 +25,7 @@ def draw(family, rng, count=300):
     """Points, their values and their weights."""
     x, y = rng.uniform(0, 1, (2, count))
     mean, trials = truth(x, y), np.full(count, 30.0)
-    if family == "poisson":
+    if family in ("poisson", "negative_binomial"):
         return x, y, rng.poisson(trials * mean) / trials, trials
     if family == "binomial":
         return x, y, rng.binomial(30, mean) / trials, trials
@@ -84,13 +84,22 @@ def test_every_family_and_method(kind, family, tmp_path):
         assert ax in np.ravel(twin.plot(ax=ax)) and ax.has_data()
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    "family", ["gaussian", "poisson", "negative_binomial", "gamma", cps.Tweedie(1.5)], ids=str
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_prediction_band_covers_new_observations(kind, family):
     rng = np.random.default_rng(1)
     x, y = rng.uniform(0, 1, (2, 400))
     mean = 100 * truth(x, 0)
-    old, new = rng.poisson(mean, (2, 400)) if family == "poisson" else rng.normal(mean, 5, (2, 400))
+    means = np.tile(mean, (11, 1))
+    old, *new = {
+        "gaussian": rng.normal(means, 5),
+        "poisson": rng.poisson(means),
+        "negative_binomial": rng.negative_binomial(4, 4 / (4 + means)),
+        "gamma": rng.gamma(3, means / 3),
+        cps.Tweedie(1.5): rng.gamma(rng.poisson(np.sqrt(means)), np.sqrt(means)),
+    }[family]
     result, at = fit(kind, x, y, old, family=family)
     low, high = result.band(*at(x, y), kind="prediction")
     assert 0.92 < np.mean((low <= new) & (new <= high)) < 0.985

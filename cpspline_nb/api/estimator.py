@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["ConstrainedPSpline"]
 
-# %% ../../nbs/internals/api/estimator.ipynb #d163302c
+# %% ../../nbs/internals/api/estimator.ipynb #f571f29f
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from cpspline_nb.additive.table import as_objects, as_table, holds_labels
 from cpspline_nb.errors import InputError, require
 from cpspline_nb.exact.constraints import Constraint
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.data import as_weights, gather, missing_rows
 from cpspline_nb.inputs.frames import eager, is_frame
@@ -124,7 +125,7 @@ def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, 
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #2903cbe7
+# %% ../../nbs/internals/api/estimator.ipynb #a3def983
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(base.RegressorMixin, Estimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
@@ -151,7 +152,7 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
     penalty_order: int | None = None
     domain: tuple[Any, Any] | None = None
     method: str | CPSpline = "exact"
-    family: str | Quantile = "gaussian"
+    family: str | Quantile | Tweedie = "gaussian"
     knots: Any = "auto"
     noise: Any = None
     periodic: bool = False
@@ -168,8 +169,11 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
             )
         return next(iter(columns.values()))
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the curve to X, of shape (n, 1), and y. Returns the estimator."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+        """Fits the curve to X, of shape (n, 1), and y. Returns the estimator.
+
+        With `exposure`, y is a count or a total over it, and `predict` gives the rate.
+        """
         y = self._target(y)
         x = as_column(self._feature(X, reset=True), "x")
         if len(x.values) == 1:
@@ -181,7 +185,7 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
                 raise InputError(
                     f"{name} is an iterator, which the first fit used up. Pass a list."
                 )
-        self.curve_ = fit_weighted_rows(x, y, sample_weight, parameters)
+        self.curve_ = fit_weighted_rows(x, y, sample_weight, parameters | {"exposure": exposure})
         return self
 
     def predict(self, X: Any) -> Floats:

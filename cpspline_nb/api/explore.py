@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["explore"]
 
-# %% ../../nbs/internals/api/explore.ipynb #689530a6
+# %% ../../nbs/internals/api/explore.ipynb #e7d37364
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -18,11 +18,13 @@ from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu, 
 from cpspline_nb.errors import collected_warnings
 from cpspline_nb.exact.constraints import Constraint, Point, as_code
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
 from cpspline_nb.inputs.options import (
     DEFAULTS,
     FIT_SHAPES,
+    LOG_SHAPES,
     MAX_SEGMENTS,
     METHODS,
     TURNS,
@@ -41,7 +43,7 @@ from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/api/explore.ipynb #63e9914f
+# %% ../../nbs/internals/api/explore.ipynb #c6166822
 def with_zones(places: Iterable[Any]) -> tuple[Any, ...]:
     """Each datetime64 as text that says UTC, since plain text is read in the data's zone."""
     return tuple(
@@ -69,7 +71,7 @@ def argument_code(name: str, value: Any) -> str:
         return f"[{', '.join(map(constraint_code, value))}]"
     if name in ("domain", "knots") and not isinstance(value, str):
         return as_code(with_zones(value))
-    return f"cps.{value!r}" if isinstance(value, CPSpline | Quantile) else as_code(value)
+    return f"cps.{value!r}" if isinstance(value, CPSpline | Quantile | Tweedie) else as_code(value)
 
 
 def fit_call(options: dict[str, Any]) -> str:
@@ -87,7 +89,7 @@ def fit_call(options: dict[str, Any]) -> str:
     return f"cps.fit({', '.join(['x', 'y', *arguments])})"
 
 
-# %% ../../nbs/internals/api/explore.ipynb #10ee77db
+# %% ../../nbs/internals/api/explore.ipynb #05ced63b
 def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
     """The controls by name, set to the options and centred on a first fit."""
     controls = {}
@@ -98,9 +100,10 @@ def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
         controls[side] = W.FloatText(
             usual if options[side] is None else options[side], layout={"width": "90px"}
         )
+    logs = LOG_SHAPES if first.state.link == "log" else ()
     for name, offered in (
         ("trend", ["increasing", "decreasing", *TURNS]),
-        ("bend", ["convex", "concave"]),
+        ("bend", ["convex", "concave", *logs]),
     ):
         chosen = tuple(shape for shape in offered if shape in shapes)
         choices = {

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ["fit"]
 
-# %% ../../nbs/internals/api/fit.ipynb #2e6df36e
+# %% ../../nbs/internals/api/fit.ipynb #bb5c0773
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from cpspline_nb.exact.constraints import Constraint
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import as_column
 from cpspline_nb.inputs.data import gather
 from cpspline_nb.inputs.options import check_options, weight_column
@@ -21,7 +22,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/api/fit.ipynb #12f6e5c8
+# %% ../../nbs/internals/api/fit.ipynb #6ea45829
 def fit(
     x: Any,
     y: Any,
@@ -39,9 +40,10 @@ def fit(
     penalty_order: int | None = None,
     domain: tuple[Any, Any] | None = None,
     method: str | CPSpline = "exact",
-    family: str | Quantile = "gaussian",
+    family: str | Quantile | Tweedie = "gaussian",
     nan_policy: str = "omit",
     periodic: bool = False,
+    exposure: Any = None,
 ) -> Curve:
     """The best smooth curve that obeys the constraints at every x of its domain.
 
@@ -56,9 +58,12 @@ def fit(
     shape : "increasing", "decreasing", "convex", "concave", or a sequence of them. Also one of
         "unimodal" (up, then down), "valley" or "sigmoid" (increasing; convex, then concave). Their
         turning point is found, as `curve.turning_point`, and the certificate's gap covers every
-        place that it could have.
+        place that it could have. Under a log link, "log-convex" and "log-concave" shape the log.
     constraints : any mix of Bound, Point and Integral, up to 1,000.
-    weights : nonnegative. They are the trials for "binomial", and the exposure for "poisson" rates.
+    weights : nonnegative. They are the trials for "binomial" proportions, and the exposure for
+        "poisson" and "negative_binomial" rates.
+    exposure : y is a count or a total over this exposure, such as person-years or trials, and the
+        curve is the rate. It is the fit to `y / exposure`, with the weights times the exposure.
     noise : the standard deviation of y if it is known: one number, or one for each point. It guides
         the choice of lam, and the band. With weights too, a point's variance is `noise**2 /
         weight`.
@@ -77,8 +82,9 @@ def fit(
         forecasts.
     method : "exact"; "conic", the same optimum through CVXPY; "cpspline" or CPSpline(...), the
         paper's heuristic; or "coefficients", a stricter test that is not optimal.
-    family : "gaussian", "huber" (resists outliers), "poisson" (counts), "binomial" (proportions) or
-        Quantile(tau).
+    family : "gaussian", "huber" (resists outliers), "binomial" (proportions) or Quantile(tau). With
+        a log link: "poisson" (counts), "negative_binomial" (overdispersed counts; its theta is
+        estimated first, and shown in the summary), "gamma" (positive amounts) or Tweedie(power).
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
     periodic : the domain is one period, whose two ends are the same point of the cycle, such as
         (0, 24) for hours. The curve joins smoothly, and any x is folded in. So are the constraints,
@@ -101,6 +107,7 @@ def fit(
         shape=shape,
         constraints=constraints,
         noise=noise,
+        exposure=exposure,
         lam=lam,
         knots=knots,
         segments=segments,

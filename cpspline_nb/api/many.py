@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["fit_many"]
 
-# %% ../../nbs/internals/api/many.ipynb #13ee1294
+# %% ../../nbs/internals/api/many.ipynb #5ee6d670
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from cpspline_nb.pipeline.many import (
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/api/many.ipynb #fdef7813
+# %% ../../nbs/internals/api/many.ipynb #be5d62f3
 def fit_many(
     x: Any,
     Y: Any,
@@ -45,7 +45,7 @@ def fit_many(
     errors : "raise" checks every column before fitting any, and names the faulty ones. "skip" gives
         None for a column that cannot be fitted, and one warning. A fault of x, weights or the
         options is raised.
-    options : as for `fit`. `weights` is one column, shared by all.
+    options : as for `fit`. `weights` and `exposure` are one column each, shared by all.
 
     Returns
     -------

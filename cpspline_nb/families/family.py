@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/family.ipynb #1c8e8ef6
+# %% ../../nbs/internals/families/family.ipynb #338b1bc2
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ class WorkingData:
     noise: NoiseVariance
 
 
-# %% ../../nbs/internals/families/family.ipynb #c7223b5e
+# %% ../../nbs/internals/families/family.ipynb #23c527c0
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
 
 
@@ -75,6 +75,8 @@ class Loss(ABC):
     has_curvature = False
     # Whether the rounds estimate a part of the loss, so that they are needed for given lambdas too.
     learns_in_rounds = False
+    # Whether that part has stopped changing.
+    has_settled = True
     # Lambda has settled when it changes by this share. Late rounds are damped, to end any cycle.
     lam_tolerance = 0.03
     undamped_rounds = 6
@@ -123,7 +125,7 @@ class Loss(ABC):
         loss, model = self, model or self.opening()
         smoother, previous = smoother.retuned(model), smoother
         for count in range(1, self.most_rounds):
-            if smoother.has_settled(previous, model, self.lam_tolerance):
+            if loss.has_settled and smoother.has_settled(previous, model, self.lam_tolerance):
                 break
             try:
                 loss, model = loss.refitted(model, smoother)
@@ -252,7 +254,7 @@ class SquaredLoss(Loss):
         return not explains_little(self.normal, estimate.problem.free)
 
 
-# %% ../../nbs/internals/families/family.ipynb #93b8d649
+# %% ../../nbs/internals/families/family.ipynb #e0dd31d6
 @dataclass(frozen=True)
 class Pointwise:
     """What is known of a fitted spline at some points, in the units of y or of its link."""
@@ -269,6 +271,7 @@ class Family:
 
     name = "gaussian"
     tau: float | None = None
+    parameter: float | None = None  # Tweedie's power, or the negative binomial's theta
     link: Any = None
     # A fit with a larger gap comes with a warning.
     promised_gap = GAP
@@ -327,6 +330,14 @@ class Family:
         `sign` is 1 for a floor, -1 for a ceiling and 0 for a point.
         """
         return level
+
+    def check_log_shape(self, label: str) -> None:
+        """Raises InputError unless the spline is the log of the fit."""
+        if not self.link or self.link.name != "log":
+            raise InputError(
+                f"{label} needs a family with a log link, and {self.name} has none. Use "
+                'family="gamma" for positive amounts, or "poisson" for counts.'
+            )
 
     def check_integral(self, label: str) -> None:
         """Raises InputError if the area under the curve is not linear in the spline."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #43996514
+# %% ../../nbs/chapters/05_families/02_links.ipynb #ae72a00a
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #4c55d763
+# %% ../../nbs/chapters/05_families/02_links.ipynb #e0b838d8
 @dataclass(frozen=True)
 class Link:
     """How the mean of counts or proportions follows from the spline eta, and how noisy they are."""
@@ -75,6 +75,11 @@ LINKS = {
 }
 
 
+def link_of(family: str) -> Link:
+    """The link of a family. All but the binomial share the Poisson family's, which is the log."""
+    return LINKS["binomial" if family == "binomial" else "poisson"]
+
+
 def check_range(y: Floats, family: str) -> None:
     """Raises InputError if y cannot be counts, or proportions."""
     if y.min() < 0:
@@ -82,21 +87,21 @@ def check_range(y: Floats, family: str) -> None:
             f"y holds {y.min():g}, and {family} data cannot be negative. Correct it, or use"
             ' family="gaussian".'
         )
-    if y.max() > LINKS[family].ceiling:
+    if y.max() > link_of(family).ceiling:
         raise InputError(
-            f"y holds {y.max():g}, and a proportion cannot pass 1. Pass successes / trials, with"
-            " the trials as weights."
+            f"y holds {y.max():g}, and a proportion cannot pass 1. Pass the successes with the"
+            " trials as exposure, or successes / trials with the trials as weights."
         )
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #5e36266f
+# %% ../../nbs/chapters/05_families/02_links.ipynb #4a3af799
 def on_link_scale(
     level: float, sign: int, derivative: int, family: str, label: str
 ) -> float | None:
     """The level for eta, or None if the link sees to it. `sign` is 1 for a floor, -1 for a ceiling,
     0 for a point.
     """
-    link = LINKS[family]
+    link = link_of(family)
     if derivative:
         if derivative > 1 or level:
             raise not_linear(label, family)
@@ -113,14 +118,15 @@ def on_link_scale(
 
 def not_linear(label: str, family: str) -> InputError:
     """The error for a constraint that a link does not keep linear."""
+    log_shapes = "" if family == "binomial" else ' So are "log-convex" and "log-concave".'
     return InputError(
         f"{label} is not linear on the link scale of the {family} family, so it cannot be"
-        ' guaranteed. Bounds, points, "increasing" and "decreasing" are. Use those, or'
-        ' family="gaussian".'
+        f' guaranteed. Bounds, points, "increasing" and "decreasing" are.{log_shapes} Use those,'
+        ' or family="gaussian".'
     )
 
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #d13ead13
+# %% ../../nbs/chapters/05_families/02_links.ipynb #1b4cf1b5
 def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:
     """The highest partial derivative of the mean, given all those of eta up to it, in order."""
     zero, *higher = etas
@@ -147,4 +153,4 @@ def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:
 
 def mean_derivative(etas: Sequence[Floats], family: str) -> Floats:
     """The highest derivative of the mean of a curve, given eta and its derivatives up to it."""
-    return mean_partial({(order,): eta for order, eta in enumerate(etas)}, LINKS[family])
+    return mean_partial({(order,): eta for order, eta in enumerate(etas)}, link_of(family))

@@ -5,21 +5,40 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/names.ipynb #515a9dde
+# %% ../../nbs/internals/families/names.ipynb #e1311abb
+from typing import Any
+
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.huber import HuberFamily
 from cpspline_nb.families.likelihood import LinkFamily
 from cpspline_nb.families.links import LINKS
-from cpspline_nb.families.quantiles import QuantileFamily
+from cpspline_nb.families.negative_binomial import NegativeBinomialFamily
+from cpspline_nb.families.quantiles import Quantile, QuantileFamily
+from cpspline_nb.families.tweedie import Tweedie, TweedieFamily
 
-# %% ../../nbs/internals/families/names.ipynb #9e22d2ef
+# %% ../../nbs/internals/families/names.ipynb #3cb8b35d
 FAMILIES: dict[str, Family] = {
     "gaussian": Family(),
     "huber": HuberFamily(),
     **{name: LinkFamily(name) for name in LINKS},
+    "gamma": TweedieFamily(2.0),
+    "negative_binomial": NegativeBinomialFamily(),
 }
+# How an error lists the families that are given as objects.
+OTHER_FAMILIES = ", Tweedie(power) or Quantile(tau)"
 
 
-def family_named(name: str, tau: float | None = None) -> Family:
-    """One of FAMILIES, or the quantile family if there is a `tau`."""
-    return FAMILIES[name] if tau is None else QuantileFamily(tau)
+def family_named(name: str, tau: float | None = None, parameter: float | None = None) -> Family:
+    """The family that these plain data describe."""
+    if tau is not None:
+        return QuantileFamily(tau)
+    if parameter is None:
+        return FAMILIES[name]
+    return (NegativeBinomialFamily if name == "negative_binomial" else TweedieFamily)(parameter)
+
+
+def family_of(given: Any) -> Family | None:
+    """The family for a Quantile or a Tweedie, and None for anything else."""
+    if isinstance(given, Tweedie):
+        return TweedieFamily(given.power)
+    return QuantileFamily(given.tau) if isinstance(given, Quantile) else None

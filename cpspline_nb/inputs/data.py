@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/data.ipynb #1742fc6b
+# %% ../../nbs/internals/inputs/data.ipynb #c5277593
 import math
 import re
 from collections.abc import Iterable
@@ -97,7 +97,7 @@ def warn_if_reordered(columns: dict[str, Column]) -> None:
     warn_of_order(indexes)
 
 
-# %% ../../nbs/internals/inputs/data.ipynb #f4861bb4
+# %% ../../nbs/internals/inputs/data.ipynb #41d7bf9b
 @dataclass(frozen=True)
 class Gathered:
     """The complete rows of positive weight. The arrays may be the user's: never write to them."""
@@ -119,6 +119,20 @@ def complete_rows(columns: dict[str, Column], nan_policy: str) -> tuple[Flags | 
         return None, ""
     counts = "; ".join(f"{mid_sentence(role)} has {gap.sum():,}" for role, gap in gaps.items())
     return ~np.logical_or.reduce(list(gaps.values())), f" ({counts})"
+
+
+def as_rates(measures: dict[str, Column], exposure: Floats) -> dict[str, Column]:
+    """Each total over its exposure. A row without exposure must have nothing in it."""
+    rates = {}
+    for role, column in measures.items():
+        if (impossible := (exposure == 0) & (np.abs(column.values) > 0)).any():
+            row = impossible.argmax()
+            raise InputError(
+                f"{role} is {column.values[row]:g} in row {row}, where the exposure is 0, so its "
+                "rate is infinite. Correct the exposure, or leave the row out."
+            )
+        rates[role] = column._replace(values=column.values / np.where(exposure > 0, exposure, 1))
+    return rates
 
 
 def gather_columns(
@@ -145,6 +159,8 @@ def gather_columns(
                 f"{role} is negative in row {row}: {column.values[row]:g}. Use 0 to leave a row"
                 " out."
             )
+    if "exposure" in weights:
+        measures = as_rates(measures, weights["exposure"].values)
     count = len(next(iter(columns.values())).values)
     omitted = 0 if complete is None else count - int(complete.sum())
     if omitted == count:
@@ -170,7 +186,7 @@ def gather_columns(
     )
 
 
-# %% ../../nbs/internals/inputs/data.ipynb #77f0a0cd
+# %% ../../nbs/internals/inputs/data.ipynb #a9dc7883
 @dataclass(frozen=True)
 class Data:
     """The rows that count. The arrays may be the user's own, and are never written to."""
@@ -199,8 +215,10 @@ def as_weights(factors: dict[str, Column]) -> Weights:
     return weights
 
 
-def weight_factors(weights: Any) -> dict[str, Column]:
-    """The factors of the weights by role: none, one column, or those of a product."""
+def weight_factors(weights: Any, exposure: Any = None) -> dict[str, Column]:
+    """The factors of the weights by role: none, one column or those of a product, and exposure."""
+    if exposure is not None:
+        return weight_factors(weights) | {"exposure": as_column(exposure, "exposure")}
     if isinstance(weights, Weights):
         return weights.factors
     return {} if weights is None else {"weights": as_column(weights, "weights")}

@@ -5,18 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/family.ipynb #7c42af31
+# %% ../../nbs/internals/inputs/family.ipynb #45ff9010
 from typing import Any
 
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.names import FAMILIES
-from cpspline_nb.families.quantiles import Quantile, QuantileFamily
+from cpspline_nb.families.names import FAMILIES, OTHER_FAMILIES, family_of
 from cpspline_nb.inputs.options import one_of
 
 
-# %% ../../nbs/internals/inputs/family.ipynb #d50412af
+# %% ../../nbs/internals/inputs/family.ipynb #60cf5c42
 def checked_family(family: Any) -> Family:
     """The family that the user has named."""
-    if isinstance(family, Quantile):
-        return QuantileFamily(family.tau)
-    return FAMILIES[one_of(family, "family", FAMILIES, ", or Quantile(tau)")]
+    return family_of(family) or FAMILIES[one_of(family, "family", FAMILIES, OTHER_FAMILIES)]

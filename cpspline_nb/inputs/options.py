@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/options.ipynb #e8746e8c
+# %% ../../nbs/internals/inputs/options.ipynb #c5649705
 import difflib
 import itertools
 import re
@@ -26,8 +26,9 @@ from cpspline_nb.exact.constraints import (
     whole_number,
 )
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.names import FAMILIES, family_named
+from cpspline_nb.families.names import FAMILIES, OTHER_FAMILIES, family_named, family_of
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import Column, as_column
 from cpspline_nb.inputs.data import as_weights, weight_factors
 from cpspline_nb.inputs.dates import Axis
@@ -122,13 +123,15 @@ def checked_periodic_flag(periodic: Any) -> bool:
     return bool(periodic)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #97394e07
+# %% ../../nbs/internals/inputs/options.ipynb #a9c4d7d7
 # The usual spellings of each shape, in lower case and with only their letters.
 SPELLINGS = {
     "increasing": ("increase", "nondecreasing", "rising", "isotonic", "inc", "up"),
     "decreasing": ("decrease", "nonincreasing", "falling", "antitonic", "dec", "down"),
     "convex": ("concaveup", "convexdown"),
     "concave": ("concavedown", "convexup"),
+    "log-convex": ("logconvex",),
+    "log-concave": ("logconcave",),
     "unimodal": ("peak", "singlepeak", "singlepeaked", "hump", "umbrella"),
     "valley": ("ushaped", "trough", "bathtub"),
     "sigmoid": ("sshaped", "sigmoidal"),
@@ -149,7 +152,18 @@ TURNS = {
     "valley": Turn(derivative=1, sign=-1, place="trough"),
     "sigmoid": Turn(derivative=2, sign=1, place="inflection", implies=("increasing",)),
 }
-FIT_SHAPES = (*SHAPES, *TURNS)
+
+
+class LogBound(Bound):
+    """A bound on a derivative of the log of the curve, which is the spline under a log link."""
+
+
+LOG_SHAPES = {
+    "log-convex": LogBound(lower=0, derivative=2),
+    "log-concave": LogBound(upper=0, derivative=2),
+}
+WHOLE_SHAPES = SHAPES | LOG_SHAPES
+FIT_SHAPES = (*WHOLE_SHAPES, *TURNS)
 NOT_SHAPES = {
     "positive": "Give the fit lower=0 instead.",
     "nonnegative": "Give the fit lower=0 instead.",
@@ -196,7 +210,8 @@ def labelled_constraints(
         if both.upper is not None:
             ceiling = both if both.lower is None else Bound(upper=both.upper)
             labelled[f"upper={as_code(both.upper)}"] = ceiling
-    labelled |= {f"shape={name!r}": SHAPES[name] for name in map(shape_named, as_list(shape))}
+    for name in (shape_named(given, WHOLE_SHAPES) for given in as_list(shape)):
+        labelled[f"shape={name!r}"] = WHOLE_SHAPES[name]
     if len(constraints := as_list(constraints)) > MAX_CONSTRAINTS:
         raise InputError(
             f"There are over {MAX_CONSTRAINTS:,} constraints. Merge them: one Bound covers a whole"
@@ -216,7 +231,7 @@ def labelled_constraints(
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #b7a654ce
+# %% ../../nbs/internals/inputs/options.ipynb #67747d0e
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -227,11 +242,11 @@ def split_shapes(shape: Any) -> tuple[list[str], str | None]:
             f"shape has both {turns[0]!r} and {turns[1]!r}, and a fit searches for one turning"
             " point. Pass one of them."
         )
-    return [name for name in names if name in SHAPES] + list(TURNS[turns[0]].implies), turns[0]
+    return [name for name in names if name not in TURNS] + list(TURNS[turns[0]].implies), turns[0]
 
 
 def checked_sampling(
-    method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile
+    method: CPSpline, constraints: dict[str, Constraint], family: str | Quantile | Tweedie
 ) -> CPSpline:
     """The paper's method, if its settings are valid and it can take these constraints."""
     beyond = [
@@ -303,9 +318,10 @@ def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
 
 
 def weight_column(weights: Any, options: "Options", count: int) -> Column | None:
-    """The user's weights, times the precisions that `noise=` gives. There are `count` points."""
+    """The weights, times the exposure and the precisions from `noise=`, for `count` points."""
+    factors = weight_factors(weights, options.exposure)
     if options.precision is None:
-        return None if weights is None else as_column(weights, "weights")
+        return as_weights(factors) if factors else None
     if len(options.precision) != count:
         raise InputError(
             f"x has {count} values and noise has {len(options.precision)}. Pass one number, or one"
@@ -314,7 +330,7 @@ def weight_column(weights: Any, options: "Options", count: int) -> Column | None
     precision = Column(values=options.precision, axis=Axis(), name="noise")
     if options.noise_column is not None:  # it may have the labels of its rows
         precision = options.noise_column._replace(values=options.precision)
-    return as_weights(weight_factors(weights) | {"noise": precision})
+    return as_weights(factors | {"noise": precision})
 
 
 def checked_lam(lam: Any) -> float | str:
@@ -326,7 +342,7 @@ def checked_lam(lam: Any) -> float | str:
     return checked_lam_number(lam)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #bddbdaa5
+# %% ../../nbs/internals/inputs/options.ipynb #d6a9b993
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -351,13 +367,15 @@ class Options:
     turn: str | None = None  # one of TURNS
     noise_column: Column | None = None  # as it was given, if there is one for each point
     smoothing_is_recalled: bool = False  # from a ChosenLam, so it applies only on its own domain
+    family_parameter: float | None = None  # Tweedie's power
+    exposure: Column | None = None
     # The constraints that have been warned of. One fit translates them for many bases.
     warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @property
     def model(self) -> Family:
-        """The family that `family` and `tau` name."""
-        return family_named(self.family, self.tau)
+        """The family that the options name."""
+        return family_named(self.family, self.tau, self.family_parameter)
 
 
 DEFAULTS: dict[str, Any] = {
@@ -366,6 +384,7 @@ DEFAULTS: dict[str, Any] = {
     "shape": None,
     "constraints": None,
     "weights": None,
+    "exposure": None,
     "domain": None,
     "lam": None,
     "penalty_order": None,
@@ -415,7 +434,7 @@ def with_smoothing(options: Options, lam: Any) -> Options:
     return options
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #4be42ee5
+# %% ../../nbs/internals/inputs/options.ipynb #6f5d8ba6
 def checked_turn(options: Options, name: str) -> Options:
     """The options, if the turning point of this shape can be found and proven under them."""
     label, derivative = f"shape={name!r}", TURNS[name].derivative
@@ -473,7 +492,7 @@ def check_options(**given: Any) -> Options:
     shapes, turn = split_shapes(value["shape"])
     constraints = labelled_constraints(value["lower"], value["upper"], shapes, value["constraints"])
     family = value["family"]
-    tau = family.tau if isinstance(family, Quantile) else None
+    model = family_of(family) or FAMILIES[one_of(family, "family", FAMILIES, OTHER_FAMILIES)]
     method = value["method"]
     sampling = method if isinstance(method, CPSpline) else None
     if not sampling and one_of(method, "method", METHODS, ", or CPSpline(...)") == "cpspline":
@@ -497,8 +516,10 @@ def check_options(**given: Any) -> Options:
         noise_column=noise_column,
         domain=as_pair(value["domain"], "domain"),
         method="cpspline" if sampling else method,
-        family="quantile" if tau else one_of(family, "family", FAMILIES, ", or Quantile(tau)"),
-        tau=tau,
+        family=model.name,
+        tau=model.tau,
+        family_parameter=model.parameter,
+        exposure=None if value["exposure"] is None else as_column(value["exposure"], "exposure"),
         sampling=sampling and checked_sampling(sampling, constraints, family),
         nan_policy=checked_nan_policy(value["nan_policy"]),
         knots=checked_knots(value),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/translate.ipynb #23dc89aa
+# %% ../../nbs/internals/inputs/translate.ipynb #c8a6eb1f
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from cpspline_nb.exact.pieces import Pieces, to_pieces
 from cpspline_nb.inputs.columns import on_axis, place, snap_to_ends
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.options import MAX_PIECES, Options
+from cpspline_nb.inputs.options import MAX_PIECES, LogBound, Options
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
@@ -197,7 +197,7 @@ def warn_of_cut_bounds(options: Options, axis: Axis, domain: Interval) -> None:
             )
 
 
-# %% ../../nbs/internals/inputs/translate.ipynb #e2379a27
+# %% ../../nbs/internals/inputs/translate.ipynb #af655abb
 @dataclass(frozen=True)
 class WrappedEquality(Equality):
     """A mean over a stretch of a periodic spline, whose `stop` lies in a later period."""
@@ -251,7 +251,9 @@ def conditions_of(
         else {1: constraint.lower, -1: constraint.upper}
     )
     for sign, level in levels.items():
-        if level is not None:
+        if isinstance(constraint, LogBound):
+            options.model.check_log_shape(label)
+        elif level is not None:
             level = options.model.spline_level(level, sign, derivative, label)
         if level is None:
             continue

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/fields.ipynb #0572dcde
+# %% ../../nbs/internals/results/fields.ipynb #aaae041b
 import math
 from dataclasses import replace
 from typing import Any
@@ -27,7 +27,7 @@ from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.unequal import on_breakpoints
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/results/fields.ipynb #a44cc6f7
+# %% ../../nbs/internals/results/fields.ipynb #7cdd1a3f
 VERSION = 3
 Fields = dict[str, Any]
 BOUND = ("lower", "upper", "derivative", "on")
@@ -54,12 +54,12 @@ def plain(value: Any) -> Any:
 
 def family_fields(family: Family) -> Fields:
     """The entries that describe the family of any kind of result."""
-    return {"family": family.name, "tau": family.tau}
+    return {"family": family.name, "tau": family.tau, "family_parameter": family.parameter}
 
 
 def read_family(fields: Fields) -> Family:
-    """The inverse of `family_fields`. The first formats of some kinds have no `tau`."""
-    return family_named(fields["family"], fields.get("tau"))
+    """The inverse of `family_fields`. The first formats of some kinds have only its name."""
+    return family_named(fields["family"], fields.get("tau"), fields.get("family_parameter"))
 
 
 def certificate_fields(proof: Certificate) -> Fields:
@@ -130,6 +130,7 @@ def to_fields(state: CurveState) -> Fields:
         "scale": state.scaling.scale,
         "family": state.family,
         "tau": state.tau,
+        "family_parameter": state.family_parameter,
         "method": state.method,
         "lam": state.lam,
         "criterion": state.criterion,
@@ -204,7 +205,7 @@ def from_format_1(saved: Fields) -> Fields:
     )
 
 
-# %% ../../nbs/internals/results/fields.ipynb #c4745bd1
+# %% ../../nbs/internals/results/fields.ipynb #3c03047a
 def read_condition(fields: Fields, segments: int) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
@@ -279,6 +280,7 @@ def from_fields(saved: Fields, version: int = VERSION) -> CurveState:
         method=fields["method"],
         family=fields["family"],
         tau=fields["tau"],
+        family_parameter=fields.get("family_parameter"),
         reasons=tuple(fields["reasons"]),
         periodic=fields["periodic"],
         turn=fields["turn"] and tuple(fields["turn"]),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/state.ipynb #bba58c47
+# %% ../../nbs/internals/results/state.ipynb #a3bd467e
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.uncertainty.bands import Posterior
 
-# %% ../../nbs/internals/results/state.ipynb #6bc46a6e
+# %% ../../nbs/internals/results/state.ipynb #819eb07b
 # A result keeps at most this many of its points, which is as many as a plot can show.
 SHOWN = 5000
 
@@ -86,6 +86,7 @@ class CurveState:
     turn: tuple[str, float] | None = None
 
     stated_bounds: tuple[Bound, ...] = ()  # before any was cut to the domain, or wrapped
+    family_parameter: float | None = None  # Tweedie's power, or the negative binomial's theta
 
     def without_data(self) -> "CurveState":
         """The same curve without its points. The paper's loop starts at them, so its
@@ -95,8 +96,8 @@ class CurveState:
 
     @property
     def model(self) -> Family:
-        """The family that `family` and `tau` name."""
-        return family_named(self.family, self.tau)
+        """The family as it was fitted."""
+        return family_named(self.family, self.tau, self.family_parameter)
 
     def spline(self) -> BSpline:
         """A new SciPy spline in the user's units."""
@@ -162,13 +163,15 @@ class CurveState:
         ) / scale
 
 
-# %% ../../nbs/internals/results/state.ipynb #459da6e0
+# %% ../../nbs/internals/results/state.ipynb #f6962b7a
 def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
     """Values of derivative `nu` cut off at its bounds, which a certified curve passes only by its
     tolerance.
     """
     # The tolerance of format 1 was too loose on higher derivatives to hide what it let through.
     if not state.certificate.holds or (nu > 1 and state.derivative_bounds is None):
+        return values
+    if state.link and nu > 1:  # such a bound is on the log of the curve
         return values
     for bound in state.bounds:
         for side, level, cut in ((1, bound.lower, np.maximum), (-1, bound.upper, np.minimum)):
@@ -202,7 +205,7 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
     return np.asarray(sum(factor * response(state, inside, order) for order, factor in terms))
 
 
-# %% ../../nbs/internals/results/state.ipynb #e501b052
+# %% ../../nbs/internals/results/state.ipynb #f2977ed4
 def area_inside(state: CurveState, start: float, stop: float) -> float:
     """The integral of the curve between two points of the domain, within its bounds there."""
     if start == stop:
@@ -238,7 +241,7 @@ def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable
         return obeys(
             knots[first : last + 2 * degree + 2].tolist(),
             coef[first : last + degree + 1].tolist(),
-            link,
+            link if bound.derivative < 2 else None,  # a log shape is the spline's own
             side=side,
             level=level,
             derivative=bound.derivative,
