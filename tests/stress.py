@@ -132,7 +132,6 @@ class Family:
     link: Callable | None = None
     mean: Callable | None = None  # the inverse of the link
     levels: tuple[float, float] = (-2, 5)  # the range of the signal's middle, on the link's scale
-    curves_only: bool = False
 
     def units(self, rng):
         """The units of the spline."""
@@ -150,8 +149,8 @@ FAMILIES = [
     GAUSSIAN,
     Family(["poisson"], rates, share=2, link=np.log, mean=np.exp),
     Family(["binomial"], proportions, share=2, link=logit, mean=expit, levels=(-2, 2)),
-    Family([cps.Quantile(tau) for tau in (0.1, 0.5, 0.9)], noisy_values, curves_only=True),
-    Family(["huber"], noisy_values, curves_only=True),
+    Family([cps.Quantile(tau) for tau in (0.1, 0.5, 0.9)], noisy_values),
+    Family(["huber"], noisy_values),
 ]
 
 
@@ -364,8 +363,8 @@ def random_shapes(rng, family):
 
 
 def several_predictors(rng, columns, count):
-    """A family that takes several predictors, their columns, y, and options with any bounds."""
-    family = pick_by_share(rng, [family for family in FAMILIES if not family.curves_only])
+    """A family, the columns of its predictors, y, and options with any bounds."""
+    family = pick_by_share(rng, FAMILIES)
     places = [rng.permutation(random_places(rng, count)) for _ in range(columns)]
     signals, y_units = [random_signal(rng, u) for u in places], family.units(rng)
     signal = pick(rng, np.sum(signals, axis=0) / columns, np.prod(signals, axis=0))
