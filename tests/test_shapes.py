@@ -369,12 +369,15 @@ def test_quantiles_say_which_method_fitted_them():
     assert {curve.state.method for curve in curves.values()} == {"exact"}
 
 
-@pytest.mark.parametrize("point", [cps.Point(0, 0), cps.Point(3, 0.8)])
-def test_quantiles_may_share_a_point(point):
+# Curves that touch at an inner point leave the solver no room, and it may warn of a wider gap.
+@pytest.mark.filterwarnings("ignore:.*proven only within")
+@pytest.mark.parametrize("point, gap", [(cps.Point(0, 0), 1e-4), (cps.Point(3, 0.8), 1e-2)])
+def test_quantiles_may_share_a_point(point, gap):
     curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[point], segments=10)
     values = np.array([curve(across(curve)) for curve in curves.values()])
     assert_allclose([curve(point.x) for curve in curves.values()], point.value, atol=1e-9)
     assert np.diff(values, axis=0).min() > -1e-9
+    assert max(curve.certificate.gap for curve in curves.values()) < gap
 
 
 def test_the_kinds_of_band_nest_and_plot():
@@ -456,7 +459,7 @@ def test_explore_offers_them():
         (lambda: cps.interpolate([0, 1, 1], [0, 1, 2]), "Rows 1 and 2"),
         (lambda: cps.interpolate([0, 1, 2], [0, 1, 2], periodic=True), "Rows 0 and 2"),
         (lambda: cps.interpolate([0, 1, 2], [0, 1, 2], constraints=[cps.Point(1, 5)]), "Point"),
-        (lambda: cps.fit(X, HUMP, family="huber").band(1, kind="prediction"), "fit_quantiles"),
+        (lambda: cps.fit(X, HUMP, family="huber").band(1, kind="prediction"), "Quantile"),
         (lambda: cps.fit(X, HUMP).band(1, kind="predict"), "'prediction'"),
         (lambda: cps.fit_quantiles(X, HUMP, [10, 90]), "share"),
         (lambda: cps.fit_quantiles(X, HUMP, [0.1, 0.9], constraints=[cps.Integral(1)]), "coincide"),

@@ -33,7 +33,7 @@ def bending_rows(basis: Basis, lengths: Floats) -> LocalRows:
     return LocalRows(curvature.entries * factors, segment, basis.size)
 
 
-# %% ../../nbs/internals/shapes/bending.ipynb #c8f38ba8
+# %% ../../nbs/internals/shapes/bending.ipynb #fa3cecf7
 # The search for the free fit ends at a step of this share of the largest coefficient.
 SETTLED_STEP = 1e-13
 # It takes three or four solves to get there, and more where the points crowd together.
@@ -45,8 +45,8 @@ def least_on_plane(bends: LocalRows, stiffness: Floats, equations: Equations) ->
     solve = equations.step_solver(stiffness)
     coef, multipliers = np.zeros(bends.size), np.zeros(len(equations.targets))
     for _ in range(MOST_SOLVES):
-        forces = equations.transposed @ multipliers - bends.transposed_times(bends.times(coef))
-        step, change = solve(forces, equations.matrix @ coef - equations.targets)
+        forces = equations.transposed_times(multipliers) - bends.transposed_times(bends.times(coef))
+        step, change = solve(forces, equations.times(coef) - equations.targets)
         coef += step
         multipliers += change
         if np.abs(step).max() <= SETTLED_STEP * np.abs(coef).max():

@@ -148,7 +148,7 @@ class ConeSystem:
         return -1 / float(np.minimum(least, step.scalars / self.now.scalars).min(initial=-0.5))
 
 
-# %% ../../nbs/internals/shapes/parabolas.ipynb #0f17a1e1
+# %% ../../nbs/internals/shapes/parabolas.ipynb #7391f2e3
 # A run takes 10 to 25 iterations, or up to 50 where the points crowd together.
 MOST_ITERATIONS = 70
 # The share of the way to the edge of a cone that a step may go.
@@ -182,8 +182,8 @@ def solve_parabolas(problem: Bending, pieces: Pieces) -> Solution | None:
             report_step(SOLVING)
             system = ConeSystem(now)
             solve = equations.step_solver(parabolas.add_gram(hessian, system.weights))
-            misses = pieces.misses(coef)
-            forces = equations.transposed @ on_equations - pull
+            misses = equations.times(coef) - equations.targets
+            forces = equations.transposed_times(on_equations) - pull
             forces -= parabolas.forces(np.einsum("abp,bp->ap", system.weights, unmet), size)
 
             trial = system.step(parabolas.times(solve(forces, misses)[0]) + unmet)

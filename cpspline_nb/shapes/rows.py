@@ -18,7 +18,7 @@ from cpspline_nb.pspline.banded import cholesky, solve_factored
 from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 
 
-# %% ../../nbs/internals/shapes/rows.ipynb #209d2d59
+# %% ../../nbs/internals/shapes/rows.ipynb #8f2ec8c8
 @dataclass(frozen=True)
 class LocalRows:
     """A matrix R with `size` columns, whose row i holds `entries[:, i]` from column `first[i]`."""
@@ -34,7 +34,7 @@ class LocalRows:
 
     def times(self, coef: Floats) -> Floats:
         """R times the coefficients."""
-        return np.einsum("ji,ji->i", self.entries, coef.take(self.columns))
+        return (self.entries * coef.take(self.columns)).sum(axis=0)
 
     def transposed_times(self, values: Floats) -> Floats:
         """R' times one value for each row."""
@@ -115,7 +115,7 @@ def mean_rows(basis: Basis, bins: Ints, parts: int) -> LocalRows:
     return LocalRows(entries, segment[0], basis.size)
 
 
-# %% ../../nbs/internals/shapes/rows.ipynb #3f5cfdd5
+# %% ../../nbs/internals/shapes/rows.ipynb #d4067f22
 # A spring's weight, over the stiffness of its coefficients. A solve gains about as many digits on
 # the equations as this has zeros, and the factor loses as many.
 SPRING_WEIGHT = 1e6
@@ -135,7 +135,7 @@ class Equations:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """R."""
+        """R, in the form that the general solvers take."""
         local, is_used = self.local, self.local.entries.T != 0
         entries = np.concatenate([local.entries.T[is_used], self.long[self.long != 0]])
         columns = np.concatenate([local.columns.T[is_used], np.nonzero(self.long)[1]])
@@ -144,19 +144,26 @@ class Equations:
             (entries, columns, counts.cumsum()), shape=(len(self.targets), local.size)
         )
 
-    @cached_property
-    def transposed(self) -> sparse.csc_array:
-        """R'."""
-        return self.matrix.T
+    def times(self, coef: Floats) -> Floats:
+        """R times the coefficients."""
+        local = self.local.times(coef)
+        return np.concatenate([local, self.long @ coef]) if len(self.long) else local
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """R' times one value for each row."""
+        count = len(self.local.first)
+        local = self.local.transposed_times(values[:count])
+        return local + values[count:] @ self.long if len(self.long) else local
 
     @cached_property
-    def squared(self) -> sparse.csr_array:
-        """The squares of the entries of R."""
-        return self.matrix.power(2)
+    def squared(self) -> "Equations":
+        """The same, with each entry of R squared."""
+        local = LocalRows(self.local.entries**2, self.local.first, self.local.size)
+        return Equations(local, self.long**2, self.targets)
 
     def stiffness_at_rows(self, band: Floats) -> Floats:
         """For each row, what a unit change in its value costs, by the diagonal of a matrix."""
-        return 1 / (self.squared @ (1 / band[:, 0]))
+        return 1 / self.squared.times(1 / band[:, 0])
 
     def in_units(self, units: Floats) -> "Equations":
         """The same equations for coefficients in `units`, each scaled to keep its rows' size."""
@@ -185,9 +192,9 @@ class Equations:
             corrections = np.linalg.solve(coupling, responses)
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
-            step = solve_factored(factor, forces - self.transposed @ (weights * misses))
+            step = solve_factored(factor, forces - self.transposed_times(weights * misses))
             if len(self.long):
                 step -= (self.long @ step) @ corrections
-            return step, -weights * (misses + self.matrix @ step)
+            return step, -weights * (misses + self.times(step))
 
         return solve
