@@ -257,9 +257,10 @@ def test_interpolation_ignores_units(scale, shift):
     assert_allclose((curve.coef - shift) / scale, through(x, y, shape="increasing").coef, atol=1e-6)
 
 
-def test_a_long_table():
-    x = np.sort(np.random.default_rng(0).uniform(0, 1, 1000))
-    through(x, np.random.default_rng(1).exponential(1, 1000).cumsum(), shape="increasing")
+def test_a_long_table_of_crowded_points_needs_no_second_solver(monkeypatch):
+    monkeypatch.setattr(least_bent, "solve_banded", None)
+    x = np.sort(np.random.default_rng(0).uniform(0, 1, 2000))
+    through(x, np.random.default_rng(1).exponential(1, 2000).cumsum(), shape="increasing")
 
 
 def test_rows_are_named_as_the_user_numbered_them():

@@ -73,7 +73,7 @@ def interpolation_explorer() -> Explorer:
     return Explorer(controls, through_table, paint_interpolants, labels)
 
 
-# %% ../../nbs/internals/experiments/table_explorers.ipynb #c37276dc
+# %% ../../nbs/internals/experiments/table_explorers.ipynb #29a1087e
 class Ungrouping(NamedTuple):
     """A truth in bins, and each method's estimate of its cells."""
 
@@ -117,7 +117,7 @@ def paint_ungrouping(result: Ungrouping, linear: Axes, logarithmic: Axes) -> str
 def totals_explorer() -> Explorer:
     """A widget that sums a known truth into bins, and splits it again."""
     controls = {
-        "truth": menu("truth", list(known_truths()), "an epidemic, by month"),
+        "truth": menu("truth", list(known_truths()), "deaths, US women 2010"),
         "merged": int_slider("bins merged into one", 1, 1, 4),
     }
     return Explorer(controls, ungroup, paint_ungrouping, [("x", "y"), ("x", "y, on a log scale")])

@@ -33,10 +33,10 @@ def bending_rows(basis: Basis, lengths: Floats) -> LocalRows:
     return LocalRows(curvature.entries * factors, segment, basis.size)
 
 
-# %% ../../nbs/internals/shapes/bending.ipynb #fa3cecf7
+# %% ../../nbs/internals/shapes/bending.ipynb #cb4433d1
 # The search for the free fit ends at a step of this share of the largest coefficient.
 SETTLED_STEP = 1e-13
-# It takes three or four solves to get there, and more where the points crowd together.
+# It takes four or five solves to get there, and more where the points crowd together.
 MOST_SOLVES = 12
 
 

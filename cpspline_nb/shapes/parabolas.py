@@ -148,25 +148,29 @@ class ConeSystem:
         return -1 / float(np.minimum(least, step.scalars / self.now.scalars).min(initial=-0.5))
 
 
-# %% ../../nbs/internals/shapes/parabolas.ipynb #7391f2e3
-# A run takes 10 to 25 iterations, or up to 50 where the points crowd together.
-MOST_ITERATIONS = 70
+# %% ../../nbs/internals/shapes/parabolas.ipynb #aacda797
+# A run takes 10 to 25 iterations, or up to 70 where the points crowd together.
+MOST_ITERATIONS = 100
+# The first kappa, over the typical cost of moving a piece by its own size. A gentle interval
+# between steep ones needs large multipliers, and they fall faster than they rise.
+FIRST_KAPPA = 10
 # The share of the way to the edge of a cone that a step may go.
 TO_BOUNDARY = 0.98
 # A small gap says little about the quiet parts of a table. So a run goes on, while it can, until
 # kappa bends even the softest piece by less than this share of the range of y.
 LARGEST_DEFLECTION = 1e-5
 # A piece is set aside once its weights are under this share of the bending's own stiffness.
-IDLE_WEIGHT = 0.01
+IDLE_WEIGHT = 0.03
 
 
 def first_cones(parabolas: Parabolas, b: Floats) -> tuple[Cones, Floats]:
     """A point on the central path near these b, and by how much they exceed its own."""
-    kappa = float(np.mean(np.abs(b).max(axis=0) ** 2 * parabolas.stiffness))
-    start, end = np.maximum(b[::2], 0) + np.sqrt(kappa / parabolas.stiffness)
+    energy = float(np.mean(np.abs(b).max(axis=0) ** 2 * parabolas.stiffness))
+    start, end = np.maximum(b[::2], 0) + np.sqrt(energy / parabolas.stiffness)
     middle = np.sqrt(start * end)
     centre = np.array([start, middle, end])
-    multipliers = kappa * np.array([[9 / 8], [3 / 4], [9 / 8]]) / centre
+    # With g at a third of the middle, these are kappa times the inverses of G and of r.
+    multipliers = FIRST_KAPPA * energy * np.array([[9 / 8], [3 / 4], [9 / 8]]) / centre
     return cones_of(centre, -middle / 3, multipliers), b - centre
 
 

@@ -115,10 +115,10 @@ def mean_rows(basis: Basis, bins: Ints, parts: int) -> LocalRows:
     return LocalRows(entries, segment[0], basis.size)
 
 
-# %% ../../nbs/internals/shapes/rows.ipynb #d4067f22
+# %% ../../nbs/internals/shapes/rows.ipynb #b7407456
 # A spring's weight, over the stiffness of its coefficients. A solve gains about as many digits on
 # the equations as this has zeros, and the factor loses as many.
-SPRING_WEIGHT = 1e6
+SPRING_WEIGHT = 1e4
 
 # From forces on the coefficients and misses of the equations, to the steps in the coefficients and
 # in the multipliers.
