@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/layout.ipynb #d50f84aa
+# %% ../../nbs/internals/additive/layout.ipynb #5b4c4810
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from cpspline_nb.inputs.translate import Interval, breakpoints_of, interval_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.selection.knots import breakpoints_along, segments_asked_for
 
-# %% ../../nbs/internals/additive/layout.ipynb #0341dbda
+# %% ../../nbs/internals/additive/layout.ipynb #55e0ba7b
 # The normal equations are dense, so their cost grows with the cube of this.
 MAX_COEFFICIENTS = 2_500
 # A term starts with the first number of segments, or as few as the second among many columns.
@@ -74,7 +74,9 @@ class Layout:
         start, stop = self.domain()
         has_bend = any(SHAPES[shape].derivative == 2 for shape in self.request.shapes)
         shortest = SHORTEST_BEND * (stop - start) if has_bend else 0.0
-        return breakpoints_along(self.distinct, (start, stop), segments, shortest)
+        # A number for lam must always mean the same knots, so it keeps the simpler rule.
+        both_ends = smooth.lam == "auto"
+        return breakpoints_along(self.distinct, (start, stop), segments, shortest, both_ends)
 
     def term(self, segments: int) -> Term:
         """The column's term, with about this many segments unless the user has said otherwise."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #74200df7
+# %% ../../nbs/internals/pipeline/automatic.ipynb #566d6be4
 from dataclasses import replace
 
 import numpy as np
@@ -15,20 +15,19 @@ from cpspline_nb.families.family import Estimate, NoiseVariance, SquaredLoss
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared, working_data
-from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
+from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.sampling.loop import Iteration
+from cpspline_nb.selection.abscissae import Abscissae
 from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.choice import Choice, Selection
 from cpspline_nb.selection.conflict import data_fight
-from cpspline_nb.selection.safeguard import allowed_range, tension
-from cpspline_nb.selection.segments import Abscissae
+from cpspline_nb.selection.safeguard import Tension, allowed_range, tension
 from cpspline_nb.shapes.periodic import cyclic_lam
-from cpspline_nb.uncertainty.bands import constrained_edf
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #25a78caa
+# %% ../../nbs/internals/pipeline/automatic.ipynb #527417a7
 MOST_TO_BORROW_FROM = 20_000  # points of a Huber fit that only lends its knots and relative weights
 
 
@@ -53,7 +52,7 @@ def laid_over(grid: Grid, abscissae: Abscissae) -> Grid:
     return grid if grid.x is abscissae.x else abscissae.grid(grid.basis, grid.order, grid.knot_map)
 
 
-def freedom_of(setup: SharedSetup) -> Freedom:
+def freedom_of(setup: SharedSetup, first: PreparedFit) -> Freedom:
     """What the options leave to be chosen."""
     options, abscissae = setup.options, setup.abscissae
     if options.periodic:
@@ -64,35 +63,12 @@ def freedom_of(setup: SharedSetup) -> Freedom:
         knots=not setup.layout and options.knots == "auto",
         segments=not setup.layout and options.segments is None and not options.sampling,
         order=not setup.layout and options.order_is_free and options.degree > 1 and not forecasts,
+        # Whoever constrains the curvature is likely to look at it, and order 2 leaves it jagged.
+        order_first=any(bound.derivative == 2 for bound in first.translation.derivative_bounds),
     )
 
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #811319b7
-def shapes_do_the_smoothing(prepared: PreparedFit, estimate: Estimate) -> bool:
-    """Whether constraints on derivatives take a large part of the freedom that lambda has left."""
-    if (
-        not prepared.translation.derivative_bounds
-        or not isinstance(prepared.loss, SquaredLoss)
-        or estimate.coef is estimate.problem.free
-    ):
-        return False
-    problem = estimate.problem
-    free, left = (
-        float(trace_of_solve(problem.hessian, problem.normal.gram)),
-        constrained_edf(problem, prepared.pieces, estimate.coef),
-    )
-    return left < min(0.7 * free, free - 2)
-
-
-def prediction_error(prepared: PreparedFit, estimate: Estimate, reference: Estimate) -> float:
-    """Mallows's Cp of a constrained fit, with the noise that the free fit of `reference` leaves."""
-    normal, problem = reference.problem.normal, reference.problem
-    variance = max(problem.objective(problem.free) / normal.count, reference.least_variance, 1e-300)
-    return float(normal.misfit(estimate.coef)) / variance + 2 * constrained_edf(
-        estimate.problem, prepared.pieces, estimate.coef
-    )
-
-
+# %% ../../nbs/internals/pipeline/automatic.ipynb #8b19424e
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
 
@@ -115,33 +91,21 @@ def selection_for(
             else prepared.loss
         )
         working = working_data(guide, prepared.grid.basis)
-        selection = Selection(abscissae, grid, working, freedom, setup.options.noise is not None)
+        is_robust = isinstance(guide, HuberLoss)
+        observed = (y - first.scaling.centre) / first.scaling.scale if is_robust else None
+        known_noise = setup.options.noise is not None
+        selection = Selection(abscissae, grid, working, freedom, known_noise, observed)
         if selection.refutes_noise():
             working = replace(working, noise=NoiseVariance(least=working.noise.least))
             selection = Selection(abscissae, grid, working, freedom, known_noise=False)
         choice = selection.choice(may_average=not borrows)
-        if not isinstance(guide, HuberLoss) or selection.winner is selection.baseline:
+        if not is_robust or selection.winner is selection.baseline:
             break
         prepared = prepared_for(choice, data, setup)
     if setup.options.periodic:
         lam = cyclic_lam(grid, selection.plain.normal, working.noise, "reml")
         choice = Choice(grid=grid, lam=None if borrows else lam)
     return selection, selection.guarded(choice, sets_lam=not borrows)
-
-
-def rougher_if_better(solved: Solved) -> Solved:
-    """The fit with half of its lambda, if the shapes smooth too and that predicts better."""
-    prepared, estimate, history = solved
-    if not prepared.choice or not shapes_do_the_smoothing(prepared, estimate):
-        return solved
-    reasons = (*prepared.choice.reasons, "rougher, since the shape smooths too")
-    choice = replace(prepared.choice, lam=estimate.lam / 2, factor=1.0, reasons=reasons)
-    rougher = replace(prepared, choice=choice)
-    trial, _ = solve_prepared(rougher)
-    gain = prediction_error(prepared, estimate, estimate) - prediction_error(
-        rougher, trial, estimate
-    )
-    return (rougher, trial, history) if gain > 0.5 else solved
 
 
 def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> Solved:
@@ -161,24 +125,21 @@ def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> So
     if setup.options.periodic or not prepared.translation.derivative_bounds:
         return prepared, estimate, history
     may_fight = not selection.is_exact or data_fight(
-        estimate.problem, estimate.coef, selection.noise
+        estimate.problem, estimate.coef, selection.raw.working.noise
     )
     if may_fight and (smoother := selection.choice_under(shapes)):
         prepared = prepared_for(selection.guarded(smoother, sets_lam=not borrows), data, setup)
         return prepared, *solve_prepared(prepared)
-    if selection.winner.variation or not choice.lam_is_reml:
-        return prepared, estimate, history
-    return rougher_if_better((prepared, estimate, history))
+    return prepared, estimate, history
 
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #1a837c87
-# Each round shrinks a swing about tenfold, so more would only meet one that a constraint demands.
-MOST_TIGHTENINGS = 8
-TIGHTENED = "straighter across a gap, where it would swing"
+# %% ../../nbs/internals/pipeline/automatic.ipynb #ae5f1ba6
+# A swing that outlasts this many rounds is demanded by a constraint, or by a straight line.
+MOST_TIGHTENINGS = 12
 
 
-def tension_for(prepared: PreparedFit, estimate: Estimate) -> Floats | None:
-    """The factors on the penalty that draw in the swings of a fit, or None if it has none."""
+def tension_for(prepared: PreparedFit, estimate: Estimate) -> Tension | None:
+    """What would draw in the swings of a fit, or None if it has none."""
     options, y, scaling = prepared.options, prepared.data.y, prepared.scaling
     limits = []
     for sign, level in zip((1, -1), allowed_range(y.min(), y.max()), strict=True):
@@ -186,38 +147,48 @@ def tension_for(prepared: PreparedFit, estimate: Estimate) -> Floats | None:
         limit = options.model.spline_level(float(level), sign, 0, "") if np.ptp(y) else None
         limits.append(-sign * np.inf if limit is None else (limit - scaling.centre) / scaling.scale)
     u = prepared.grid.knot_map.to_knots(prepared.abscissae.values)
-    return tension(estimate.problem, estimate.coef, u, (limits[0], limits[1]), options.periodic)
+    # A constraint may cut off a swing of the free fit, and leave the curve pressed against it.
+    for coef in (estimate.problem.free, estimate.coef):
+        if found := tension(estimate.problem, coef, u, (limits[0], limits[1]), options.periodic):
+            return found
+    return None
 
 
 def tightened(solved: Solved) -> Solved:
-    """The fit with a stiffer penalty in each gap where it swings, unless that does not help."""
-    prepared, estimate, history = solved
-    choice = prepared.choice
+    """The fit with a stiffer penalty in each gap where it swings, if that halves the swing."""
+    prepared, estimate, _ = solved
+    choice, found = prepared.choice, tension_for(prepared, estimate)
+    if choice is None or found is None:
+        return solved
+    reasons = (*choice.reasons, "straighter across a gap, where it would swing")
+    choice = replace(choice, lam=estimate.lam, factor=1.0, reasons=reasons, lam_is_reml=False)
+    to_beat = found.excess / 2
     for _ in range(MOST_TIGHTENINGS):
-        if choice is None or (factors := tension_for(prepared, estimate)) is None:
-            return prepared, estimate, history
         penalty = as_penalty(prepared.grid.order)
-        weights = factors if penalty.weights is None else factors * penalty.weights
+        weights = found.factors if penalty.weights is None else found.factors * penalty.weights
         grid = prepared.grid.with_penalty(replace(penalty, weights=weights))
-        reasons = (*choice.reasons, TIGHTENED)
-        stiffer = replace(
-            choice, grid=grid, lam=estimate.lam, factor=1.0, reasons=reasons, lam_is_reml=False
-        )
-        prepared = replace(prepared, grid=grid, choice=stiffer)
+        # Past this, lambda would be lowered everywhere else to stay within double precision.
+        if lam_range(estimate.problem.normal, grid.order)[1] < estimate.lam:
+            break
+        prepared = replace(prepared, grid=grid, choice=replace(choice, grid=grid))
         estimate, history = solve_prepared(prepared)
-    is_calmer = np.ptp(estimate.coef) < np.ptp(solved[1].coef) / 2
-    return (prepared, estimate, history) if is_calmer else solved
+        if (found := tension_for(prepared, estimate)) is None:
+            return prepared, estimate, history
+        if found.excess < to_beat:
+            solved, to_beat = (prepared, estimate, history), found.excess / 2
+    return solved
 
 
 def solve_automatically(data: Data, setup: SharedSetup) -> Solved:
     """The fit in the solver's units, with the knots and the penalty that suit the data."""
-    first, freedom = setup.prepare(data), freedom_of(setup)
+    first = setup.prepare(data)
+    freedom = freedom_of(setup, first)
     if first.loss.says_nothing_of_smoothness():
         return first, *solve_prepared(first)
     solved = solve_chosen(first, setup, freedom)
     # However stiff a penalty of order 3 is made, it lets a parabola swing.
     has_higher_order = as_penalty(solved[0].grid.order).order > setup.options.order
-    if has_higher_order and tension_for(*solved[:2]) is not None:
+    if has_higher_order and tension_for(*solved[:2]):
         solved = solve_chosen(first, setup, replace(freedom, order=False))
     prepared, estimate, history = tightened(solved)
     if prepared.choice and prepared.choice.noise_is_refuted:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #3a3514d2
+# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #cde7a21a
 import math
 
 import numpy as np

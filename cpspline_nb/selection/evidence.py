@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #b444000b
+# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #cc201c24
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -112,21 +112,15 @@ def with_one_lambda(grid: Grid, normal: Normal, noise: NoiseVariance) -> Candida
     )
 
 
-# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #ce7037e2
-A_HANDFUL = 6  # points, too few for REML's minimum to be trusted
-PLAUSIBLE = 2.0  # a REML score this close to the best is not ruled out
+# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #6363bdd3
+# With no more points than this, REML's minimum cannot be trusted.
+A_HANDFUL = 6
 
 
-def averaged(candidate: Candidate, noise: NoiseVariance) -> Candidate | None:
-    """The single lambda with the posterior mean of the edf, or None if REML is sharp enough to
-    choose.
-    """
+def averaged(candidate: Candidate, noise: NoiseVariance) -> Candidate:
+    """The candidate with the single lambda that has the posterior mean of the edf."""
     scan = candidate.grid.lambda_search(candidate.normal).scan
     scores = noise.reml(scan, candidate.normal)
-    is_flat = np.ptp(scan.edf[scores < scores.min() + PLAUSIBLE]) > np.ptp(scan.edf) / 2
-    count = candidate.normal.count
-    if not is_flat and count > A_HANDFUL and count - candidate.edf > 0.5:
-        return None
     edf = lambda_posterior(scan, scores) @ scan.edf
     log_square = np.interp(-edf, -np.minimum.accumulate(scan.edf), np.log(scan.penalties))
     return replace(candidate, log_weights=np.full(len(candidate.log_weights), log_square))

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/04_knots.ipynb #fa13af95
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #055e4b06
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/07_selection/04_knots.ipynb #285518f1
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #591cbab3
 @dataclass(frozen=True)
 class Grading:
     """Knots that are equally spaced in the log of the distance from `anchor`, plus `offset`."""
@@ -23,44 +23,55 @@ class Grading:
     anchor: float
     offset: float
     side: int = 1  # 1 if the data lie above the anchor, and -1 if below
+    opposite: "Grading | None" = None  # towards the other end, if the data crowd there too
 
     def warp(self, x: Any) -> Any:
-        """The scale on which the knots are equal. For one offset past the anchor it is x, so a
-        forecast runs straight.
-        """
+        """The scale on which the knots are equal."""
         distance = self.side * (x - self.anchor) / self.offset
+        # For one offset past the anchor the scale is that of x, so a forecast runs straight.
         past = np.clip(distance, -1, 0) - np.log(np.maximum(-distance, 1))
-        return self.side * (np.log1p(np.maximum(distance, 0)) + past)
+        warped = self.side * (np.log1p(np.maximum(distance, 0)) + past)
+        return warped + self.opposite.warp(x) if self.opposite else warped
 
-    def unwarp(self, warped: Floats) -> Floats:
-        """The inverse of `warp`."""
-        level = self.side * warped
+    def spaced(self, domain: tuple[float, float], segments: int) -> Floats:
+        """Places across the domain that are equally spaced on the warped scale."""
+        even = np.linspace(self.warp(domain[0]), self.warp(domain[1]), segments + 1)
+        if self.opposite:  # the sum of two warps is inverted by interpolation
+            ends = replace(self, opposite=None), self.opposite
+            fine = np.unique([end.spaced(domain, 1000) for end in ends])
+            return np.interp(even, self.warp(fine), fine)
+        level = self.side * even
         past = np.clip(level, -1, 0) - np.expm1(np.maximum(-level - 1, 0))
         return self.anchor + self.side * self.offset * (np.expm1(np.maximum(level, 0)) + past)
 
     def breakpoints(self, domain: tuple[float, float], segments: int) -> Floats | None:
-        """The knots from one end of the domain to the other, or None if floating point cannot part
-        them.
-        """
-        even = np.linspace(self.warp(domain[0]), self.warp(domain[1]), segments + 1)
-        places = self.unwarp(even)
+        """The knots across the domain, or None if floating point cannot part them."""
+        places = self.spaced(domain, segments)
         places[0], places[-1] = domain
-        return (
-            places
-            if (np.diff(places) > 1e4 * np.spacing(np.abs(places[1:]) + np.abs(places[:-1]))).all()
-            else None
-        )
+        rounding = np.spacing(np.abs(places[1:]) + np.abs(places[:-1]))
+        return places if (np.diff(places) > 1e4 * rounding).all() else None
+
+    def reaches(self, domain: tuple[float, float]) -> bool:
+        """Whether the domain ends near the anchor. Further out, a forecast would level off."""
+        beyond = self.anchor - domain[0] if self.side > 0 else domain[1] - self.anchor
+        is_near = beyond <= max(self.offset, 0.01 * (domain[1] - domain[0]))
+        return is_near and (self.opposite is None or self.opposite.reaches(domain))
+
+    def closer(self) -> "Grading":
+        """The grading with a quarter of the offset, whose knots crowd more."""
+        opposite = self.opposite.closer() if self.opposite else None
+        return replace(self, offset=self.offset / 4, opposite=opposite)
 
 
-# %% ../../nbs/chapters/07_selection/04_knots.ipynb #fdcdb2ab
-OFFSETS = 2.0 ** np.arange(-40, 2.1, 0.5)  # that are tried, as shares of the range of x
-SKEWED = 0.3  # a larger offset leaves the knots nearly equal
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #9ad9f414
+# The offsets that are tried, as shares of the range of x.
+OFFSETS = 2.0 ** np.arange(-40, 2.1, 0.5)
+# A larger offset leaves the knots nearly equal.
+LARGEST_OFFSET = 0.3
 
 
 def grading_that_follows(x: Floats) -> Grading | None:
-    """The grading that spreads the distinct x most evenly, or None if equal knots do
-    about as well.
-    """
+    """The grading that spreads the distinct x most evenly, or None if equal knots will do."""
     distinct = np.unique(x)
     sample = distinct[
         np.linspace(0, len(distinct) - 1, min(len(distinct), 100)).round().astype(int)
@@ -71,12 +82,24 @@ def grading_that_follows(x: Floats) -> Grading | None:
     warped = np.log1p(distances / OFFSETS[:, None]) / np.log1p(1 / OFFSETS[:, None])
     offset = OFFSETS[((warped - even) ** 2).sum(axis=1).argmin()]
     anchor, side = (sample[-1], -1) if mirrored else (sample[0], 1)
-    return Grading(float(anchor), float(offset * length), side) if offset < SKEWED else None
+    return Grading(float(anchor), float(offset * length), side) if offset < LARGEST_OFFSET else None
 
 
-# %% ../../nbs/chapters/07_selection/04_knots.ipynb #d775be69
+# %% ../../nbs/chapters/07_selection/04_knots.ipynb #90fb24a4
 # No segment should hold over this many times its even share of the distinct values.
 MOST_SHARES = 5
+
+
+def grading_of_both_ends(distinct: Floats) -> Grading | None:
+    """The sum of two gradings, if each half of the sorted values crowds towards its own end."""
+    quarter, middle, last_quarter = np.searchsorted(
+        distinct, distinct[0] + (distinct[-1] - distinct[0]) * np.array([0.25, 0.5, 0.75])
+    )
+    # Even values have half of their number in the middle half of their range.
+    if min(middle, len(distinct) - middle) < 5 or last_quarter - quarter > len(distinct) / 3:
+        return None
+    low, high = grading_that_follows(distinct[:middle]), grading_that_follows(distinct[middle:])
+    return replace(low, opposite=high) if low and high and low.side > high.side else None
 
 
 def is_crowded(distinct: Floats, breakpoints: Floats) -> bool:
@@ -95,14 +118,18 @@ def parted(breakpoints: Floats, shortest: float) -> Floats:
 
 
 def breakpoints_along(
-    distinct: Floats, domain: tuple[float, float], segments: int, shortest: float = 0.0
+    distinct: Floats,
+    domain: tuple[float, float],
+    segments: int,
+    shortest: float = 0.0,
+    both_ends: bool = True,
 ) -> Floats:
     """Knots for an axis with these sorted, distinct values, from end to end of the domain.
 
-    They are equal, or graded if the values are skewed, or at their quantiles if they are crowded
-    even so. Segments no longer than `shortest` are merged, so fewer may come back.
+    They are equal, or graded towards one end or `both_ends`, or at the quantiles of the values if
+    those are crowded even so. Segments no longer than `shortest` are merged.
     """
-    grading = grading_that_follows(distinct)
+    grading = (both_ends and grading_of_both_ends(distinct)) or grading_that_follows(distinct)
     graded = grading.breakpoints(domain, segments) if grading else None
     breakpoints = np.linspace(*domain, segments + 1) if graded is None else graded
     if is_crowded(distinct, breakpoints):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #618ebbdc
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #065838fd
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
@@ -16,12 +16,12 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty
-from cpspline_nb.pspline.smoothing import lam_range
+from cpspline_nb.pspline.smoothing import lam_range, lam_scale
 from cpspline_nb.selection.adaptive import centres
 from cpspline_nb.uncertainty.variance import inverse_band, variance_at
 
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #099d0a5f
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #5e29bfac
 class Errors(NamedTuple):
     """Two weighted sums of squares for one fit."""
 
@@ -36,7 +36,7 @@ def errors_of(residuals: Floats, leverages: Floats, weights: Floats) -> Errors:
 
 
 # A fit is replaced if its left-out error is this many times that of another.
-CLEARLY_WORSE = 1.2
+CLEARLY_WORSE = 1.3
 # Left-out errors within this ratio are level, and the fit that departs least is taken.
 LEVEL = 1.05
 Model = TypeVar("Model")
@@ -64,7 +64,7 @@ def steadiest(ladders: Iterable[Iterable[tuple[Model, Errors]]]) -> Model:
     return next(model for model, error in tried if error <= allowed)
 
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #d9225d77
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #97805f99
 def pooled_copies(site: Ints, y: Floats, weights: Floats) -> tuple[Ints, Floats]:
     """The rows to leave out in turn, and their weights. `site` numbers the distinct places.
 
@@ -78,31 +78,46 @@ def pooled_copies(site: Ints, y: Floats, weights: Floats) -> tuple[Ints, Floats]
 
 
 class LeftOut:
-    """The points of a series that can be left out in turn. A lone point at either end cannot, since
-    its prediction would be a forecast.
+    """The points of a series that can be left out in turn, which a lone one at an end cannot.
+
+    If y is a robust loss's stand-in for the `observed` values, the fits are judged against those,
+    by the sum of the sizes of the misses. That sum is squared, to keep the scale of the errors.
     """
 
-    def __init__(self, x: Floats, y: Floats, weights: Floats) -> None:
+    def __init__(
+        self, x: Floats, y: Floats, weights: Floats, observed: Floats | None = None
+    ) -> None:
         is_distinct = (x[1:] > x[:-1]).all()
         site = np.arange(len(x)) if is_distinct else np.unique(x, return_inverse=True)[1]
-        rows, weights = pooled_copies(site, y, weights)
+        rows, weights = pooled_copies(site, y if observed is None else observed, weights)
         site = site[rows]
         is_inner = ((site > 0) & (site < site.max())) | (np.bincount(site)[site] > 1)
-        self.x, self.y, self.weights = x[rows[is_inner]], y[rows[is_inner]], weights[is_inner]
+        rows, self.weights = rows[is_inner], weights[is_inner]
+        self.x, self.y = x[rows], y[rows]
+        self.hidden = None if observed is None else observed[rows] - self.y
+
+    def errors(self, residuals: Floats, leverages: Floats) -> Errors:
+        """The errors of a fit to y."""
+        if self.hidden is None:
+            return errors_of(residuals, leverages, self.weights)
+        misses = np.array([residuals, residuals / np.maximum(1 - leverages, 1e-8)]) + self.hidden
+        return Errors(*(np.abs(misses) @ self.weights) ** 2)
 
     def ladder(self, grid: Grid, normal: Normal, lam: float) -> Iterator[tuple[float, Errors]]:
-        """The factors 1, 3.2, 10, ... on lambda, each with the errors of its free fit."""
+        """Ever larger factors on lambda, from 1, each with the errors of its free fit."""
         u = grid.knot_map.to_knots(self.x)
         design = Design(grid.basis, u)
-        most = max(lam_range(normal, grid.order)[1] / 10, lam)
-        for factor in 10 ** np.arange(0, math.log10(most / lam) + 0.01, 0.5):
-            problem = Problem(grid.basis, normal, factor * lam, grid.order)
+        # Below this, the fit interpolates just the same, and rounding spoils 1 - h.
+        least = max(lam, 0.03 * lam_scale(normal, grid.order))
+        most = max(lam_range(normal, grid.order)[1] / 10, least)
+        for rung in least * 10 ** np.arange(0, math.log10(most / least) + 0.01, 0.5):
+            problem = Problem(grid.basis, normal, rung, grid.order)
             leverages = self.weights * variance_at(grid.basis, inverse_band(problem.factor), u)
             residuals = self.y - design.times(problem.free)
-            yield float(factor), errors_of(residuals, leverages, self.weights)
+            yield float(rung / lam) if rung > least else 1.0, self.errors(residuals, leverages)
 
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #c74b2c88
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #842d4fde
 # A curve has swung if it leaves the range of y by this share of that range.
 WIDEST_SWING = 0.25
 # A curve may go anywhere if it is known to a tenth of the distance, as a parabola can be.
@@ -114,34 +129,40 @@ def allowed_range(low: float, high: float) -> tuple[float, float]:
     return low - WIDEST_SWING * (high - low), high + WIDEST_SWING * (high - low)
 
 
+class Tension(NamedTuple):
+    """How far a curve passes its allowed range, and a factor for each difference to draw it in."""
+
+    excess: float
+    factors: Floats
+
+
 def tension(
     problem: Problem, coef: Floats, u: Floats, allowed: tuple[float, float], is_periodic: bool
-) -> Floats | None:
-    """A factor for each difference, which stiffens the gaps where the curve swings. None if it
-    swings nowhere. `u` holds the distinct x in knot units, and `allowed` the spline's range.
+) -> Tension | None:
+    """What stiffens the gaps where a spline swings, or None if it swings nowhere.
+
+    `u` holds the distinct x in knot units.
     """
     basis, (low, high) = problem.basis, allowed
-    if low <= coef.min() and coef.max() <= high:
+    if low <= coef.min() and coef.max() <= high:  # a spline lies between its coefficients
         return None
     places = np.arange(0, basis.segments, 0.25)
     if not is_periodic:
         places = places[(u[0] < places) & (places < u[-1])]
     spline = basis.spline(coef)
     values, at_data = spline(places), spline(u)
-    # The constraints may hold the whole curve away from the data.
-    lowest, highest = allowed_range(at_data.min(), at_data.max())
-    beyond = np.maximum(values - max(high, highest), min(low, lowest) - values)
+    excess = np.maximum(values - high, low - values)
+    distance = np.maximum(values - at_data.max(), at_data.min() - values)
     variance = problem.objective(problem.free) / problem.normal.count
     errors = np.sqrt(variance * variance_at(basis, inverse_band(problem.factor), places))
-    swings = (beyond > 0) & (beyond < SUPPORTED * errors)
+    swings = (excess > 0) & (distance < SUPPORTED * errors)
     if not swings.any():
         return None
-    edges = np.concatenate([[-np.inf], u, [np.inf]])
+
     middles = centres(basis, as_penalty(problem.order).order)
-    factors = np.ones(len(middles))
+    is_in_swing = np.isin(np.searchsorted(u, middles), np.searchsorted(u, places[swings]))
+    # A gap may be shorter than a segment, so the next difference is always taken.
+    is_in_swing[np.searchsorted(middles, places[swings]).clip(max=len(middles) - 1)] = True
     # A swing shrinks about as the square of the factor.
-    factor = 3 * math.sqrt(1 + beyond[swings].max() / (highest - lowest + 1e-300))
-    for gap in np.unique(np.searchsorted(u, places[swings])):
-        factors[(edges[gap] <= middles) & (middles <= edges[gap + 1])] = factor
-    factors[np.searchsorted(middles, places[swings]).clip(max=len(middles) - 1)] = factor
-    return factors
+    factor = 3 * math.sqrt(1 + excess.max() / (np.ptp(at_data) + excess.max() / 1e6))
+    return Tension(float(excess.max()), np.where(is_in_swing, factor, 1.0))

@@ -5,121 +5,28 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/01_segments.ipynb #791a9cac
-import copy
+# %% ../../nbs/chapters/07_selection/01_segments.ipynb #0ca2d65b
 import math
-from functools import cached_property
 
 import numpy as np
 
 from cpspline_nb.errors import warn
 from cpspline_nb.families.family import explains_little, total_variance
-from cpspline_nb.inputs.data import Data
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.criteria import reml
 from cpspline_nb.pspline.grid import CHUNK, Grid
 from cpspline_nb.pspline.least_squares import Problem
-from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import choose_lam, lam_scale, promising
-from cpspline_nb.pspline.units import KnotMap, equal_knot_map, scaling_of
-from cpspline_nb.selection.knots import Grading, grading_that_follows
-from cpspline_nb.selection.unequal import on_breakpoints
+from cpspline_nb.pspline.units import KnotMap, scaling_of
+from cpspline_nb.selection.abscissae import Abscissae
 
-# %% ../../nbs/chapters/07_selection/01_segments.ipynb #65593bd4
-# points. Longer data are judged by a sample, since sorting takes time and memory.
-MOST_SORTED = 200_000
-
-
-def unit_weights(count: int) -> Floats:
-    """A weight of one for each point. Long data get a view, which takes no memory."""
-    return np.ones(count) if count <= CHUNK else np.broadcast_to(1.0, count)
-
-
-class Abscissae:
-    """Where the data are. With `normalise`, the weights are divided by their mean,
-    `weight_unit`.
-    """
-
-    def __init__(self, data: Data, domain: tuple[float, float], normalise: bool = True) -> None:
-        self.x, self.domain = data.x, domain
-        self.layouts: dict[tuple[Grading, int, int], tuple[Basis, KnotMap] | None] = {}
-        self.weight_unit = (
-            float(data.weights.mean()) if normalise and data.weights is not None else 1.0
-        )
-        self.weights = (
-            unit_weights(len(data.x)) if data.weights is None else data.weights / self.weight_unit
-        )
-        self.grids: dict[tuple[Basis, Order, KnotMap], Grid] = {}
-
-    @cached_property
-    def crowding(self) -> float:
-        """How many times closer than their mean spacing the distinct x typically are; 1 if they are
-        about even.
-        """
-        x = np.unique(self.x[:: len(self.x) // 4096 + 1])
-        reach = min(len(x) // 4, 6)  # spans of several points even out chance
-        if not reach:
-            return 1.0
-        return max(
-            float(np.ptp(x) / (len(x) - 1) * reach / np.median(x[reach:] - x[:-reach])) / 1.2, 1.0
-        )
-
-    @cached_property
-    def extent(self) -> tuple[float, float]:
-        """The least and the greatest x."""
-        return float(self.x.min()), float(self.x.max())
-
-    @cached_property
-    def values(self) -> Floats:
-        """The distinct x, or those of a regular sample of very long data."""
-        return np.unique(np.concatenate([self.x[:: len(self.x) // MOST_SORTED + 1], self.extent]))
-
-    @property
-    def distinct(self) -> int:
-        """How many distinct x there are, at least."""
-        return len(self.values)
-
-    @cached_property
-    def grading(self) -> Grading | None:
-        """The knots that follow x, if it is skewed."""
-        return grading_that_follows(self.values)
-
-    def reweighted(self, weights: Floats) -> "Abscissae":
-        """The same points with other weights."""
-        other = copy.copy(self)
-        other.weights, other.grids = weights, {}
-        return other
-
-    def graded_grid(self, grading: Grading, segments: int, degree: int, order: int) -> Grid | None:
-        """A grid with `segments` graded segments across the data, and as many more as the domain
-        needs.
-        """
-        (start, stop), (low, high) = self.domain, self.extent
-        beyond = low - start if grading.side > 0 else stop - high
-        # Further out, a forecast would level off.
-        if beyond > max(grading.offset, 0.01 * (high - low)):
-            return None
-        if (key := (grading, segments, degree)) not in self.layouts:
-            stretch = np.ptp(grading.warp(np.array(self.domain))) / np.ptp(
-                grading.warp(np.array(self.extent))
-            )
-            breakpoints = grading.breakpoints(self.domain, round(segments * stretch))
-            self.layouts[key] = None if breakpoints is None else on_breakpoints(breakpoints, degree)
-        layout = self.layouts[key]
-        return layout and self.grid(layout[0], order, layout[1])
-
-    def grid(self, basis: Basis, order: Order, knot_map: KnotMap | None = None) -> Grid:
-        """The basis laid over these points. Without `knot_map`, its knots span the domain."""
-        key = basis, order, knot_map or equal_knot_map(self.domain, basis)
-        if key not in self.grids:
-            self.grids[key] = Grid(basis, key[2], order, self.x, self.weights)
-        return self.grids[key]
-
-
-# %% ../../nbs/chapters/07_selection/01_segments.ipynb #73078761
-FEWEST = 20  # segments that are ever chosen
-FIRST_PILOT = 1280  # the most segments of the first pilot fit
-MOST_AUTO = 20_480  # segments that are ever chosen
+# %% ../../nbs/chapters/07_selection/01_segments.ipynb #d4767011
+# The fewest segments that are chosen. Fewer would save no time that anyone could notice.
+FEWEST = 20
+# The most segments of the first pilot fit, which is then still quicker than the fit itself.
+FIRST_PILOT = 1280
+# The most segments that are chosen, past which a solve takes seconds.
+MOST_AUTO = 20_480
 
 
 def round_segments(segments: float) -> int:
@@ -137,8 +44,10 @@ def pilot_edf(abscissae: Abscissae, y: Floats, extent: tuple[float, float], segm
     return float(scan.edf[promising(reml(scan, normal))[0]])
 
 
-INVISIBLE = 2.5e-3  # as a share of the range of y: about one pixel of a plot
-ALWAYS_AFFORDABLE = 160  # segments
+# A miss of this share of the range of y is about one pixel of a plot.
+INVISIBLE = 2.5e-3
+# Up to this many segments, the solver's time is not worth saving.
+ALWAYS_AFFORDABLE = 160
 
 
 def segments_that_suffice(
