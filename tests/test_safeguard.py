@@ -1,7 +1,5 @@
 """The automatic fit agrees with its own data. Each case is a simulated twin of a real failure."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.signal import find_peaks
@@ -10,11 +8,6 @@ from scipy.stats import norm
 
 import cpspline_nb as cps
 from cpspline_nb.experiments.measure import rms
-from cpspline_nb.inputs.columns import as_column
-from cpspline_nb.inputs.data import gather
-from cpspline_nb.inputs.options import check_options
-from cpspline_nb.pipeline.curve import fit_data
-from cpspline_nb.pipeline.prepare import SharedSetup
 
 # These tests are about the curve. What the fit says of such data is tested with the check.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -102,9 +95,7 @@ def test_stated_noise_that_is_true_is_kept():
 
 def test_a_periodic_curve_sets_refuted_noise_aside_too():
     phase, y, bars, truth = light_curve(understated=8)
-    options = replace(check_options(noise=0.005, periodic=True, domain=(0, 1)), lam="auto")
-    data = gather(as_column(phase, "x"), as_column(y, "y"), None)
-    curve = fit_data(data, SharedSetup(data, options))
+    curve = cps.fit(phase, y, noise=bars, periodic=True, domain=(0, 1))
     assert curve.edf < 25 and excursion(curve, phase, y) < 0.1 and rms(curve(phase) - truth) < 0.05
 
 

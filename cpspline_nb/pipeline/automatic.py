@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #566d6be4
+# %% ../../nbs/internals/pipeline/automatic.ipynb #3296d0b4
 from dataclasses import replace
 
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.families.family import Estimate, NoiseVariance, SquaredLoss
+from cpspline_nb.families.family import Estimate, SquaredLoss
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared, working_data
 from cpspline_nb.pspline.basis import Floats
@@ -20,11 +21,11 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.sampling.loop import Iteration
-from cpspline_nb.selection.abscissae import Abscissae
 from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.choice import Choice, Selection
 from cpspline_nb.selection.conflict import data_fight
 from cpspline_nb.selection.safeguard import Tension, allowed_range, tension
+from cpspline_nb.selection.segments import Abscissae
 from cpspline_nb.shapes.periodic import cyclic_lam
 
 # %% ../../nbs/internals/pipeline/automatic.ipynb #527417a7

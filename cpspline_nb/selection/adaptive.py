@@ -5,33 +5,32 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #7447878c
+# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #2c6df0b6
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cpspline_nb.display.progress import CHOOSING, report_step
-from cpspline_nb.families.family import NoiseVariance, WorkingData
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import cholesky, solve_factored
-from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.penalty import Penalty, as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.selection.evidence import Candidate, score_offset
-from cpspline_nb.selection.segments import FEWEST
-from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.uncertainty.variance import inverse_band
 
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #973e0970
+# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #501b9de7
 # Kept below the largest weight that double precision allows, for the solver's sake.
 STIFFNESS_MARGIN = 100
-INFORMATION = 0.75  # about one log weight, for each degree of freedom that it governs
-LONGEST_STEP = 3.0  # in a log weight
-SETTLED = 0.015  # for each degree of freedom: a smaller gain in the score ends the search
+# The score's curvature in one log weight, for each degree of freedom that it governs.
+INFORMATION = 0.75
+# The quadratic model is not trusted for a longer step in a log weight.
+LONGEST_STEP = 3.0
+# A smaller gain in the score, for each degree of freedom, changes no curve and ends the search.
+LEAST_GAIN = 0.015
 
 
 class LocalFit(NamedTuple):
@@ -90,9 +89,7 @@ class LocalPenalty:
 
 
 def scoring_step(log_weights: Floats, cost: Floats, freedom: Floats, variation: float) -> Floats:
-    """Newton's step on the score plus the random walk's penalty, with a diagonal for REML's
-    curvature.
-    """
+    """Newton's step on the score plus the walk's penalty, with a diagonal for REML's curvature."""
     gradient, curvature = cost - freedom, INFORMATION * (cost + freedom) / 2
     if not variation:
         return np.full(len(cost), -gradient.sum() / curvature.sum())
@@ -102,14 +99,14 @@ def scoring_step(log_weights: Floats, cost: Floats, freedom: Floats, variation: 
     gradient[:-1] -= tension
     curvature[1:] += stiffness
     curvature[:-1] += stiffness
-    return lapack.dptsv(curvature, np.full(len(tension), -stiffness), -gradient)[2]
+    band = np.column_stack([curvature, np.full(len(curvature), -stiffness)])
+    band[-1, 1] = 0
+    return solve_factored(cholesky(band), -gradient)
 
 
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #249262e1
+# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #52d6acde
 def occam_factor(freedom: Floats, variation: float) -> tuple[float, float]:
-    """What the freedom to vary costs in the score, and the degrees of freedom that the log weights
-    take.
-    """
+    """What varying costs in the score, and the degrees of freedom that the log weights take."""
     if not variation:
         return 0.0, 0.0
     total = np.concatenate([[0], np.cumsum(freedom)])
@@ -130,14 +127,10 @@ def occam_factor(freedom: Floats, variation: float) -> tuple[float, float]:
 def with_local_lambda(
     grid: Grid, normal: Normal, noise: NoiseVariance, start: Floats, variation: float
 ) -> Candidate:
-    """The most probable log weights under a random walk that drifts by `variation` across the
-    domain.
-    """
+    """The most probable log weights, under a walk that drifts by `variation` over the domain."""
     penalty = as_penalty(grid.order)
-    local, (least, most) = (
-        LocalPenalty(normal, penalty, noise),
-        2 * np.log(lam_range(normal, penalty)),
-    )
+    local = LocalPenalty(normal, penalty, noise)
+    least, most = 2 * np.log(lam_range(normal, penalty))
     most -= math.log(STIFFNESS_MARGIN)
 
     def total(log_weights: Floats, fit: LocalFit) -> float:
@@ -149,7 +142,7 @@ def with_local_lambda(
     log_weights = np.clip(start, least, most)
     fit = local.fit(log_weights)
     score, freedom = total(log_weights, fit), local.freedom(log_weights, fit.factor)
-    step, settled = None, SETTLED * max(freedom.sum(), 15)
+    step, settled = None, LEAST_GAIN * max(freedom.sum(), 15)
     for _ in range(20):
         report_step(CHOOSING)
         if step is None:
@@ -179,62 +172,3 @@ def with_local_lambda(
         complexity=complexity,
         penalty_edf=penalty_edf,
     )
-
-
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #cc2ed1b3
-def carried_over(candidate: Candidate, grid: Grid) -> Floats:
-    """Log weights for another grid over the same data, which smooth over the same lengths in x."""
-    old, order = candidate.grid, as_penalty(grid.order).order
-    ratio = grid.basis.segments / old.basis.segments
-    log_density = math.log(candidate.normal.weight / old.basis.size)
-    # A penalty of order k smooths over (weight / density)^(1 / 2k) segments.
-    log_reach = (candidate.log_weights - log_density) / (2 * candidate.order) + math.log(ratio)
-    places = np.linspace(0, 1, grid.basis.size - order)
-    return (
-        np.interp(places, np.linspace(0, 1, len(log_reach)), 2 * order * log_reach)
-        + log_density
-        - math.log(ratio)
-    )
-
-
-# %% ../../nbs/chapters/07_selection/05_adaptive.ipynb #9d9148e8
-KNOTS_PER_FREEDOM = 3
-
-
-def thinned(candidate: Candidate, working: WorkingData) -> Candidate:
-    """Nearly the same fit on fewer of its equal knots, or the candidate itself if over half are
-    needed.
-    """
-    old, order, segments = candidate.grid, candidate.order, candidate.grid.basis.segments
-    local = LocalPenalty(candidate.normal, as_penalty(old.order), NoiseVariance())
-    freedom = local.freedom(candidate.log_weights, local.fit(candidate.log_weights).factor)
-    freedom = np.interp(np.arange(segments) + 0.5, centres(old.basis, order), freedom)
-    needed = np.clip(KNOTS_PER_FREEDOM * freedom, FEWEST / segments, 1).cumsum()
-    if needed[-1] > segments / 2:
-        return candidate
-    inner = np.flatnonzero(np.diff(np.floor(needed[:-1]), prepend=0)) + 1
-    kept = np.concatenate([[0], inner, [segments]])
-    basis, knot_map = on_breakpoints(old.knot_map.to_x(kept.astype(float)), old.basis.degree)
-    grid = Grid(basis, knot_map, penalty := divided_differences(basis, order), old.x, old.weights)
-
-    mean_width, spacing = segments / basis.segments, basis.spacings(order)[-1]
-    log_weights = np.interp(
-        np.interp(centres(basis, order), range(len(kept)), kept),
-        centres(old.basis, order),
-        candidate.log_weights,
-    )
-    log_weights += np.log(spacing * mean_width)  # the length that each difference stands for
-    log_weights += 2 * np.log(
-        penalty.spacings[-1] / spacing / mean_width**order
-    )  # from its scale to a derivative
-    return replace(
-        candidate,
-        grid=grid,
-        normal=grid.normal(working.y, working.scaling),
-        log_weights=log_weights,
-    )
-
-
-def centres(basis: Basis, order: int) -> Floats:
-    """The middle of each difference of that order, in knot units."""
-    return np.arange(basis.size - order, dtype=float) + (order + 1 - basis.degree) / 2

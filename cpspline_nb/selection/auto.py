@@ -5,23 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/selection/auto.ipynb #df13a696
+# %% ../../nbs/internals/selection/auto.ipynb #4a878f7c
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from cpspline_nb.families.family import NoiseVariance, WorkingData
+from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import pseudo_residuals, robust_deviation, rows_in_order
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.selection.abscissae import Abscissae
-from cpspline_nb.selection.adaptive import carried_over, thinned, with_local_lambda
+from cpspline_nb.selection.adaptive import with_local_lambda
+from cpspline_nb.selection.carrying import carried_over, thinned
 from cpspline_nb.selection.evidence import Candidate, with_one_lambda
 from cpspline_nb.selection.knots import Grading
-from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, FIRST_PILOT, round_segments
+from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, FIRST_PILOT, Abscissae, round_segments
 
 # %% ../../nbs/internals/selection/auto.ipynb #bf6da2a6
 # The gain in the score that each departure from the baseline must bring: odds of 4.5 to 1.

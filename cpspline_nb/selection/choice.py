@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/selection/choice.ipynb #501def88
+# %% ../../nbs/internals/selection/choice.ipynb #2aaa508a
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.families.family import NoiseVariance, WorkingData
+from cpspline_nb.families.family import WorkingData
 from cpspline_nb.families.noise import (
     BIN_SIZE,
     binned_variances,
@@ -23,18 +23,19 @@ from cpspline_nb.families.noise import (
     robust_deviation,
     rows_in_order,
 )
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
-from cpspline_nb.selection.abscissae import MOST_SORTED, Abscissae
-from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN, centres
+from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
 from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, MARGIN, Freedom, Search
+from cpspline_nb.selection.carrying import centres
 from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
 from cpspline_nb.selection.evidence import A_HANDFUL, Candidate, averaged
 from cpspline_nb.selection.safeguard import Errors, LeftOut, steadiest
-from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE
+from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE, MOST_SORTED, Abscissae
 
 # %% ../../nbs/internals/selection/choice.ipynb #a61778ca
 # The logarithm of the noise's relative variance, as places in x and values there.

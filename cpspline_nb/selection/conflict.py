@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #cde7a21a
+# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #23473441
 import math
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy.special import chdtri
 
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.projection import nearest_feasible
-from cpspline_nb.families.family import NoiseVariance, total_variance
+from cpspline_nb.families.family import total_variance
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import Sweep
@@ -22,14 +23,13 @@ from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range, vertex
 from cpspline_nb.selection.evidence import Candidate, score_offset
 
-# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #6f13e328
-VISIBLE_RISE = 1e-4  # in the objective, as a share of the variance of y
+# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #8378c76e
+# A smaller rise in the objective, as a share of the variance of y, cannot be seen in a plot.
+VISIBLE_RISE = 1e-4
 
 
 def data_fight(problem: Problem, coef: Floats, noise: NoiseVariance) -> bool:
-    """Whether the constraints that gave `coef` cost more than noise could explain, and enough to
-    see.
-    """
+    """Whether the constraints behind `coef` cost more than noise could explain, and visibly."""
     normal, least = problem.normal, problem.objective(problem.free)
     rise = problem.objective(coef) - least
     variance = noise.estimate(least, max(normal.count - as_penalty(problem.order).order, 1))
@@ -38,7 +38,7 @@ def data_fight(problem: Problem, coef: Floats, noise: NoiseVariance) -> bool:
     return bool(rise > variance * chdtri(float(trace_of_solve(problem.hessian, normal.gram)), 1e-3))
 
 
-# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #ad7ac646
+# %% ../../nbs/chapters/07_selection/06_conflict.ipynb #f503be96
 def roughly_constrained(problem: Problem, pieces: Pieces) -> Floats:
     """The constrained fit to about three digits, which is all that a score needs."""
     return nearest_feasible(problem, pieces, problem.free[None])[0]
@@ -59,9 +59,7 @@ def constrained_score(problem: Problem, coef: Floats, noise: NoiseVariance) -> f
 def under_constraints(
     candidate: Candidate, pieces: Pieces, noise: NoiseVariance
 ) -> tuple[float, float]:
-    """The best constrained score of the candidate with a larger lambda, and the factor on its
-    lambda.
-    """
+    """The best constrained score under a larger lambda, and the factor on the candidate's."""
     normal, penalty = candidate.normal, candidate.penalty
     most = max(lam_range(normal, penalty)[1] / 10, 3 * candidate.lam)
     steps = math.ceil(math.log(most / candidate.lam, 3))

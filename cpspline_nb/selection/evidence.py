@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #cc201c24
+# %% ../../nbs/chapters/07_selection/03_evidence.ipynb #38316f04
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cpspline_nb.families.family import NoiseVariance
+from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import band_times, trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #065838fd
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #2afd90a2
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
@@ -17,11 +17,11 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range, lam_scale
-from cpspline_nb.selection.adaptive import centres
+from cpspline_nb.selection.carrying import centres
 from cpspline_nb.uncertainty.variance import inverse_band, variance_at
 
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #5e29bfac
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #28b9f627
 class Errors(NamedTuple):
     """Two weighted sums of squares for one fit."""
 
@@ -36,9 +36,9 @@ def errors_of(residuals: Floats, leverages: Floats, weights: Floats) -> Errors:
 
 
 # A fit is replaced if its left-out error is this many times that of another.
-CLEARLY_WORSE = 1.3
+VETO_RATIO = 1.3
 # Left-out errors within this ratio are level, and the fit that departs least is taken.
-LEVEL = 1.05
+LEVEL_RATIO = 1.05
 Model = TypeVar("Model")
 
 
@@ -52,7 +52,7 @@ def steadiest(ladders: Iterable[Iterable[tuple[Model, Errors]]]) -> Model:
     for ladder in ladders:
         for model, errors in ladder:
             if not tried:
-                to_beat = errors.left_out / CLEARLY_WORSE
+                to_beat = errors.left_out / VETO_RATIO
                 if errors.fitted >= to_beat:  # no point has enough leverage to be chased
                     return model
             tried.append((model, errors.left_out))
@@ -60,7 +60,7 @@ def steadiest(ladders: Iterable[Iterable[tuple[Model, Errors]]]) -> Model:
             if errors.fitted >= to_beat:  # and a stiffer fit has larger residuals still
                 break
     least = min(error for _, error in tried)
-    allowed = LEVEL * least if least <= to_beat else math.inf
+    allowed = LEVEL_RATIO * least if least <= to_beat else math.inf
     return next(model for model, error in tried if error <= allowed)
 
 
@@ -117,11 +117,11 @@ class LeftOut:
             yield float(rung / lam) if rung > least else 1.0, self.errors(residuals, leverages)
 
 
-# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #842d4fde
+# %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #b6fabf21
 # A curve has swung if it leaves the range of y by this share of that range.
 WIDEST_SWING = 0.25
-# A curve may go anywhere if it is known to a tenth of the distance, as a parabola can be.
-SUPPORTED = 10.0
+# A parabola may go anywhere if that is this many of its standard errors from the data.
+SUPPORTED_ERRORS = 10.0
 
 
 def allowed_range(low: float, high: float) -> tuple[float, float]:
@@ -152,14 +152,16 @@ def tension(
     spline = basis.spline(coef)
     values, at_data = spline(places), spline(u)
     excess = np.maximum(values - high, low - values)
-    distance = np.maximum(values - at_data.max(), at_data.min() - values)
-    variance = problem.objective(problem.free) / problem.normal.count
-    errors = np.sqrt(variance * variance_at(basis, inverse_band(problem.factor), places))
-    swings = (excess > 0) & (distance < SUPPORTED * errors)
+    swings, order = excess > 0, as_penalty(problem.order).order
+    if order > 2:
+        distance = np.maximum(values - at_data.max(), at_data.min() - values)
+        variance = problem.objective(problem.free) / problem.normal.count
+        errors = np.sqrt(variance * variance_at(basis, inverse_band(problem.factor), places))
+        swings &= distance < SUPPORTED_ERRORS * errors
     if not swings.any():
         return None
 
-    middles = centres(basis, as_penalty(problem.order).order)
+    middles = centres(basis, order)
     is_in_swing = np.isin(np.searchsorted(u, middles), np.searchsorted(u, places[swings]))
     # A gap may be shorter than a segment, so the next difference is always taken.
     is_in_swing[np.searchsorted(middles, places[swings]).clip(max=len(middles) - 1)] = True
