@@ -266,12 +266,13 @@ def noise(case: Examination) -> Finding | None:
     return wrong_level(case) or (None if case.family.link else uneven_noise(case))
 
 
-# %% ../../nbs/internals/checks/findings.ipynb #c1b96931
+# %% ../../nbs/internals/checks/findings.ipynb #37faa6e4
 # An outlier is this many robust standard deviations out.
 OUTLIER_DEVIATIONS = 6.0
-# It is also this many times as far out as nearly all its neighbours, which skewed noise seldom is.
+# It is also this many times as far out as its neighbours on that side, which skewed noise seldom
+# is.
 OUTLIER_MARGIN = 4.0
-NEIGHBOURS = 30
+NEIGHBOURS = 60
 # Outliers are grave if they hold this share of the variance of y.
 GRAVE_OUTLIER_SHARE = 0.5
 
@@ -290,8 +291,9 @@ def outliers(case: Examination) -> Finding | None:
         min(NEIGHBOURS, len(y)),
     )
     windows = np.clip(suspects - width // 2, 0, len(y) - width)[:, None] + np.arange(width)
-    usual = np.sort(sizes[order[windows]], axis=1)[:, -1 - max(width // 8, 2)]
     rows = order[suspects]
+    alike = np.sign(case.residuals[rows, None]) * case.residuals[order[windows]]
+    usual = np.maximum(np.sort(alike, axis=1)[:, -2 - width // 30], typical)
     misses = (y - case.fitted)[rows] / case.span
     is_apart = (sizes[rows] > OUTLIER_MARGIN * usual) & (np.abs(misses) > 2 * LEAST_VISIBLE)
     if not is_apart.any():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/drawing.ipynb #7617dcb8
+# %% ../../nbs/internals/inputs/drawing.ipynb #a1918562
 from typing import Any
 
 import matplotlib.dates as mdates

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #623a1d57
+# %% ../../nbs/internals/pipeline/curve.ipynb #3141dbe5
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -30,7 +30,6 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.state import CurveState, DataSample, shown_rows
 from cpspline_nb.sampling.loop import Iteration
-from cpspline_nb.selection.choice import Choice
 from cpspline_nb.uncertainty.bands import Posterior
 
 
@@ -164,7 +163,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
     return Curve(with_turning_point(state, options.turn) if options.turn else state, notes)
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #10534a95
+# %% ../../nbs/internals/pipeline/curve.ipynb #7af84879
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
 
@@ -233,20 +232,19 @@ def solve_data(data: Data, setup: SharedSetup) -> Solved:
 LEAST_CONFLICT = 6.0
 
 
-def may_conflict(choice: Choice, estimate: Estimate) -> bool:
-    """Whether the constraints are worth testing, which takes another search and another solve."""
+def checked(curve: Curve, prepared: PreparedFit, estimate: Estimate) -> Curve:
+    """The curve with the findings of its check, if the library chose its model."""
+    if not prepared.choice:
+        return curve
     problem = estimate.problem
     least = problem.objective(problem.free)
     variance = estimate.least_variance or least / problem.normal.count
-    return (
-        choice.factor != 1 or problem.objective(estimate.coef) - least > LEAST_CONFLICT * variance
-    )
+    # Testing the constraints takes another search and another solve, so it needs a reason.
+    is_costly = problem.objective(estimate.coef) - least > LEAST_CONFLICT * variance
+    return curve._checked(may_conflict=is_costly or prepared.choice.factor != 1)
 
 
 def fit_data(data: Data, setup: SharedSetup) -> Curve:
     """`fit`, for data and options that are checked already."""
     prepared, estimate, history = solve_data(data, setup)
-    curve = assemble(prepared, estimate, history)
-    if not prepared.choice:
-        return curve
-    return curve._checked(may_conflict=may_conflict(prepared.choice, estimate))
+    return checked(assemble(prepared, estimate, history), prepared, estimate)
