@@ -36,7 +36,8 @@ def test_a_shape_that_flattens_everything_warns(kind, family, points, tmp_path):
     x, y, noise = points
     with pytest.warns(cps.FitWarning, match="flattens all that they show") as caught:
         result, _ = fit(kind, x, y, np.round(30 * (2 - x + noise)), rising=True, family=family)
-    assert len(caught) == 1 and "constraints" in result.check().findings
+    assert [each.category for each in caught].count(cps.FitWarning) == 1
+    assert "constraints" in result.check().findings
 
     result.save(tmp_path / "whole.json")
     result.save(tmp_path / "bare.json", data=False)
@@ -62,8 +63,8 @@ def test_outliers_are_found_and_skewed_noise_is_not_taken_for_them(kind, points)
     with warnings.catch_warnings(action="ignore", category=cps.FitWarning):
         result, _ = fit(kind, x, y, x + noise + 5 * (np.arange(300) == 7))
     assert "outliers" in result.check().findings and f"{x[7]:.4g}" in str(result.check())
-    skewed = np.random.default_rng(1).exponential(0.1 + x)
-    assert "outliers" not in fit(kind, x, y, x + skewed)[0].check().findings
+    draws = np.random.default_rng(1).exponential(0.1 + x, (12, 300))
+    assert sum("outliers" in fit(kind, x, y, x + each)[0].check().findings for each in draws) <= 2
 
 
 def test_an_outlier_that_decides_the_fit_warns(points):

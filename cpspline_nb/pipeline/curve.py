@@ -99,7 +99,7 @@ def sample_of(data: Data) -> DataSample:
     )
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #8746b7b6
+# %% ../../nbs/internals/pipeline/curve.ipynb #851508d2
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
     """What the band will need."""
     problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
@@ -139,6 +139,7 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         method=options.method,
         family=options.family,
         tau=options.tau,
+        family_parameter=options.model.as_fitted(prepared.loss).parameter,
         objective=objective,
         certificate=proof,
         constraints=(*options.constraints, f"shape={options.turn!r}")
