@@ -410,12 +410,12 @@ class Kind:
 
 
 KINDS = [
-    Kind("curve", curve_case, curve_fault, share=26),
+    Kind("curve", curve_case, curve_fault, share=27),
     Kind("periodic", periodic_case, curve_fault, share=6),
     Kind("turning", turning_case, curve_fault, share=3),
     Kind("interpolation", interpolation_case, curve_fault, share=5),
     Kind("totals", totals_case, curve_fault, share=4),
-    Kind("surface", surface_case, surface_fault, share=3),
+    Kind("surface", surface_case, surface_fault, share=2),
     Kind("additive", additive_case, additive_fault, share=3),
 ]
 

@@ -175,7 +175,7 @@ def next_cuts(
     return found + lattice_cuts(found.piece[first & on_shape[found.piece]], FIRST_CUTS) + ring
 
 
-# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #9b393e73
+# %% ../../nbs/chapters/09_surfaces/07_exchange.ipynb #7e4f0bf2
 @dataclass(frozen=True)
 class SurfaceSolution:
     """Coefficients that obey the conditions, with the proof of how good they are."""
@@ -189,6 +189,8 @@ class SurfaceSolution:
 
 # A solve usually takes 5 to 10 rounds, and 30 for convexity on a fine basis.
 MOST_ROUNDS = 100
+# If so many rounds take less than a tenth off the gap, rounding allows no better.
+STALLED_ROUNDS = 8
 # Each program is solved to this share of the gap before it, since its cuts will change again.
 ACCURACY_SHARE = 0.02
 # A cut binds if it is cleared by under this share of the most that its condition moved one.
@@ -213,19 +215,22 @@ class SurfaceExchange:
 
         The gap is a share of the optimum, or of `least_unit` if that is larger.
         """
-        dual, gaps = self.dual(objective), []
-        coef, best = dual.balanced, None
+        dual = proof = self.dual(objective)
+        coef = dual.balanced
+        best, gaps = None, list[float]()
         for round_ in range(MOST_ROUNDS):
             report_step(SOLVING)
             unit = max(dual.value, least_unit)
             repair = repaired(self.conditions, dual, coef, cost=gap * unit / 10)
             excess = dual.excess(repair.coef)
-            least_excess = math.inf if best is None else dual.excess(best)
-            # An earlier surface may still be the better one.
-            if best is None or excess < least_excess:
-                best, least_excess = repair.coef, excess
-            gaps.append(least_excess / unit)
-            if gaps[-1] <= gap:
+            # An earlier round may still have the better bound, or the better surface.
+            if excess <= proof.excess(repair.coef):
+                proof = dual
+            if best is None or proof.excess(repair.coef) < proof.excess(best):
+                best = repair.coef
+            gaps.append(proof.excess(best) / max(proof.value, least_unit))
+            stalled = len(gaps) > STALLED_ROUNDS and gaps[-1] > 0.9 * gaps[-1 - STALLED_ROUNDS]
+            if gaps[-1] <= gap or stalled:
                 break
             added = next_cuts(self.conditions, self.cuts, repair, round_)
             if not len(added) + len(self.cuts):  # only rounding is left
@@ -247,10 +252,11 @@ class SurfaceExchange:
             coef, self.multipliers = objective.free + point.x, point.multipliers
             dual = replace(dual, multipliers=point.multipliers)
         assert best is not None
+        self.multipliers = np.pad(proof.multipliers, (0, len(self.cuts) - len(proof.multipliers)))
         return SurfaceSolution(
             coef=best,
-            excess=max(dual.excess(best), 0.0),
-            balanced=dual.balanced,
+            excess=max(proof.excess(best), 0.0),
+            balanced=proof.balanced,
             contacts=self.contacts(dual, best),
             gaps=tuple(gaps),
         )
