@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ["ConstrainedPSpline"]
 
-# %% ../../nbs/internals/api/estimator.ipynb #f571f29f
+# %% ../../nbs/internals/api/estimator.ipynb #04025822
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +43,7 @@ else:
     validation = require("sklearn.utils.validation", "sklearn")
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #ab9f68d3
+# %% ../../nbs/internals/api/estimator.ipynb #36a9836a
 def is_numeric(array: NDArray[Any]) -> bool:
     """Whether a 2-D array can become floats without losing text, booleans or times."""
     if array.dtype.kind != "O":
@@ -60,6 +60,7 @@ class Estimator(base.BaseEstimator):
 
     nan_policy: str
     outside: str
+    _nan_policies: ClassVar[tuple[str, ...]] = ("omit", "raise")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -70,7 +71,7 @@ class Estimator(base.BaseEstimator):
 
     def _table(self, X: Any, reset: bool) -> Any:
         """X as a frame or a 2-D array, once its width and its names are recorded or checked."""
-        checked_nan_policy(self.nan_policy)
+        checked_nan_policy(self.nan_policy, self._nan_policies)
         checked_outside(self.outside)
         if isinstance(X, Mapping) and not hasattr(X, "toarray"):  # one sparse format is a dict
             raise InputError(

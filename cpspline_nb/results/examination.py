@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/examination.ipynb #3a1bb782
+# %% ../../nbs/internals/results/examination.ipynb #e1a1d49f
 import math
 from dataclasses import replace
 from functools import partial
@@ -27,7 +27,7 @@ from cpspline_nb.results.state import CurveState
 from cpspline_nb.uncertainty.bands import constrained_edf
 
 
-# %% ../../nbs/internals/results/examination.ipynb #3796f6f1
+# %% ../../nbs/internals/results/examination.ipynb #cf73b360
 def retuned_problem(state: CurveState) -> tuple[Problem, NoiseEstimate, float]:
     """The least squares at the lambda that REML prefers, with their noise and their free edf."""
     posterior, problem = state.posterior, state.posterior.problem(state.basis)
@@ -36,7 +36,8 @@ def retuned_problem(state: CurveState) -> tuple[Problem, NoiseEstimate, float]:
         known = NoiseVariance(posterior.least_variance, posterior.least_variance or math.inf)
         normal = replace(normal, square=normal.square + known.least * normal.count)
     lam = LambdaSearch(normal, posterior.order).choose(normal, known.reml)
-    problem = Problem(state.basis, normal, lam, posterior.order)
+    if not math.isclose(lam, posterior.lam, rel_tol=0.25):  # or else the fit itself will serve
+        problem = Problem(state.basis, normal, lam, posterior.order)
     edf = float(trace_of_solve(problem.hessian, normal.gram))
     misfit = float(normal.misfit(problem.free))
     return problem, known.from_residuals(misfit, normal.count, normal.count - edf), edf
@@ -44,8 +45,10 @@ def retuned_problem(state: CurveState) -> tuple[Problem, NoiseEstimate, float]:
 
 def curve_conflict(state: CurveState) -> Conflict:
     """What the curve's constraints cost. The joins of a period hold with or without them."""
-    (problem, noise, edf), pieces = retuned_problem(state), state.in_solver_units()[0]
-    coef = solve(problem, pieces, known_feasible=True).coef
+    problem, noise, edf = retuned_problem(state)
+    pieces, coef = state.in_solver_units()
+    if problem.lam != state.posterior.lam or state.certificate.gap is None:
+        coef = solve(problem, pieces, known_feasible=True).coef
     ones, left = np.ones(state.basis.size), constrained_edf(problem, pieces, coef)
     conflict = conflict_of(problem, coef, ones, noise, edf - left)
     if not state.periodic:
