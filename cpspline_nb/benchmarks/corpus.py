@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/11_benchmarks/09_corpus.ipynb #61c7e8f1
+# %% ../../nbs/chapters/11_benchmarks/09_corpus.ipynb #9656ef15
 import csv
 import gzip
 from collections import defaultdict

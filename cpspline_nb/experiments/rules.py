@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/experiments/rules.ipynb #fbd35c88
+# %% ../../nbs/internals/experiments/rules.ipynb #13e686d7
 from typing import Any, NamedTuple
 
 import ipywidgets as W
@@ -20,7 +20,7 @@ from cpspline_nb.experiments.steppers import Frame, draw_points, draw_tangents, 
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.extrema import minima
 from cpspline_nb.sampling.loop import CPSpline
-from cpspline_nb.sampling.prune import prune
+from cpspline_nb.sampling.prune import prune, runs
 from cpspline_nb.sampling.update import activity, update
 
 # %% ../../nbs/internals/experiments/rules.ipynb #081c514a
@@ -92,7 +92,7 @@ def update_explorer() -> Explorer:
     return Explorer(controls, guess_between, paint_guess, [("u", "s(u)")])
 
 
-# %% ../../nbs/internals/experiments/rules.ipynb #bc3c04e8
+# %% ../../nbs/internals/experiments/rules.ipynb #81f7f14a
 class Pruning(NamedTuple):
     """A first solve, the points that prune was given, by kind, and those that it left."""
 
@@ -127,10 +127,13 @@ def paint_pruning(pruning: Pruning, ax: Axes) -> str:
     )
     ax.set_yscale("symlog", linthresh=1e-9)
     ax.set(ylim=(-3, 3), yticks=[-1e-3, -1e-6, 0, 1e-6, 1e-3, 1])
-    guesses = given["added"]
+    guesses, z = given["added"], np.sort(np.concatenate(list(given.values())))
+    is_active = ~np.isin(z, given["inactive"]) & (spline(z) <= ceiling)
+    longest = max((run.stop - run.start for run in runs(is_active)), default=0)
     return (
         f"{sum(map(len, given.values()))} points become {len(left)}. "
-        f"Of update's {len(guesses)} guesses, {np.isin(guesses, left).sum()} are left."
+        f"Of update's {len(guesses)} guesses, {np.isin(guesses, left).sum()} are left.\n"
+        f"The longest run of active points has {longest}, so only an R below {longest} thins one."
     )
 
 
@@ -140,7 +143,7 @@ def prune_explorer() -> Explorer:
     """
     controls = {
         "problem": menu("problem", list(PROBLEMS), "TP5"),
-        "mu": int_slider("R (mu)", 5, 2, 10),
+        "mu": int_slider("R (mu)", 3, 2, 10),
         "ceiling": log_slider("ceiling", 5e-8, 1e-9, 1),
     }
     return Explorer(controls, prune_first_solve, paint_pruning, [("u", "s(u)")])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #16b3f543
+# %% ../../nbs/chapters/05_families/05_noise.ipynb #fd347d85
 import math
 
 import numpy as np
@@ -14,11 +14,9 @@ from scipy.special import chdtri
 from cpspline_nb.pspline.basis import Floats, Ints
 
 
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #0fc1a33f
+# %% ../../nbs/chapters/05_families/05_noise.ipynb #6a3e9246
 def rows_in_order(x: Floats, y: Floats) -> Ints:
-    """The rows by rising x. Ties are scrambled, in a way that does not depend on the
-    order given.
-    """
+    """The rows by rising x. Ties are scrambled, in a way that ignores the order given."""
     if (x[1:] > x[:-1]).all():
         return np.arange(len(x))
     rows = np.lexsort((y, x))
@@ -26,10 +24,9 @@ def rows_in_order(x: Floats, y: Floats) -> Ints:
 
 
 def pseudo_residuals(x: Floats, y: Floats, weights: Floats) -> Floats:
-    """Each inner point's distance from the line through its neighbours, scaled to the noise at unit
-    weight.
+    """Each inner point's distance from the line through its neighbours.
 
-    The points must be in order of x.
+    It is scaled to the noise at unit weight. The points must be in order of x.
     """
     before, span = x[1:-1] - x[:-2], x[2:] - x[:-2]
     share = np.divide(before, span, out=np.full(len(span), 0.5), where=span > 0)
@@ -44,65 +41,23 @@ def robust_deviation(residuals: Floats) -> float:
     return float(np.median(np.abs(residuals))) / 0.6745 if len(residuals) else 0.0
 
 
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #b39209b0
-FEWEST_FOR_OUTLIERS = 12  # points
-GROSS = 6  # standard deviations of the noise
-LONE = 4  # times the spread of the neighbours
-
-
-def without_outliers(x: Floats, y: Floats, weights: Floats, deviation: float | Floats) -> Floats:
-    """y, with each gross and lone outlier replaced by the median of its neighbours. x must be in
-    order.
-    """
-    if len(x) < FEWEST_FOR_OUTLIERS:
-        return y
-    ends = np.arange(len(x))
-    steps = np.abs(np.diff(y)) * np.sqrt(np.maximum(weights[1:], weights[:-1]))
-    suspects = ends[
-        np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]]) > GROSS / 2 * deviation
-    ]
-    if not len(suspects):
-        return y
-    window = np.clip(suspects - 3, 0, len(x) - 7)[:, None] + np.arange(7)
-    others = window[window != suspects[:, None]].reshape(-1, 6)
-    centre = np.median(y[others], axis=1)
-    apart = np.abs(y[others] - centre[:, None])
-    adjacent = np.abs(others - suspects[:, None]) == 1
-    # One of the neighbours may be an outlier too, but not an adjacent one: two in a row may be a
-    # peak.
-    spread = np.maximum(np.sort(apart, axis=1)[:, -2], (apart * adjacent).max(axis=1))
-    # A point that is far from its neighbours in x may be far from them in y.
-    offsets = np.abs(x[others] - np.median(x[others], axis=1, keepdims=True))
-    distance, reach = (
-        np.abs(x[suspects] - np.median(x[others], axis=1)),
-        np.sort(offsets, axis=1)[:, -2],
-    )
-    spread = spread * np.divide(
-        distance, reach, out=np.ones(len(reach)), where=(distance > reach) & (reach > 0)
-    )
-    miss = np.abs(y[suspects] - centre)
-    gross = (miss > LONE * spread) & (
-        miss * np.sqrt(weights[suspects]) > GROSS * np.broadcast_to(deviation, len(x))[suspects]
-    )
-    cleaned = y.copy()
-    cleaned[suspects[gross]] = centre[gross]
-    return cleaned
-
-
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #23e9bdfa
-BIN_SIZE, MOST_BINS = 15, 12  # the fewest pseudo-residuals in a bin, and the most bins
+# %% ../../nbs/chapters/05_families/05_noise.ipynb #32b41639
+# A variance from fewer pseudo-residuals than this is too uncertain to compare.
+BIN_SIZE = 15
+# More bins would let the profile follow chance.
+MOST_BINS = 12
 # A bin whose fourth differences are smaller than this, against its second, holds signal.
-WHITE = 0.4
-LOG_VARIANCE_NOISE = 6.0  # the variance of a bin's log variance, times the size of the bin
-FALSE_ALARM = 2e-3  # the chance that each test finds a pattern in even noise
-# Between variances. With more, a quiet stretch would set the smoothness of all the rest.
+LEAST_WHITENESS = 0.4
+# The variance of a bin's log variance, times the size of the bin.
+LOG_VARIANCE_NOISE = 6.0
+# The chance that each test finds a pattern in even noise.
+FALSE_ALARM = 2e-3
+# The largest ratio of two variances. With more, a quiet stretch would set all the smoothness.
 WIDEST_RATIO = 256
 
 
 def binned_variances(residuals: Floats) -> Floats:
-    """The mean square of each row. No entry counts for more than three robust standard
-    deviations.
-    """
+    """The mean square of each row, with each entry held to three robust standard deviations."""
     squares = np.sort(residuals**2, axis=1)
     return np.minimum(squares, (3 / 0.6745) ** 2 * squares[:, squares.shape[1] // 2, None]).mean(
         axis=1
@@ -110,8 +65,7 @@ def binned_variances(residuals: Floats) -> Floats:
 
 
 def noise_profile(covariate: Floats, residuals: Floats, least: float = 0.0) -> tuple[float, Floats]:
-    """How clearly the noise varies with `covariate`, and the log of its relative variance at each
-    point.
+    """How clearly the noise varies with `covariate`, and the log of its relative variances.
 
     The points are in order of x, and `residuals` are the pseudo-residuals of the inner ones. The
     first number is a test statistic over its critical value, so it passes 1 when the pattern is
@@ -127,7 +81,7 @@ def noise_profile(covariate: Floats, residuals: Floats, least: float = 0.0) -> t
     second = binned_variances(residuals[1:-1][rows])
     # The same as `second`, for white noise.
     fourth = binned_variances(np.diff(residuals, 2)[rows]) * 6 / 70
-    steps, is_noise = np.arange(bins), fourth >= WHITE * second
+    steps, is_noise = np.arange(bins), fourth >= LEAST_WHITENESS * second
     if is_noise.sum() < 2:
         return even
     variances = np.minimum(second, fourth)[is_noise]

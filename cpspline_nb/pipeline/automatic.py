@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #3296d0b4
+# %% ../../nbs/internals/pipeline/automatic.ipynb #ac56db56
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from cpspline_nb.families.huber import HuberFamily, HuberLoss
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared, working_data
+from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
@@ -134,7 +135,7 @@ def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> So
     return prepared, estimate, history
 
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #ae5f1ba6
+# %% ../../nbs/internals/pipeline/automatic.ipynb #c1b5063c
 # A swing that outlasts this many rounds is demanded by a constraint, or by a straight line.
 MOST_TIGHTENINGS = 12
 
@@ -186,10 +187,14 @@ def solve_automatically(data: Data, setup: SharedSetup) -> Solved:
     freedom = freedom_of(setup, first)
     if first.loss.says_nothing_of_smoothness():
         return first, *solve_prepared(first)
-    solved = solve_chosen(first, setup, freedom)
-    # However stiff a penalty of order 3 is made, it lets a parabola swing.
-    has_higher_order = as_penalty(solved[0].grid.order).order > setup.options.order
-    if has_higher_order and tension_for(*solved[:2]):
+    try:
+        solved = solve_chosen(first, setup, freedom)
+        has_higher_order = as_penalty(solved[0].grid.order).order > setup.options.order
+        # However stiff a penalty of order 3 is made, it lets a parabola swing.
+        needs_lower_order = has_higher_order and tension_for(*solved[:2]) is not None
+    except NotDefinite:  # across a long gap, order 3 is the first to run out of digits
+        needs_lower_order = True
+    if needs_lower_order:
         solved = solve_chosen(first, setup, replace(freedom, order=False))
     prepared, estimate, history = tightened(solved)
     if prepared.choice and prepared.choice.noise_is_refuted:
