@@ -122,6 +122,23 @@ def proportions(rng, signal, y_units):
     return rng.binomial(trials, expit(y_units(signal))) / trials, trials
 
 
+def amounts(rng, signal, y_units):
+    """Positive amounts whose noise is in proportion to their mean, and their weights."""
+    weights = pick(rng, np.ones(len(signal)), 10 ** rng.uniform(-0.5, 1, len(signal)))
+    shapes = pick(rng, 1, 10, 1000) * weights
+    return np.exp(y_units(signal)) * rng.gamma(shapes) / shapes, weights
+
+
+def overdispersed_counts(rng, signal, y_units):
+    """Counts whose means are themselves noisy, with no weights."""
+    return rng.poisson(amounts(rng, signal, y_units)[0]).astype(float), None
+
+
+def claims(rng, signal, y_units):
+    """Sums of a random number of positive amounts, which may be zero, with no weights."""
+    return rng.gamma(2 * rng.poisson(np.exp(y_units(signal)))) / 2, None
+
+
 @dataclass(frozen=True)
 class Family:
     """How to draw the data of one family, and how often."""
@@ -151,6 +168,9 @@ FAMILIES = [
     Family(["binomial"], proportions, share=2, link=logit, mean=expit, levels=(-2, 2)),
     Family([cps.Quantile(tau) for tau in (0.1, 0.5, 0.9)], noisy_values),
     Family(["huber"], noisy_values),
+    Family(["gamma"], amounts, link=np.log, mean=np.exp, levels=(-12, 12)),
+    Family(["negative_binomial"], overdispersed_counts, link=np.log, mean=np.exp),
+    Family([cps.Tweedie(power) for power in (1.1, 1.5, 1.9)], claims, link=np.log, mean=np.exp),
 ]
 
 

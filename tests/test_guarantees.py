@@ -36,9 +36,8 @@ def fit(family="gaussian", mean=SHELF, seed=0, **options):
 
 def plain_values(curve, x):
     """The curve's values, computed by SciPy alone."""
-    return {"poisson": np.exp, "binomial": expit}.get(curve.state.family, np.asarray)(
-        curve.spline(x)
-    )
+    means = dict.fromkeys(["poisson", "gamma", "negative_binomial"], np.exp) | {"binomial": expit}
+    return means.get(curve.state.family, np.asarray)(curve.spline(x))
 
 
 def assert_monotone(curve, start, stop, sign):
