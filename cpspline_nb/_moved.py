@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/internals/moved.ipynb #651b996d
+# %% ../nbs/internals/moved.ipynb #072ae976
 import functools
 import inspect
 import operator
@@ -18,13 +18,13 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/internals/moved.ipynb #96273bc9
+# %% ../nbs/internals/moved.ipynb #5115b6b4
 # A module that is gone, and the modules that now hold its names.
 MODULES = {
     **{name: [f"display.{name}"] for name in ("style", "widgets")},
     "links": ["families.links"],
     "likelihood": ["families.likelihood", "_retired"],
-    "quantiles": ["families.quantiles", "_retired"],
+    "quantiles": ["families.quantiles", "families.elastic", "_retired"],
     **{name: [f"inputs.{name}"] for name in ("dates", "columns", "data", "options", "translate")},
     **{name: [f"results.{name}"] for name in ("storage", "plots")},
     "state": ["results.state", "_retired"],

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/internals/retired.ipynb #8e967795
+# %% ../nbs/internals/retired.ipynb #23e9ab4e
 from typing import Any, cast
 
 import numpy as np
@@ -13,12 +13,13 @@ import numpy as np
 from cpspline_nb.errors import warn
 from cpspline_nb.exact.duality import Dual, Solution, appraise, relative_gap
 from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.families.elastic import CheckLoss
 from cpspline_nb.families.family import Estimate, Loss
 from cpspline_nb.families.likelihood import Deviance, rate_reach
 from cpspline_nb.families.links import LINKS, Link
 from cpspline_nb.families.names import family_named
 from cpspline_nb.families.newton import dual_step
-from cpspline_nb.families.quantiles import CheckLoss, QuantileLoss
+from cpspline_nb.families.quantiles import QuantileLoss
 from cpspline_nb.families.smoother import CurveSmoother, Solver
 from cpspline_nb.pipeline.prepare import PreparedFit
 from cpspline_nb.pipeline.solvers import SamplingSolver

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/family.ipynb #338b1bc2
+# %% ../../nbs/internals/families/family.ipynb #f9421ac1
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ class WorkingData:
     noise: NoiseVariance
 
 
-# %% ../../nbs/internals/families/family.ipynb #23c527c0
+# %% ../../nbs/internals/families/family.ipynb #7614e51f
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
 
 
@@ -158,8 +158,13 @@ class Loss(ABC):
         return self.value(coef) + CurveSmoother(cast(Grid, self.grid), lam).penalty(coef)
 
     def choose_lam(self, criterion: str) -> float:
-        """The lambda that "reml", "gcv" or "lcurve" prefers for a curve."""
+        """The lambda that "reml", "gcv" or "lcurve" prefers for a curve. "auto" is "reml" here."""
+        criterion = "reml" if criterion == "auto" else criterion
         return self.tuned(CurveSmoother(cast(Grid, self.grid), criterion=criterion))[1].lam
+
+    def stiffened(self, lam: float, factor: float, pieces: Pieces, solver: Solver) -> float:
+        """A curve's lambda, where least squares that stand in for the loss ask for this factor."""
+        return lam * factor
 
     def minimise(self, lam: float, pieces: Pieces, solver: Solver) -> Estimate:
         """The best curve that obeys `pieces`, which are the constraints that `solver` enforces."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/smoother.ipynb #b121a39b
+# %% ../../nbs/internals/families/smoother.ipynb #b2c182a1
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,16 +16,16 @@ from cpspline_nb.exact.duality import Solution, appraise, dual_gradient, slackne
 from cpspline_nb.exact.pieces import to_pieces
 from cpspline_nb.exact.solve import GAP, solve
 from cpspline_nb.families.working import ANY_NOISE, NoiseVariance
-from cpspline_nb.pspline.banded import solve_factored
+from cpspline_nb.pspline.banded import solve_factored, trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch, lam_scale
+from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #c3f749e2
+# %% ../../nbs/internals/families/smoother.ipynb #63a2abca
 @dataclass(frozen=True)
 class WorkingModel:
     """Least squares that resemble a loss near `coef`, which is None before any fit is known."""
@@ -35,6 +35,8 @@ class WorkingModel:
     coef: Floats | None = None
     # True if the penalty must not grow past the point at which the fit is a polynomial.
     limits_lam: bool = False
+    # The most degrees of freedom that a curve may have.
+    most_edf: float = math.inf
 
 
 class Smoother(ABC):
@@ -93,7 +95,7 @@ class Smoother(ABC):
         return problem.objective(coef), slack - float(gradient @ step)
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #11e9e645
+# %% ../../nbs/internals/families/smoother.ipynb #2bdb55f2
 # A solver's second argument is the size against which it measures its gap.
 Solver = Callable[[Problem, float | None], Solution]
 
@@ -141,10 +143,18 @@ class CurveSmoother(Smoother):
         search = grid.lambda_search(normal) if is_shared else LambdaSearch(normal, grid.order)
         criterion = model.noise.reml if self.criterion == "reml" else CRITERIA[self.criterion]
         lam = search.choose(normal, criterion)
+        if model.most_edf < grid.basis.size:
+            most = lam_range(normal, grid.order)[1]
+            while lam < most and self.with_lam(lam).edf(normal) > model.most_edf:
+                lam *= 1.5
         if model.limits_lam:
             wiggles = grid.basis.size ** as_penalty(grid.order).order
             lam = min(lam, 10 * lam_scale(normal, grid.order) * wiggles)
         return replace(self, lam=math.sqrt(lam * self.lam) if damped else lam)
+
+    def edf(self, normal: Normal) -> float:
+        """The effective degrees of freedom of the free fit."""
+        return float(trace_of_solve(self.problem(normal).hessian, normal.gram))
 
     def has_settled(self, previous: Self, model: WorkingModel, tolerance: float) -> bool:
         """Whether lambda has all but stopped moving."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #6a5fb74d
+# %% ../../nbs/internals/pipeline/prepare.ipynb #4ca487f2
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -226,7 +226,7 @@ class SharedSetup:
         )
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #4fccda6a
+# %% ../../nbs/internals/pipeline/prepare.ipynb #75b65d9a
 # The penalty that stands in for none, as a multiple of `lam_scale`. Its square is well above the
 # rounding of the data's part of H.
 VANISHING_LAM = 1e-4
@@ -252,14 +252,13 @@ def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], fl
     criterion's name.
     """
     if choice := prepared.choice:
-        return min(
-            (choice.lam or choose("reml")) * choice.factor,
-            lam_range(normal, prepared.grid.order)[1],
-        )
+        lam = choice.lam or choose("auto")
+        lam = prepared.loss.stiffened(lam, choice.factor, prepared.pieces, prepared.solver)
+        return min(lam, lam_range(normal, prepared.grid.order)[1])
     if isinstance(prepared.options.lam, str):
         if prepared.options.periodic and (working := prepared.working_normal()):
             return cyclic_lam(prepared.grid, *working, prepared.options.lam)
-        return choose("reml" if prepared.options.lam == "auto" else prepared.options.lam)
+        return choose(prepared.options.lam)
     most = 10 * lam_range(normal, prepared.grid.order)[1]
     return prepared.units.solver_lam(prepared.options.lam, most) or lam_for_zero(
         normal, prepared.grid.order
