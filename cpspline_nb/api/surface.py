@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ["fit_surface"]
 
-# %% ../../nbs/internals/api/surface.ipynb #05a6a95a
+# %% ../../nbs/internals/api/surface.ipynb #42c368e2
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.pipeline.surface import fitted_surface
 from cpspline_nb.surfaces.data import gather_points, long_columns
 from cpspline_nb.surfaces.options import check_surface_options
 from cpspline_nb.surfaces.surface import Surface
 
 
-# %% ../../nbs/internals/api/surface.ipynb #1e1199be
+# %% ../../nbs/internals/api/surface.ipynb #1df2223c
 def fit_surface(
     x: Any,
     y: Any,
@@ -31,14 +32,23 @@ def fit_surface(
     degree: int | tuple[int, int] = 3,
     penalty_order: int | tuple[int, int] = 2,
     domain: tuple[Any, Any] | None = None,
-    family: str | Quantile = "gaussian",
+    family: str | Quantile | Tweedie = "gaussian",
     nan_policy: str = "omit",
+    exposure: Any = None,
+    knots: Any = "auto",
+    periodic: bool | tuple[bool, bool] = False,
+    region: str = "rectangle",
 ) -> Surface:
-    """The best smooth surface that obeys the constraints at every (x, y) of its rectangle.
+    """The best smooth surface that obeys the constraints at every (x, y) of its domain.
 
-    Over tensor-product splines s on equally spaced knots, it minimises `sum(weights * (z - s(x,
-    y))**2) + lam_x**2 * sum(diff(coef, order_x, axis=0)**2) + lam_y**2 * sum(diff(coef, order_y,
-    axis=1)**2)`. Other families replace the squares by their own loss.
+    Over tensor-product splines s, it minimises
+
+        sum(weights * (z - s(x, y))**2)
+        + lam_x**2 * sum(diff(coef, order_x, axis=0)**2)
+        + lam_y**2 * sum(diff(coef, order_y, axis=1)**2)
+
+    Other families replace the squares by their own loss. Along a periodic axis the differences
+    wrap round, and on breakpoints that you give they are divided by their spacing, as in `fit`.
 
     Parameters
     ----------
@@ -46,26 +56,36 @@ def fit_surface(
         len(y)); or three tables of one shape, as from `numpy.meshgrid`. x and y may hold dates or
         durations.
     lower, upper : bounds on the surface.
-    shape : for "x", "y" or both, "increasing", "decreasing", "convex", "concave", or a sequence of
-        them. Convex along x and along y is not jointly convex: the saddle x * y is convex along
-        each. Counts and proportions take only "increasing" and "decreasing".
-    weights : nonnegative, in the shape of z. They are the trials for "binomial", and the exposure
-        for "poisson" rates.
-    lam : the smoothing parameter, or "auto" to have REML choose it on the free fit.
+    shape : "increasing", "decreasing", "convex", "concave" or a sequence of them, under the key
+        "x", "y" or a column's name. Convex along x and along y is not jointly convex: the saddle
+        x * y is convex along each. Families with a link take "increasing" and "decreasing", and
+        those with a log link "log-convex" and "log-concave" too.
+    weights : nonnegative, in the shape of z. They are the trials for "binomial".
+    lam : the smoothing parameter. "reml" chooses it on the free fit. "auto" also tries knots that
+        follow skewed values, and smooths more if that clearly predicts left-out points better.
     segments : the number of knot intervals over the domain, or "auto". The limit is 1,000 along an
         axis, and 10,000 for the product of the two.
     degree, penalty_order : 1 to 5, and 1 to 4.
     domain : (start, end). The default is the range of the data, and a wider one forecasts.
-    family : as for `fit`.
+    family, exposure : as for `fit`. The exposure has the shape of z.
     nan_policy : "omit" leaves out points with a missing value, and warns. "raise" refuses them.
+    knots : "auto" (equal, unless lam="auto" finds better), "equal", or the breakpoints, with both
+        ends of the domain.
+    periodic : the domain of that axis is one period, such as (0, 24) for hours. The surface joins
+        smoothly, and any value is folded in. The axis can have no shape.
+    region : "rectangle", or "data" for a surface that lives, and obeys its constraints, on the
+        convex hull of the points. That rules out a periodic axis and opposite shapes. The corners
+        of the hull are saved with the surface, even with `data=False`.
 
-    Each of lam, segments, degree, penalty_order and domain is one value for both axes, or a pair
-    for x and y, as in `lam=(0.5, "auto")` or `domain=(None, (1990, 2040))`.
+    Each of lam, segments, degree, penalty_order, domain, knots and periodic is one value for both
+    axes, or a pair for x and y, as in `lam=(0.5, "auto")` or `domain=(None, (1990, 2040))`. "auto"
+    beside a number means "reml".
 
     Returns
     -------
     A Surface. Its bounds hold with no tolerance, its shapes to 1e-9 of the range of z, and its
     objective is within 1e-4 of the best; if that is not proven, a ConvergenceWarning comes with it.
+    A FitWarning says that the data speak against the fit, and `check()` says more.
     Bad input raises InputError, and constraints that conflict raise InfeasibleError.
 
     Examples
@@ -76,6 +96,7 @@ def fit_surface(
     >>> surface.certificate.holds, bool(0 <= surface(0.5, 0.5) <= surface(2.9, 3) <= surface(3, 3))
     (True, True)
     """
+    columns = long_columns(x, y, z, weights, exposure)
     options = check_surface_options(
         lower=lower,
         upper=upper,
@@ -87,7 +108,9 @@ def fit_surface(
         domain=domain,
         family=family,
         nan_policy=nan_policy,
+        knots=knots,
+        periodic=periodic,
+        region=region,
+        names=(columns["x"].name, columns["y"].name),
     )
-    return fitted_surface(
-        gather_points(long_columns(x, y, z, weights), options.nan_policy), options
-    )
+    return fitted_surface(gather_points(columns, options.nan_policy), options)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #57038de2
+# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #0c0414c9
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,13 +13,14 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline, NdBSpline
 from scipy.ndimage import minimum_filter
+from scipy.spatial import ConvexHull
 from scipy.special import xlogy
 
 from cpspline_nb.inputs.options import as_list
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #1027ecb6
+# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #0f5c5d05
 def two_bumps(x: Any, y: Any) -> Floats:
     """Two bumps on the unit square, on a background that is nearly zero."""
     return np.exp(-((x - 0.3) ** 2 + (y - 0.3) ** 2) / 0.015) + 0.7 * np.exp(
@@ -28,9 +29,7 @@ def two_bumps(x: Any, y: Any) -> Floats:
 
 
 def corner_step(x: Any, y: Any) -> Floats:
-    """Increasing in x and in y on the unit square: nearly 0, then a rise to nearly 1 where both are
-    large.
-    """
+    """Increasing in x and in y: nearly 0, then a rise to nearly 1 where both are large."""
     return 1 / ((1 + np.exp(-25 * (x - 0.5))) * (1 + np.exp(-15 * (y - 0.4))))
 
 
@@ -44,7 +43,7 @@ def noisy_points(
     return x, y, truth(x, y) + rng.normal(0, noise, count)
 
 
-# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #dff5f1dd
+# %% ../../nbs/internals/benchmarks/surface_problems.ipynb #ff73b85a
 Checked = tuple[int, tuple[int, int], float]  # sign * (the derivative of this order - level) >= 0
 
 
@@ -65,41 +64,68 @@ def stated_checks(
 
 
 def grid_lines(spline: NdBSpline, count: int) -> list[Floats]:
-    """`count` equally spaced values over the spline's domain, for each axis."""
+    """`count` values over the spline's domain, as many in each segment, for each axis."""
+    breakpoints = [knots[degree:-degree] for knots, degree in zip(spline.t, spline.k, strict=True)]
     return [
-        np.linspace(knots[degree], knots[-degree - 1], count)
-        for knots, degree in zip(spline.t, spline.k, strict=True)
+        np.interp(np.linspace(0, len(edges) - 1, count), range(len(edges)), edges)
+        for edges in breakpoints
     ]
 
 
-def grid_rows(spline: NdBSpline, count: int, nu: tuple[int, int]) -> list[Floats]:
-    """For each axis, the derivative of each B-spline at the `grid_lines`, per knot interval."""
-    return [
-        BSpline(knots, np.eye(size), degree)(lines, order) * (knots[1] - knots[0]) ** order
-        for knots, degree, size, lines, order in zip(
-            spline.t, spline.k, spline.c.shape, grid_lines(spline, count), nu, strict=True
-        )
-    ]
+def axis_rows(spline: NdBSpline, lines: Sequence[Floats], nu: tuple[int, int]) -> list[Floats]:
+    """For each axis, the derivative of each B-spline at its lines, per knot interval."""
+    rows = []
+    for knots, degree, x, order in zip(spline.t, spline.k, lines, nu, strict=True):
+        size = len(knots) - degree - 1
+        widths = np.diff(knots)[np.clip(np.searchsorted(knots, x, "right") - 1, degree, size - 1)]
+        rows.append(BSpline(knots, np.eye(size), degree)(x, order) * widths[:, None] ** order)
+    return rows
 
 
-def violation_on_grid(spline: NdBSpline, checks: Sequence[Checked], count: int = 1001) -> float:
-    """The worst violation on a `count` x `count` grid. A derivative is taken per knot interval."""
-    worst = 0.0
-    for sign, nu, level in checks:
-        in_x, in_y = grid_rows(spline, count, nu)
-        worst = max(worst, -float((sign * (in_x @ spline.c @ in_y.T - level)).min()))
-    return worst
-
-
-def rows_at_dips(spline: NdBSpline, check: Checked) -> sparse.csr_array:
-    """The rows that give the checked derivative at its violated local minima, on a 601 x
-    601 grid.
-    """
-    sign, nu, level = check
-    in_x, in_y = grid_rows(spline, 601, nu)
+def grid_clearance(spline: NdBSpline, check: Checked, count: int, hull: Floats | None) -> Floats:
+    """The check's left side on a grid. It is infinite outside a polygon with these corners."""
+    (sign, nu, level), (x, y) = check, grid_lines(spline, count)
+    in_x, in_y = axis_rows(spline, (x, y), nu)
     clearance = sign * (in_x @ spline.c @ in_y.T - level)
+    for normal_x, normal_y, offset in () if hull is None else ConvexHull(hull).equations:
+        clearance[normal_x * x[:, None] + normal_y * y + offset > 0] = np.inf
+    return clearance
+
+
+def violation_on_grid(
+    spline: NdBSpline, checks: Sequence[Checked], count: int = 1001, hull: Floats | None = None
+) -> float:
+    """The worst violation on a `count` x `count` grid. A derivative is taken per knot interval."""
+    return max(
+        [0.0, *(-float(grid_clearance(spline, check, count, hull).min()) for check in checks)]
+    )
+
+
+def rows_at_dips(spline: NdBSpline, check: Checked, hull: Floats | None) -> sparse.csr_array:
+    """The rows of the check at its violated local minima, on a fine grid and round any hull."""
+    (sign, nu, level), (x, y) = check, grid_lines(spline, 601)
+    clearance = grid_clearance(spline, check, 601, hull)
     i, j = np.nonzero((clearance == minimum_filter(clearance, 5)) & (clearance < -1e-8))
-    return sparse.csr_array((in_x[i, :, None] * in_y[j, None, :]).reshape(len(i), spline.c.size))
+    places = np.column_stack([x[i], y[j]])
+    if hull is not None:
+        edge = np.linspace(hull, np.roll(hull, -1, axis=0), 1000, axis=1).reshape(-1, 2)
+        clearance = sign * (spline(edge, nu=nu) - level)
+        places = np.vstack(
+            [places, edge[(clearance == minimum_filter(clearance, 5)) & (clearance < 0)]]
+        )
+    in_x, in_y = axis_rows(spline, list(places.T), nu)
+    return sparse.csr_array((in_x[:, :, None] * in_y[:, None]).reshape(len(places), spline.c.size))
+
+
+def kron(along_x: Floats, along_y: Floats) -> sparse.csr_array:
+    """The sparse matrix that applies one matrix along each axis of a table, read row by row."""
+    return sparse.kron(sparse.csr_array(along_x), sparse.csr_array(along_y), format="csr")
+
+
+def differences_along(size: int, degree: int, order: int, periodic: bool) -> list[Floats]:
+    """One axis's matrix of differences, and the matrix that picks its distinct coefficients."""
+    distinct = size - degree * periodic
+    return [np.diff(np.eye(size), order, axis=0)[:distinct], np.eye(size)[:distinct]]
 
 
 def by_cvxpy(
@@ -113,57 +139,55 @@ def by_cvxpy(
     weights: Floats | None = None,
     form: str = "squares",
     refinements: int = 0,
+    periodic: Sequence[bool] = (False, False),
+    hull: Floats | None = None,
+    differences: Sequence[Floats] | None = None,
 ) -> tuple[NdBSpline, float]:
-    """The spline on the knots of `like` that is best under the checks on a `count` x `count` grid,
-    and its objective.
+    """The best spline on the knots of `like` under the checks on a grid, and its objective.
 
-    `form` is "squares", as the objective is written; "normal", the same through its normal
-    equations; or "poisson" or "binomial", the deviance. Each refinement adds the dips on a far
-    finer grid, and solves again.
+    The grid has `count` lines each way, and is cut down to the `hull` if its corners are given.
+    Each refinement adds the dips on a far finer grid, and solves again. `form` is "squares", as
+    the objective is written; "normal", the same through its normal equations; or "poisson" or
+    "binomial", the deviance. `differences` may replace the two matrices of plain differences.
     """
     import cvxpy as cp
 
     (x, y, z), (rows, columns) = points, like.c.shape
-    weights, coef = np.ones(len(z)) if weights is None else weights, cp.Variable(rows * columns)
+    weights = np.ones(len(z)) if weights is None else weights
+    coef = cp.Variable(rows * columns)
     design = NdBSpline.design_matrix(np.column_stack([x, y]), like.t, like.k)
     design.resize((len(z), rows * columns))  # SciPy leaves out the last columns if they are empty
-    along_x = sparse.kron(
-        sparse.csr_array(np.diff(np.eye(rows), orders[0], axis=0)), sparse.eye_array(columns)
+    (down, same_x), (across, same_y) = map(
+        differences_along, like.c.shape, like.k, orders, periodic
     )
-    along_y = sparse.kron(
-        sparse.eye_array(rows), sparse.csr_array(np.diff(np.eye(columns), orders[1], axis=0))
-    )
-    rough, eta = sparse.vstack([lams[0] * along_x, lams[1] * along_y]), design @ coef
+    down, across = differences or (down, across)
+    rough = sparse.vstack([lams[0] * kron(down, same_y), lams[1] * kron(same_x, across)])
+    eta = design @ coef
     if form == "normal":
         hessian = design.T @ sparse.diags_array(weights) @ design + rough.T @ rough
-        objective = (
-            cp.quad_form(coef, cp.psd_wrap(hessian))
-            - 2 * (design.T @ (weights * z)) @ coef
-            + weights @ z**2
-        )
+        linear = 2 * (design.T @ (weights * z)) @ coef
+        objective = cp.quad_form(coef, cp.psd_wrap(hessian)) - linear + weights @ z**2
     elif form == "squares":
-        objective = cp.sum_squares(cp.multiply(np.sqrt(weights), eta - z)) + cp.sum_squares(
-            rough @ coef
-        )
+        misfit = cp.sum_squares(cp.multiply(np.sqrt(weights), eta - z))
+        objective = misfit + cp.sum_squares(rough @ coef)
     else:
         saturated = xlogy(z, z) + (-z if form == "poisson" else xlogy(1 - z, 1 - z))
         cumulant = cp.exp(eta) if form == "poisson" else cp.logistic(eta)
-        objective = 2 * weights @ (cumulant - cp.multiply(z, eta) + saturated) + cp.sum_squares(
-            rough @ coef
-        )
-    cuts = [
-        sign
-        * (
-            sparse.kron(*map(sparse.csr_array, grid_rows(like, count, nu)), format="csr") @ coef
-            - level
-        )
-        >= 0
-        for sign, nu, level in checks
-    ]
+        deviance = 2 * weights @ (cumulant - cp.multiply(z, eta) + saturated)
+        objective = deviance + cp.sum_squares(rough @ coef)
+    table, cuts = cp.reshape(coef, (rows, columns), order="C"), []
+    for along, degree, wraps in zip((table, table.T), like.k, periodic, strict=True):
+        if wraps:
+            cuts.append(along[:degree] == along[-degree:])
+    for sign, nu, level in checks:
+        grid = kron(*axis_rows(like, grid_lines(like, count), nu))
+        if hull is not None:
+            grid = grid[np.isfinite(grid_clearance(like, (sign, nu, level), count, hull)).ravel()]
+        cuts.append(sign * (grid @ coef - level) >= 0)
     for remaining in reversed(range(refinements + 1)):
         value = cp.Problem(cp.Minimize(objective), cuts).solve(solver=cp.CLARABEL)
         spline = NdBSpline(like.t, np.reshape(np.asarray(coef.value), (rows, columns)), like.k)
         for sign, nu, level in checks if remaining else ():
-            if (dips := rows_at_dips(spline, (sign, nu, level))).shape[0]:
+            if (dips := rows_at_dips(spline, (sign, nu, level), hull)).shape[0]:
                 cuts.append(sign * (dips @ coef - level) >= 0)
     return spline, float(value)

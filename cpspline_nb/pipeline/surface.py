@@ -5,105 +5,63 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #fb1a96b3
+# %% ../../nbs/internals/pipeline/surface.ipynb #873d8b5f
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from cpspline_nb.checks.examination import Notes, conflict_of
-from cpspline_nb.errors import InputError
+from cpspline_nb.errors import FitWarning, InputError, warn
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.families.family import Estimate, Loss
+from cpspline_nb.families.family import Estimate, Family, Loss, SquaredLoss, WorkingData
+from cpspline_nb.families.huber import HuberFamily
 from cpspline_nb.families.working import NoiseVariance
-from cpspline_nb.inputs.translate import domain_of
 from cpspline_nb.pipeline.shared import units_of, warn_if_unproven
-from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.banded import NotDefinite, solve_factored
+from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import WeightedDesign
-from cpspline_nb.pspline.units import equal_knot_map
+from cpspline_nb.pspline.least_squares import Normal
+from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.results.state import shown_rows
+from cpspline_nb.selection.safeguard import steadiest
 from cpspline_nb.surfaces.bands import SurfacePosterior, cautious_lams
 from cpspline_nb.surfaces.certificate import certify_surface, inside_bounds
-from cpspline_nb.surfaces.data import SurfaceData, require_spread
+from cpspline_nb.surfaces.data import SurfaceData
+from cpspline_nb.surfaces.hull import Hull, Outline, hull_of
+from cpspline_nb.surfaces.layout import SurfaceLayout, lay_out
 from cpspline_nb.surfaces.options import SurfaceOptions
 from cpspline_nb.surfaces.penalty import TensorPenalty
-from cpspline_nb.surfaces.segments import surface_segments, warn_if_pattern_left, warn_if_uneven
+from cpspline_nb.surfaces.safeguard import LeftOutPoints, stiffened
+from cpspline_nb.surfaces.segments import warn_if_pattern_left
 from cpspline_nb.surfaces.smoother import SURFACE_GAP, SurfaceSmoother, gap_to_seek
+from cpspline_nb.surfaces.smoothing import choose_penalty, surface_reml
 from cpspline_nb.surfaces.solve import SurfaceSolver
-from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState, called
-from cpspline_nb.surfaces.surface import Surface, place_in_words
-from cpspline_nb.surfaces.tensor import TensorBasis, tensor_design
+from cpspline_nb.surfaces.state import PointSample, SurfaceState, called, place_in_words, tensor_of
+from cpspline_nb.surfaces.surface import Surface
+from cpspline_nb.surfaces.tensor import tensor_design
 
-
-# %% ../../nbs/internals/pipeline/surface.ipynb #cda3b57b
-def lay_out(data: SurfaceData, options: SurfaceOptions) -> tuple[Side, Side]:
-    """The domain, and the basis that was asked for or that z needs, along each axis."""
-    domains = [
-        domain_of(along, given) for along, given in zip(data.along, options.domains, strict=True)
-    ]
-    stretch = np.array(
-        [
-            np.ptp(domain) / np.ptp(along.extent)
-            for domain, along in zip(domains, data.along, strict=True)
-        ]
-    )
-    segments = surface_segments(
-        data,
-        options.family.stabilised(data.z),
-        options.segments,
-        options.orders,
-        stretch,
-    )
-
-    def side(axis: int) -> Side:
-        role, along, order, degree = (
-            "xy"[axis],
-            data.along[axis],
-            options.orders[axis],
-            options.degrees[axis],
-        )
-        basis = Basis(options.segments[axis] or max(segments[axis], order + 1 - degree), degree)
-        if basis.size <= order:
-            raise InputError(
-                f"{basis.size} coefficients along {role} have no differences of order {order}."
-                " Raise segments, or lower penalty_order."
-            )
-        with called(role, instead_of="x"):
-            knot_map = equal_knot_map(domains[axis], basis)
-        return Side(
-            role=role,
-            name=along.names[0],
-            axis=along.axis,
-            domain=domains[axis],
-            basis=basis,
-            knot_map=knot_map,
-        )
-
-    return side(0), side(1)
-
-
-# The penalty on the roughest wiggle, in weights of a coefficient, past which the data are lost to
-# rounding.
-STIFFEST = 1e12
+# %% ../../nbs/internals/pipeline/surface.ipynb #1905f98b
+# Past this penalty on the roughest wiggle, in weights of a coefficient, the data are rounded away.
+STIFFEST_PENALTY = 1e12
 # A pivot of H under this share of its diagonal entry is nothing but rounding error.
-SINGULAR = 1e-14
+SINGULAR_PIVOT = 1e-14
 
 
 class PreparedSurface:
     """The data with their basis and their loss, in the solver's units."""
 
-    def __init__(self, data: SurfaceData, options: SurfaceOptions) -> None:
-        self.data, self.options, family = data, options, options.family
-        with called("z", instead_of="y"):
-            family.check_range(data.z)
-        require_spread(data, options.orders)
-        self.sides = lay_out(data, options)
-        self.tensor = TensorBasis(self.sides[0].basis, self.sides[1].basis)
+    def __init__(
+        self, data: SurfaceData, options: SurfaceOptions, layout: SurfaceLayout, hull: Hull | None
+    ) -> None:
+        self.data, self.options, self.layout, self.hull = data, options, layout, hull
+        self.sides, self.tensor = layout.sides, tensor_of(layout.sides, hull)
         # If a bound lies beyond all the data, the surface will be there, so the range takes it in.
         ends = np.clip([data.z.min(), data.z.max()], *options.bounds)
-        self.units = units_of(family, np.append(data.z, ends), data.weights)
+        self.units = units_of(options.family, np.append(data.z, ends), data.weights)
         self.scaling = self.units.scaling
         pairs = zip(self.sides, data.along, strict=True)
         design = tensor_design(self.tensor, *(side.in_knots(along.x) for side, along in pairs))
@@ -117,46 +75,100 @@ class PreparedSurface:
         """The user's lambda along an axis in the solver's units, for data of this total weight."""
         if (lam := self.options.lams[axis]) is None:
             return None
-        most = math.sqrt(STIFFEST * weight / self.tensor.size / 4 ** self.options.orders[axis])
+        most = math.sqrt(
+            STIFFEST_PENALTY * weight / self.tensor.size / 4 ** self.options.orders[axis]
+        )
         return self.units.solver_lam(lam, most, f" along {self.sides[axis].role}")
 
-    def solved(self) -> tuple[Loss, Estimate]:
-        """The loss with all that its rounds have learnt, and the constrained fit."""
+    def tuned_for(self, family: Family) -> tuple[Loss, SurfaceSmoother, Normal]:
+        """The loss after its rounds, the smoother with its lambdas, and the first model."""
         options, scaling = self.options, self.scaling
-        loss = options.family.loss(self.points, self.data.z, scaling)
+        loss = family.loss(self.points, self.data.z, scaling)
         model = loss.opening()
         given = self.given_lam(0, model.normal.weight), self.given_lam(1, model.normal.weight)
         conditions = [item.rescaled(scaling.centre, scaling.scale) for item in options.conditions]
         smoother = SurfaceSmoother(
             solver=SurfaceSolver(self.tensor, conditions),
             tensor_penalty=TensorPenalty(
-                self.tensor, options.orders, (given[0] or 0, given[1] or 0)
+                self.tensor, self.layout.orders, (given[0] or 0, given[1] or 0)
             ),
             given=given,
             aimed_gap=gap_to_seek(len(self.data.z)),
         )
-        try:
-            if None in given or loss.learns_in_rounds:
-                loss, smoother = loss.tuned(smoother, model)
-            first = smoother.problem(model.normal)
-            if (first.factor[:, 0] ** 2 < SINGULAR * first.hessian[:, 0]).any():
-                raise NotDefinite(0)
-            return loss, loss.solved(smoother, model.normal)
-        except NotDefinite as error:
-            raise InputError(
-                "The data and the penalty do not determine the surface in double precision: there "
-                "are too many patches without data. Raise lam, narrow domain, or lower segments or "
-                "penalty_order."
-            ) from error
+        if None in given or loss.learns_in_rounds:
+            loss, smoother = loss.tuned(smoother, model)
+        return loss, smoother, model.normal
+
+    @cached_property
+    def tuned(self) -> tuple[Loss, SurfaceSmoother, Normal]:
+        """`tuned_for` the family that was asked for."""
+        return self.tuned_for(self.options.family)
+
+    def solved(self, factor: float) -> tuple[SurfaceSmoother, Estimate]:
+        """The smoother with `factor` times its lambdas, and the constrained fit."""
+        loss, smoother, normal = self.tuned
+        if factor > 1:
+            penalty = stiffened(normal, smoother.tensor_penalty, factor)
+            smoother = replace(smoother, tensor_penalty=penalty)
+        first = smoother.problem(normal)
+        if (first.factor[:, 0] ** 2 < SINGULAR_PIVOT * first.hessian[:, 0]).any():
+            raise NotDefinite(0)
+        return smoother, loss.solved(smoother, normal)
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #836b8319
+# %% ../../nbs/internals/pipeline/surface.ipynb #df5b8c3b
+# Graded knots along an axis must lower REML's score by this much, as a parameter must lower AIC.
+GRADING_COST = 2.0
+
+
+def working_response(prepared: PreparedSurface) -> WorkingData | None:
+    """Least squares that resemble the loss near its free fit. None if the data are separated."""
+    loss = prepared.options.family.loss(prepared.points, prepared.data.z, prepared.scaling)
+    if isinstance(loss, SquaredLoss):
+        z = prepared.normalised(prepared.data.z)
+        return WorkingData(y=z, weights=None, scaling=Scaling(), noise=loss.noise)
+    loss, smoother, normal = (
+        prepared.tuned if loss.has_curvature else prepared.tuned_for(HuberFamily())
+    )
+    coef = loss.solved(smoother.unconstrained(), normal).coef
+    return None if loss.is_separated(coef) else loss.working_data(coef)
+
+
+def chosen_among(candidates: list[PreparedSurface]) -> tuple[PreparedSurface, float]:
+    """The layout to use, and the factor on its lambdas."""
+    if (working := working_response(candidates[-1])) is None:
+        return candidates[0], 1.0
+    weights = candidates[0].points.weights if working.weights is None else working.weights
+    x, y = candidates[0].data.along
+    left_out = LeftOutPoints(x.x, y.x, working.y, weights)
+
+    def ranked(prepared: PreparedSurface) -> tuple[float, Iterator[Any]]:
+        if (
+            working.weights is None
+        ):  # these are the squares themselves, so the search can serve twice
+            _, smoother, normal = prepared.tuned
+            penalty = smoother.tensor_penalty
+        else:
+            normal = prepared.points.design.normal(working.y, weights)
+            penalty = choose_penalty(
+                normal, prepared.tensor, prepared.layout.orders, noise=working.noise
+            )
+        score = surface_reml(normal, penalty, working.noise) + GRADING_COST * len(
+            prepared.layout.graded
+        )
+        rungs = left_out.ladder(prepared.sides, normal, penalty)
+        return score, (((prepared, factor), errors) for factor, errors in rungs)
+
+    ranking = sorted(map(ranked, candidates), key=lambda entry: entry[0])
+    ladders = [ladder for score, ladder in ranking if score < math.inf]
+    return steadiest(ladders) if ladders else (candidates[0], 1.0)
+
+
+# %% ../../nbs/internals/pipeline/surface.ipynb #5670acac
 def certified_surface(
     prepared: PreparedSurface, estimate: Estimate
 ) -> tuple[Floats, float, Certificate]:
-    """The coefficients in the units of z, their objective in the solver's, and their
-    certificate.
-    """
+    """The coefficients in the units of z, the solver's objective, and the certificate."""
     tensor, conditions, scaling = prepared.tensor, prepared.options.conditions, prepared.scaling
     coef = inside_bounds(
         tensor, conditions, scaling.centre + scaling.scale * estimate.coef, scaling.scale
@@ -174,9 +186,7 @@ def certified_surface(
 
 
 def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
-    """Gives a ConvergenceWarning if a constraint is not proven, or the gap is wider than was
-    promised.
-    """
+    """Gives a ConvergenceWarning if a constraint is not proven, or the gap is too wide."""
     remedy = "Raise lam, or lower segments."
     if abs(prepared.scaling.centre) > 1e6 * prepared.scaling.scale:
         remedy = "z is far from zero for its range, so subtract a constant from it."
@@ -189,16 +199,79 @@ def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
     warn_if_unproven("surface", proof, proof.gap, SURFACE_GAP, remedy, where)
 
 
-def warn_if_unresolved(prepared: PreparedSurface, loss: Loss, estimate: Estimate) -> None:
-    """Warns once if the knots are too few, or in the wrong places, for what the data show."""
-    data, z = prepared.data, prepared.normalised(prepared.data.z)
+# %% ../../nbs/internals/pipeline/surface.ipynb #8b06474d
+# The empty part bends the fit if it costs this many variances of the noise.
+BENDING_COST = 10.0
+# It must also move a fitted value by this share of the range of z.
+BENDING_SHARE = 0.02
 
-    def residuals(coef: Floats) -> Floats:
-        return loss.scores(coef) / prepared.points.weights
 
-    if not warn_if_uneven(data, residuals(estimate.coef), z, prepared.options.orders):
-        segments = prepared.tensor.x.segments, prepared.tensor.y.segments
-        warn_if_pattern_left(data, residuals(estimate.problem.free), z, segments)
+def fit_on_hull(
+    prepared: PreparedSurface, smoother: SurfaceSmoother, estimate: Estimate
+) -> Floats | None:
+    """The coefficients under constraints on the hull alone, if those fit clearly better."""
+    exchange, problem, (x, y) = smoother.solver.exchange, estimate.problem, prepared.data.along
+    if prepared.hull or any(prepared.tensor.periodic) or smoother.solver.restriction:
+        return None
+    variance = max(problem.objective(problem.free) / len(x.x), estimate.least_variance)
+    if (
+        not len(exchange.cuts)
+        or problem.rise(problem.free, estimate.coef) < BENDING_COST * variance
+    ):
+        return None
+    try:
+        tensor = tensor_of(prepared.sides, hull_of(x.x, y.x))
+    except InputError:  # the points lie on one line
+        return None
+    is_outside = ~cast(Outline, tensor.outline).contains(exchange.cuts.places(tensor)[1])
+    rows = exchange.cuts.inequalities(tensor, exchange.conditions)[0]
+    force = rows.T @ (exchange.multipliers * is_outside)
+    if force @ solve_factored(problem.factor, force) < BENDING_COST * variance:
+        return None
+    confined = replace(
+        smoother,
+        solver=SurfaceSolver(tensor, exchange.conditions),
+        tensor_penalty=replace(smoother.tensor_penalty, tensor=tensor),
+    )
+    loss, _, normal = prepared.tuned
+    coef = loss.solved(confined, normal).coef
+    return coef if problem.rise(coef, estimate.coef) > BENDING_COST * variance else None
+
+
+def warn_if_bent(prepared: PreparedSurface, smoother: SurfaceSmoother, estimate: Estimate) -> None:
+    """Gives a FitWarning if constraints outside the hull of the data bend the fit at the data."""
+    if (relaxed := fit_on_hull(prepared, smoother, estimate)) is None:
+        return
+    scaling, data = prepared.scaling, prepared.data
+    ours, better = (
+        prepared.options.family.mean(
+            scaling.centre + scaling.scale * prepared.points.design.times(coef)
+        )
+        for coef in (estimate.coef, relaxed)
+    )
+    worst = np.abs(ours - better).argmax()
+    if abs(ours[worst] - better[worst]) > BENDING_SHARE * np.ptp(data.z) > 0:
+        place = place_in_words(prepared.sides, [along.x[worst] for along in data.along])
+        warn(
+            "The constraints act in a part of the rectangle that has no data, and bend the fit"
+            f" elsewhere: at {place} it is {ours[worst]:.4g}, and would be {better[worst]:.4g}."
+            ' If they need hold only among the data, pass region="data".',
+            FitWarning,
+        )
+
+
+# %% ../../nbs/internals/pipeline/surface.ipynb #1107cc3b
+def warn_if_unresolved(prepared: PreparedSurface, estimate: Estimate) -> None:
+    """Warns if the knots are too few for what the data show."""
+    residuals = prepared.tuned[0].scores(estimate.problem.free) / prepared.points.weights
+    segments = prepared.tensor.x.segments, prepared.tensor.y.segments
+    warn_if_pattern_left(prepared.data, residuals, prepared.normalised(prepared.data.z), segments)
+
+
+def reasons_for(layout: SurfaceLayout, factor: float) -> tuple[str, ...]:
+    """How the choice departed from REML on equal knots, in words."""
+    reasons = [f"knots that follow the values of {name}" for name in layout.graded]
+    return (*reasons, *["smoother, since that predicts left-out points better"] * (factor > 1))
 
 
 def point_sample(data: SurfaceData) -> PointSample:
@@ -218,7 +291,7 @@ def surface_notes(prepared: PreparedSurface, estimate: Estimate) -> Notes:
     problem, scaling, design = estimate.problem, prepared.scaling, prepared.points.design
     rows, count = shown_rows(len(prepared.data.z)), problem.normal.count
     misfit = problem.objective(problem.free) if estimate.noise_from_misfit else 0.0
-    spare = count - math.prod(prepared.options.orders)
+    spare = count - problem.penalty.nullity
     noise = NoiseVariance(estimate.least_variance).from_residuals(misfit, count, spare)
     return Notes(
         weights=None if prepared.data.along[0].weights is None else prepared.data.weights[rows],
@@ -229,13 +302,31 @@ def surface_notes(prepared: PreparedSurface, estimate: Estimate) -> Notes:
 
 def fitted_surface(data: SurfaceData, options: SurfaceOptions) -> Surface:
     """The certified surface in the user's units, for data and options that are checked already."""
-    prepared = PreparedSurface(data, options)
-    (loss, estimate), units = prepared.solved(), prepared.units
-    (coef, objective, proof), problem = certified_surface(prepared, estimate), estimate.problem
+    with called("z", instead_of="y"):
+        options.family.check_range(data.z)
+    data, layouts = lay_out(data, options)
+    hull = hull_of(data.along[0].x, data.along[1].x) if options.region == "data" else None
+    candidates = [PreparedSurface(data, options, layout, hull) for layout in layouts]
+    try:
+        prepared, factor = (
+            chosen_among(candidates) if options.is_automatic else (candidates[0], 1.0)
+        )
+        smoother, estimate = prepared.solved(factor)
+    except NotDefinite as error:
+        raise InputError(
+            "The data and the penalty do not determine the surface in double precision: there "
+            "are too many patches without data. Raise lam, narrow domain, or lower segments or "
+            "penalty_order."
+        ) from error
+    (loss, tuned, _), units, problem = prepared.tuned, prepared.units, estimate.problem
+    coef, objective, proof = certified_surface(prepared, estimate)
     warn_if_short(prepared, proof)
+    warn_if_bent(prepared, smoother, estimate)
     chosen = options.lams[0] is None, options.lams[1] is None
-    if all(chosen):  # a given lambda may smooth a pattern away on purpose
-        warn_if_unresolved(prepared, loss, estimate)
+    if all(chosen) and factor == 1:  # a larger lambda may smooth a pattern away on purpose
+        warn_if_unresolved(prepared, estimate)
+    # The band allows for all that REML finds plausible, even if the safeguard has overruled it.
+    plausible = tuned.tensor_penalty if factor > 1 else problem.penalty
     lam_x, lam_y = map(units.user_lam, problem.penalty.lams, options.lams)
     noise, tallies = NoiseVariance(least=estimate.least_variance), None
     if options.family.link:
@@ -257,13 +348,15 @@ def fitted_surface(data: SurfaceData, options: SurfaceOptions) -> Surface:
         posterior=SurfacePosterior(
             gram=problem.normal.gram,
             penalty=problem.penalty,
-            band_lams=cautious_lams(problem.normal, problem.penalty, chosen, noise),
+            band_lams=cautious_lams(problem.normal, plausible, chosen, noise),
             misfit=estimate.misfit,
             count=len(data.z),
             least_variance=noise.least,
         ),
         tallies=tallies,
         source=point_sample(data),
+        hull=hull,
+        reasons=reasons_for(prepared.layout, factor),
     )
     surface = Surface(state, surface_notes(prepared, estimate))
     return surface._checked() if all(chosen) else surface

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/certificate.ipynb #52fa94f4
+# %% ../../nbs/internals/surfaces/certificate.ipynb #ab673eaf
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,12 +14,12 @@ import numpy as np
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.solve import TOLERANCE
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.surfaces.bernstein import control_nets, find_dips
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts, value_limits
 from cpspline_nb.surfaces.exchange import inner_surface
+from cpspline_nb.surfaces.region import piece_dips
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/certificate.ipynb #a8748e9a
+# %% ../../nbs/internals/surfaces/certificate.ipynb #98480a47
 # A net is a weighted mean of coefficients, and so is each of up to 60 halvings. Each loses at most
 # 3.5 eps of the largest.
 NET_ROUNDING = 256 * np.finfo(float).eps
@@ -32,26 +32,29 @@ VALUE_ROUNDING = 64 * np.finfo(float).eps
 LARGEST_SHAPE_REPAIR = 1e-7
 
 
+def net_rounding(tensor: TensorBasis, clearance: Floats) -> float:
+    """More than the rounding error of any net. Those of trapezoids have up to twice the degree."""
+    return float(NET_ROUNDING * (4 if tensor.outline else 1) * np.abs(clearance).max())
+
+
 def inside_bounds(
     tensor: TensorBasis, conditions: Sequence[SurfaceCondition], coef: Floats, scale: float
 ) -> Floats:
-    """The coefficients, moved so that rounding cannot take the surface past a bound. Shapes are
-    kept.
-    """
+    """The coefficients, moved so that rounding cannot take the surface past a bound."""
     floor, ceiling = value_limits(conditions)
     if floor == ceiling:
         return np.full(len(coef), floor)
     inner, share = inner_surface(tensor, conditions, coef, scale), 0.0
     for condition in conditions:
-        clearance = condition.clearance(tensor.table(coef))
+        clearance = condition.windows(tensor, coef)
         if not condition.on_value and clearance.min() > VALUE_ROUNDING * np.abs(coef).max():
             continue
-        margin = 2 * NET_ROUNDING * np.abs(clearance).max() + VALUE_ROUNDING * np.abs(coef).max()
-        nets = control_nets(tensor, [condition], coef) - margin
-        if (depth := -find_dips(nets, slack=margin).floor.min()) <= 0:
+        margin = 2 * net_rounding(tensor, clearance) + VALUE_ROUNDING * np.abs(coef).max()
+        depth = -piece_dips(tensor, [condition], coef, slack=margin, lowered=margin).floor
+        if depth.max() <= 0:
             continue
-        room = condition.clearance(tensor.table(inner)).min()
-        needed = depth / room if depth < room else 1.0
+        room = condition.room(tensor, inner)[depth > 0]
+        needed = (depth[depth > 0] / np.maximum(room, depth[depth > 0])).max()
         if (
             condition.on_value
             or needed * np.abs(inner - coef).max() <= LARGEST_SHAPE_REPAIR * scale
@@ -67,9 +70,7 @@ def certify_surface(
     scale: float,
     gap: float,
 ) -> Certificate:
-    """Proves a floor under every condition on every patch. `scale` is the range of z, and `where`
-    is in knot units.
-    """
+    """Proves a floor under every piece. `scale` is the range of z. `where` is in knot units."""
     tolerance = float(TOLERANCE * scale + VALUE_ROUNDING * np.abs(coef).max())
     found = [
         Certificate(
@@ -77,11 +78,11 @@ def certify_surface(
         )
     ]
     for condition in conditions:
-        clearance = condition.clearance(tensor.table(coef))
+        clearance = condition.windows(tensor, coef)
         if clearance.min() >= 0:  # B-splines are nonnegative
             continue
-        nets = control_nets(tensor, [condition], coef) - NET_ROUNDING * np.abs(clearance).max()
-        dips = find_dips(nets, slack=0.0 if condition.on_value else tolerance / 1000)
+        slack = 0.0 if condition.on_value else tolerance / 1000
+        dips = piece_dips(tensor, [condition], coef, slack, net_rounding(tensor, clearance))
         worst = np.argsort(dips.floor)[:1]
         if (violation := -float(dips.floor[worst[0]])) > 0:
             place = SurfaceCuts(piece=worst, t=dips.t[worst]).places(tensor)[1][0]

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/data.ipynb #03c4d157
+# %% ../../nbs/internals/surfaces/data.ipynb #ecd2591c
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -16,18 +17,11 @@ from numpy.polynomial.legendre import legvander2d
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.columns import Column, IndexedColumn, as_column, as_numbers
-from cpspline_nb.inputs.data import (
-    Data,
-    Labels,
-    data_along,
-    gather_columns,
-    warn_of_order,
-    weight_factors,
-)
+from cpspline_nb.inputs.data import Data, Labels, data_along, gather_columns, warn_of_order
 from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #27469c85
+# %% ../../nbs/internals/surfaces/data.ipynb #25a650e1
 def is_table(values: Any) -> bool:
     """Whether the values have several rows and several columns."""
     try:
@@ -87,9 +81,10 @@ def side_labels(side: Column, role: str, labels: Any) -> list[Labels]:
     return []
 
 
-def long_columns(x: Any, y: Any, z: Any, weights: Any) -> dict[str, Column]:
-    """x, y, z and any weights as columns, whether z came as a column or as a table."""
-    measures = {"z": z} | ({} if weights is None else {"weights": weights})
+def long_columns(x: Any, y: Any, z: Any, weights: Any, exposure: Any = None) -> dict[str, Column]:
+    """x, y, z and any weights and exposure as columns, whether z came as a column or as a table."""
+    factors = {"weights": weights, "exposure": exposure}
+    measures = {"z": z} | {role: values for role, values in factors.items() if values is not None}
     given = {"x": x, "y": y} | measures
     if not is_table(z):
         for role in filter(lambda role: is_table(given[role]), given):
@@ -122,7 +117,7 @@ def long_columns(x: Any, y: Any, z: Any, weights: Any) -> dict[str, Column]:
     return columns
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #8ea94d4e
+# %% ../../nbs/internals/surfaces/data.ipynb #c3bdbb7f
 @dataclass(frozen=True)
 class SurfaceData:
     """The points that count, as z against x and as z against y, which share all but x."""
@@ -146,7 +141,7 @@ def gather_points(columns: dict[str, Column], nan_policy: str) -> SurfaceData:
     rows = gather_columns(
         predictors={"x": columns["x"], "y": columns["y"]},
         measures={"z": columns["z"]},
-        weights=weight_factors(columns.get("weights")),
+        weights={role: columns[role] for role in ("weights", "exposure") if role in columns},
         nan_policy=nan_policy,
     )
     return SurfaceData(
@@ -154,12 +149,12 @@ def gather_points(columns: dict[str, Column], nan_policy: str) -> SurfaceData:
     )
 
 
-# %% ../../nbs/internals/surfaces/data.ipynb #02238c68
+# %% ../../nbs/internals/surfaces/data.ipynb #13a4ae24
 # A singular value of the polynomials at the points counts as zero below this share of the largest.
 LEAST_SPREAD = 1e-6
 
 
-def require_spread(data: SurfaceData, orders: tuple[int, int]) -> None:
+def require_spread(data: SurfaceData, orders: Sequence[int]) -> None:
     """Raises InputError unless the points fix the polynomial that the penalty leaves free."""
     for role, along, order in zip("xy", data.along, orders, strict=True):
         if (distinct := len(np.unique(along.x))) < max(order, 2):

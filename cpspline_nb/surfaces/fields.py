@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/fields.ipynb #b6b63263
+# %% ../../nbs/internals/surfaces/fields.ipynb #b33bf015
 import math
 
 import numpy as np
 
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Basis
+from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.fields import (
     Fields,
@@ -21,19 +22,21 @@ from cpspline_nb.results.fields import (
     read_certificate,
     read_family,
 )
+from cpspline_nb.selection.unequal import UnequalBasis, divided_differences
 from cpspline_nb.surfaces.bands import SurfacePosterior
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts
-from cpspline_nb.surfaces.penalty import TensorPenalty
-from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState
+from cpspline_nb.surfaces.hull import Hull
+from cpspline_nb.surfaces.penalty import Orders, TensorPenalty
+from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState, tensor_of
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/fields.ipynb #75128a9a
+# %% ../../nbs/internals/surfaces/fields.ipynb #54384a26
 SURFACE_VERSION = 2
 
 
 def side_fields(state: SurfaceState, axis: int) -> Fields:
     """The entry `x` or `y`."""
-    side = state.sides[axis]
+    side, order = state.sides[axis], state.posterior.penalty.orders[axis]
     return {
         "name": side.name,
         "kind": side.axis.kind,
@@ -43,7 +46,10 @@ def side_fields(state: SurfaceState, axis: int) -> Fields:
         "segments": side.basis.segments,
         "origin": side.knot_map.origin,
         "step": side.knot_map.step,
-        "penalty_order": state.posterior.penalty.orders[axis],
+        "breakpoints": side.breakpoints if isinstance(side.basis, UnequalBasis) else None,
+        "periodic": side.periodic,
+        "penalty_order": as_penalty(order).order,
+        "divided": isinstance(order, Penalty),
         "lam": state.lams[axis],
         "lam_chosen": state.chosen[axis],
     }
@@ -51,14 +57,13 @@ def side_fields(state: SurfaceState, axis: int) -> Fields:
 
 def surface_fields(state: SurfaceState) -> Fields:
     """A surface in the present format."""
-    posterior, source, offsets = (
-        state.posterior,
-        state.source,
-        np.flatnonzero(state.posterior.gram.any(axis=0)),
-    )
+    posterior, source = state.posterior, state.source
+    offsets = np.flatnonzero(posterior.gram.any(axis=0))
     fields = {
         "x": side_fields(state, 0),
         "y": side_fields(state, 1),
+        "hull": state.hull.corners if state.hull else None,
+        "reasons": state.reasons,
         "coefficients": state.table,
         "centre": state.scaling.centre,
         "scale": state.scaling.scale,
@@ -93,21 +98,27 @@ def surface_fields(state: SurfaceState) -> Fields:
 
 def read_side(fields: Fields, role: str) -> Side:
     """The entry `x` or `y`."""
-    return Side(
+    side = Side(
         role=role,
         name=fields["name"],
         axis=Axis(fields["kind"], fields["time_zone"]),
         domain=tuple(fields["domain"]),
         basis=Basis(fields["segments"], fields["degree"]),
         knot_map=KnotMap(fields["origin"], fields["step"]),
+        periodic=fields.get("periodic", False),
     )
+    return side.on(np.array(fields["breakpoints"])) if fields.get("breakpoints") else side
 
 
-def read_surface_posterior(
-    fields: Fields, tensor: TensorBasis, orders: tuple[int, int]
-) -> SurfacePosterior:
+def read_order(fields: Fields, basis: Basis) -> Order:
+    """The differences of the entry `x` or `y`."""
+    order = fields["penalty_order"]
+    return divided_differences(basis, order) if fields.get("divided") else order
+
+
+def read_surface_posterior(fields: Fields, tensor: TensorBasis, orders: Orders) -> SurfacePosterior:
     """The entry `posterior`."""
-    gram = np.zeros((tensor.size, tensor.offsets[-1] + 1))
+    gram = np.zeros((tensor.size, tensor.diagonals))
     gram[:, fields["offsets"]] = np.transpose(fields["diagonals"])
     return SurfacePosterior(
         gram=gram,
@@ -125,7 +136,8 @@ def read_surface(fields: Fields, version: int = SURFACE_VERSION) -> SurfaceState
         fields[name] for name in ("x", "y", "data", "certificate", "tallies")
     )
     sides, (lower, upper) = (read_side(x, "x"), read_side(y, "y")), fields["bounds"]
-    tensor = TensorBasis(sides[0].basis, sides[1].basis)
+    hull = Hull(np.array(fields["hull"], float)) if fields.get("hull") else None
+    tensor = tensor_of(sides, hull)
     return SurfaceState(
         sides=sides,
         table=np.array(fields["coefficients"], float).reshape(tensor.shape),
@@ -145,7 +157,7 @@ def read_surface(fields: Fields, version: int = SURFACE_VERSION) -> SurfaceState
             t=np.array(fields["contacts"]["t"], float).reshape(-1, 2),
         ),
         posterior=read_surface_posterior(
-            fields["posterior"], tensor, (x["penalty_order"], y["penalty_order"])
+            fields["posterior"], tensor, (read_order(x, tensor.x), read_order(y, tensor.y))
         ),
         tallies=tallies and (np.array(tallies[0], float), np.array(tallies[1], float)),
         source=PointSample(
@@ -154,4 +166,6 @@ def read_surface(fields: Fields, version: int = SURFACE_VERSION) -> SurfaceState
             count=data["count"],
             omitted=data["omitted"],
         ),
+        hull=hull,
+        reasons=tuple(fields.get("reasons", ())),
     )

@@ -5,31 +5,40 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/options.ipynb #bfc46e62
-from collections.abc import Callable, Mapping
+# %% ../../nbs/internals/surfaces/options.ipynb #338dde4a
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cpspline_nb.errors import InfeasibleError, InputError
-from cpspline_nb.exact.constraints import SHAPES, as_code, as_pair, real_number, whole_number
+from cpspline_nb.errors import InfeasibleError, InputError, warn
+from cpspline_nb.exact.constraints import as_code, as_pair, real_number, whole_number
 from cpspline_nb.families.family import Family
 from cpspline_nb.inputs.family import checked_family
 from cpspline_nb.inputs.options import (
+    LOG_SHAPES,
+    WHOLE_SHAPES,
     as_list,
+    checked_knots,
     checked_lam_number,
     checked_nan_policy,
+    checked_periodic_flag,
     checked_segments,
     one_of,
     shape_named,
 )
 from cpspline_nb.surfaces.conditions import SurfaceCondition
+from cpspline_nb.surfaces.penalty import Orders
 from cpspline_nb.surfaces.smoothing import GivenLams
+from cpspline_nb.surfaces.solve import vanishing_order
+from cpspline_nb.surfaces.state import Side
 
-# %% ../../nbs/internals/surfaces/options.ipynb #8098e1c2
-MOST_ALONG, MOST_PATCHES = 1_000, 10_000  # segments along one axis, and the product of the two
+# %% ../../nbs/internals/surfaces/options.ipynb #304e2c48
+# The most segments along one axis, and the largest product of the two.
+MOST_ALONG = 1_000
+MOST_PATCHES = 10_000
 
 
 def for_each_axis(value: Any, name: str, check: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -43,12 +52,41 @@ def for_each_axis(value: Any, name: str, check: Callable[[Any], Any]) -> tuple[A
     return check(pair[0]), check(pair[1])
 
 
+def require_few_patches(along_x: int, along_y: int) -> None:
+    """Raises InputError if these segments make too large a basis."""
+    if along_x * along_y > MOST_PATCHES:
+        raise InputError(
+            f"{along_x} by {along_y} segments make {along_x * along_y:,} patches, and the limit is"
+            f" {MOST_PATCHES:,}. Use fewer segments."
+        )
+
+
 def lam_or_none(lam: Any) -> float | None:
     """A nonnegative number, or None for one that REML is to choose."""
     if lam is None or isinstance(lam, str):
         one_of("auto" if lam is None else lam, "lam", ("auto", "reml"), ", or a number")
         return None
     return checked_lam_number(lam)
+
+
+def knots_of_axes(knots: Any) -> tuple[Any, Any]:
+    """ "auto", "equal" or the breakpoints for each axis, from one of those or from a pair."""
+    entries = [knots] if isinstance(knots, str) or not np.iterable(knots) else list(knots)
+    is_word = [isinstance(entry, str) and entry.isalpha() for entry in entries]
+    if len(entries) > 1 and not any(is_word) and not any(map(np.ndim, entries)):
+        return knots, knots
+    return for_each_axis(
+        knots,
+        "knots",
+        lambda value: checked_knots({"knots": value, "segments": "auto", "lam": None}),
+    )
+
+
+class ChosenLams(tuple[float, float]):
+    """A surface's two lambdas, which remember the unequal knots that they were chosen on."""
+
+    sides: Sequence[Side] = ()
+    orders: Orders
 
 
 def domains_of(domain: Any) -> tuple[Any, Any]:
@@ -60,7 +98,7 @@ def domains_of(domain: Any) -> tuple[Any, Any]:
     return as_pair(pair[0], "The domain of x"), as_pair(pair[1], "The domain of y")
 
 
-# %% ../../nbs/internals/surfaces/options.ipynb #a72fd952
+# %% ../../nbs/internals/surfaces/options.ipynb #f60681ef
 def value_bounds(lower: Any, upper: Any) -> tuple[float, float]:
     """The two bounds as floats, infinite where there is none."""
     floor = -np.inf if lower is None else real_number(lower, "lower", infinite=True)
@@ -73,7 +111,25 @@ def value_bounds(lower: Any, upper: Any) -> tuple[float, float]:
     return floor, ceiling
 
 
-def shape_conditions(shape: Any, degrees: tuple[int, int]) -> list[SurfaceCondition]:
+def axis_named(key: Any, names: Sequence[str]) -> int:
+    """The axis that a key of `shape` stands for: "x", "y", or the name of one column."""
+    if key in ("x", "y"):
+        axis = "xy".index(key)
+        if names[1 - axis] == key != names[axis]:
+            warn(
+                f'In shape=, "{key}" is the {("first", "second")[axis]} argument, {names[axis]!r},'
+                f" and not the column that is named {key!r}. Rename the columns to be sure."
+            )
+        return axis
+    if names[0] == names[1] == str(key):
+        raise InputError(f'Both columns are named {key!r}. Use "x" and "y" as the keys of shape.')
+    choices = dict.fromkeys(["x", "y", *names])
+    return names.index(one_of(str(key), "axis in shape", choices))
+
+
+def shape_conditions(
+    shape: Any, degrees: tuple[int, int], columns: Sequence[str]
+) -> list[SurfaceCondition]:
     """The conditions that `shape` names, each once."""
     if not isinstance(shape, Mapping):
         raise InputError(
@@ -81,10 +137,11 @@ def shape_conditions(shape: Any, degrees: tuple[int, int]) -> list[SurfaceCondit
             ' "increasing", "y": ("decreasing", "convex")}.'
         )
     conditions = []
-    for role, names in shape.items():
-        axis = "xy".index(one_of(role, "axis in shape", ("x", "y")))
-        for name in as_list(names):
-            bound, label = SHAPES[shape_named(name)], f"{name} in {role}"
+    for key, names in shape.items():
+        axis = axis_named(key, columns)
+        for given in as_list(names):
+            name = shape_named(given, WHOLE_SHAPES)
+            bound, label = WHOLE_SHAPES[name], f"{name} in {'xy'[axis]}"
             if (order := bound.derivative) > degrees[axis]:
                 raise InputError(
                     f"{label} is on derivative {order}, which is zero at degree={degrees[axis]}."
@@ -101,18 +158,22 @@ def shape_conditions(shape: Any, degrees: tuple[int, int]) -> list[SurfaceCondit
 
 
 def on_spline(stated: list[SurfaceCondition], family: Family) -> tuple[SurfaceCondition, ...]:
-    """The conditions on the spline, which under a link is not the surface. Those that the link
-    ensures are dropped.
-    """
-    levels = [family.spline_level(c.level, c.sign, sum(c.nu), c.label) for c in stated]
-    return tuple(
-        replace(condition, level=level)
-        for condition, level in zip(stated, levels, strict=True)
-        if level is not None
-    )
+    """The conditions on the spline, without those that a link ensures."""
+    kept = []
+    for condition in stated:
+        level: float | None = 0.0
+        if condition.label.startswith(tuple(LOG_SHAPES)):
+            family.check_log_shape(condition.label)
+        else:
+            level = family.spline_level(
+                condition.level, condition.sign, sum(condition.nu), condition.label
+            )
+        if level is not None:
+            kept.append(replace(condition, level=level))
+    return tuple(kept)
 
 
-# %% ../../nbs/internals/surfaces/options.ipynb #d4e6a8d1
+# %% ../../nbs/internals/surfaces/options.ipynb #22ece485
 @dataclass(frozen=True)
 class SurfaceOptions:
     """The arguments of `fit_surface`, checked. A pair is for x and y, and None in it is "auto"."""
@@ -127,6 +188,43 @@ class SurfaceOptions:
     domains: tuple[Any, Any]
     family: Family
     nan_policy: str
+    knots: tuple[Any, Any]  # "auto", "equal", or the breakpoints as they were given
+    periodic: tuple[bool, bool]
+    region: str
+    is_automatic: bool  # whether lam="auto" leaves the knots and the safeguard to us
+    recalled: ChosenLams | None
+
+
+def refuse_combinations(options: SurfaceOptions) -> None:
+    """Raises InputError for options that make sense alone but not together."""
+    for axis, role in enumerate("xy"):
+        shapes = [condition.label for condition in options.conditions if condition.nu[axis]]
+        if options.segments[axis] and not isinstance(options.knots[axis], str):
+            raise InputError(
+                f"knots= and segments= both say where the knots go along {role}. Pass one of them."
+            )
+        if options.region == "data" and vanishing_order(options.conditions, axis):
+            raise InputError(
+                f"Opposite shapes make the surface flat or straight along {role}, which"
+                ' region="data" cannot confine to the hull. Leave region= out.'
+            )
+        if not options.periodic[axis]:
+            continue
+        if shapes:
+            raise InputError(
+                f"A periodic surface that is {shapes[0]} is constant along {role}. Leave that shape"
+                " out, or pass periodic= as a pair for x and y."
+            )
+        if options.orders[axis] > options.degrees[axis]:
+            raise InputError(
+                f"A penalty of order {options.orders[axis]} cannot wrap round at"
+                f" degree={options.degrees[axis]}. Lower penalty_order, or raise degree."
+            )
+        if options.region == "data":
+            raise InputError(
+                'Points on a cycle have no convex hull, so region="data" cannot be periodic.'
+                " Leave one of them out."
+            )
 
 
 def check_surface_options(
@@ -141,22 +239,22 @@ def check_surface_options(
     domain: Any,
     family: Any,
     nan_policy: Any,
+    knots: Any = "auto",
+    periodic: Any = False,
+    region: Any = "rectangle",
+    names: Sequence[str] = ("x", "y"),
 ) -> SurfaceOptions:
-    """The keyword arguments of `fit_surface`, checked."""
+    """The keyword arguments of `fit_surface`, checked. `names` are those of the columns."""
     family, bounds = checked_family(family), value_bounds(lower, upper)
     degrees = for_each_axis(degree, "degree", lambda value: whole_number(value, "degree", 1, 5))
     counts = for_each_axis(segments, "segments", partial(checked_segments, most=MOST_ALONG))
-    if (counts[0] or 1) * (counts[1] or 1) > MOST_PATCHES:
-        raise InputError(
-            f"segments={counts} makes {counts[0] * counts[1]:,} patches, and the limit is"
-            f" {MOST_PATCHES:,}. Lower segments."
-        )
+    require_few_patches(counts[0] or 1, counts[1] or 1)
     stated = [
         SurfaceCondition(sign=sign, level=level, label=f"{name}={as_code(level)}")
         for name, sign, level in zip(("lower", "upper"), (1, -1), bounds, strict=True)
         if np.isfinite(level)
-    ] + shape_conditions({} if shape is None else shape, degrees)
-    return SurfaceOptions(
+    ] + shape_conditions({} if shape is None else shape, degrees, names)
+    options = SurfaceOptions(
         bounds=bounds,
         constraints=tuple(condition.label for condition in stated),
         conditions=on_spline(stated, family),
@@ -169,4 +267,11 @@ def check_surface_options(
         domains=domains_of(domain),
         family=family,
         nan_policy=checked_nan_policy(nan_policy),
+        knots=knots_of_axes(knots),
+        periodic=for_each_axis(periodic, "periodic", checked_periodic_flag),
+        region=one_of(region, "region", ("rectangle", "data")),
+        is_automatic=all(for_each_axis(lam, "lam", lambda value: value in ("auto", None))),
+        recalled=lam if isinstance(lam, ChosenLams) else None,
     )
+    refuse_combinations(options)
+    return options

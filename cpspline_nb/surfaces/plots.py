@@ -5,23 +5,25 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #1cdd95c8
+# %% ../../nbs/internals/surfaces/plots.ipynb #aa59a92b
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from cpspline_nb.display.style import ORANGE, PURPLE, RED, panels
+from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.drawing import for_drawing, name_axis
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.surfaces.state import SurfaceState, surface_response
+from cpspline_nb.surfaces.hull import Hull, hull_of
+from cpspline_nb.surfaces.state import Side, SurfaceState, surface_response
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #9d090135
-# How the contacts of each condition are marked. There are at most two bounds and four shapes that
-# can bind.
+# %% ../../nbs/internals/surfaces/plots.ipynb #7d5e89e9
+# The contacts of each condition have their own mark. At most two bounds and four shapes can bind.
 CONTACT_MARKS = (
     (RED, "x"),
     ("black", "+"),
@@ -33,9 +35,7 @@ CONTACT_MARKS = (
 
 
 def contour_levels(values: Floats, bounds: tuple[float, float]) -> Floats:
-    """Round levels that cover the values, and pass no bound. A surface that is flat to rounding
-    gets one colour.
-    """
+    """Round levels that cover the values and pass no bound. A flat surface gets one colour."""
     low, high = float(values.min()), float(values.max())
     if high - low <= 1e-9 * max(-low, high):
         return np.array([-0.01, 0.01]) * (abs(low) or 1) + low
@@ -48,10 +48,8 @@ def rate_levels(values: Floats) -> Floats:
     """Levels at 1, 2 and 5 times the powers of ten, that cover the positive values."""
     powers = np.arange(np.floor(np.log10(values.min())), np.log10(values.max()) + 1)
     levels = np.outer(10.0**powers, [1, 2, 5]).ravel()
-    return levels[
-        max(np.searchsorted(levels, values.min()) - 1, 0) : np.searchsorted(levels, values.max())
-        + 1
-    ]
+    first, last = np.searchsorted(levels, [values.min(), values.max()])
+    return levels[max(first - 1, 0) : last + 1]
 
 
 def draw_contacts(ax: Axes, state: SurfaceState) -> None:
@@ -77,32 +75,108 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
         )
 
 
+# %% ../../nbs/internals/surfaces/plots.ipynb #acc36203
+# An axis is drawn in knot units if its segments differ by this factor.
+STRONG_GRADING = 30
+# The opacity of what no data support.
+FADED = 0.2
+# An axis with no more distinct values than this has a tick at each.
+MOST_TICKS = 7
+
+
+def supported_part(state: SurfaceState) -> Hull | None:
+    """The hull of the data, which runs right round a periodic axis. None if it is unknown."""
+    if state.hull:
+        return state.hull
+    points = state.source.points[:, :2]
+    if len(points) < state.source.count:  # then the B-splines that met any data stand in for them
+        is_met = state.tensor.table(state.posterior.gram[:, 0]) > 0
+        middles = [
+            side.knot_map.to_x(j - (side.basis.degree - 1) / 2)
+            for side, j in zip(state.sides, np.nonzero(is_met), strict=True)
+        ]
+        points = np.column_stack(middles)
+    for axis, side in enumerate(state.sides):
+        if side.periodic:
+            points = np.tile(points, (2, 1))
+            points[:, axis] = np.repeat(side.domain, len(points) // 2)
+    try:
+        return hull_of(*points.T)
+    except InputError:
+        return None
+
+
+def boundary(state: SurfaceState, hull: Hull) -> tuple[Floats, Floats]:
+    """The x and the y of the hull's edge, with a corner at every knot line."""
+    side_x, side_y = state.sides
+    outline = hull.outline(side_x.breakpoints, side_y.breakpoints)
+    x = side_x.knot_map.to_x(np.append(outline.breaks, outline.breaks[::-1]))
+    return x, side_y.knot_map.to_x(np.append(outline.lower, outline.upper[::-1]))
+
+
+def graded_ticks(side: Side, values: Floats) -> Floats:
+    """The values themselves if they are few, or round numbers that are even in knot units."""
+    if 2 < len(distinct := np.unique(values)) <= MOST_TICKS:
+        return distinct
+    ticks = side.knot_map.to_x(np.linspace(0, side.basis.segments, MOST_TICKS))
+    gaps = np.diff(ticks)
+    unit = 10 ** np.floor(np.log10(np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))))
+    ticks = np.round(ticks / unit) * unit
+    return np.unique(ticks[(side.domain[0] <= ticks) & (ticks <= side.domain[1])])
+
+
+def dress_axis(ax: Axes, side: Side, values: Floats) -> None:
+    """Gives one axis its name, and a scale and ticks that suit these values of it."""
+    drawn, widths = (ax.xaxis if side.role == "x" else ax.yaxis), side.basis.widths
+    if side.axis.kind != "date" and widths.max() > STRONG_GRADING * widths.min():
+        set_scale = ax.set_xscale if side.role == "x" else ax.set_yscale
+        set_scale("function", functions=(side.knot_map.to_knots, side.knot_map.to_x))
+        drawn.set_ticks(graded_ticks(side, values))
+        drawn.set_major_formatter("{x:g}")
+    elif side.axis.kind != "date":
+        drawn.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=not (values % 1).any()))
+        drawn.set_major_formatter(ScalarFormatter(useOffset=False))
+    name_axis(drawn, side.axis, side.name)
+
+
 def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     """Filled contours, the data in the same colours, and the contacts."""
     if ax is None:
         ax = panels(x="", y="")
         ax.figure.set_size_inches(6.5, 4.8)
-    side_x, side_y = state.sides
+    (side_x, side_y), points = state.sides, state.source.points
     x, y = (
-        np.linspace(*side.domain, min(max(150, 4 * side.basis.segments), 2000))
+        side.knot_map.to_x(np.linspace(0, count, min(max(150, 4 * count), 2000))).clip(*side.domain)
         for side in state.sides
+        for count in [side.basis.segments]
     )
-    values, points = surface_response(state, x, y[:, None]), state.source.points
+    supported = values = surface_response(state, x, y[:, None])
+    if hull := supported_part(state):
+        edge_x, edge_y = boundary(state, hull)
+        inside = values[~hull.excludes(x, y[:, None])]
+        supported = np.append(inside, surface_response(state, edge_x, edge_y))
     # Rates that span decades get a logarithmic scale, unless much of the map has no events.
     decades = (
         bool(state.model.link)
         and state.model.link.name == "log"
-        and values.max() > 50 * values.min() > 0
+        and supported.max() > 50 * supported.min() > 0
         and np.sum(points[:, 2] == 0) <= 0.2 * len(points)
     )
-    levels = rate_levels(values) if decades else contour_levels(values, state.bounds)
+    levels = rate_levels(supported) if decades else contour_levels(supported, state.bounds)
     colours: dict[str, Any] = {
         "cmap": "YlGnBu",
         "norm": (LogNorm if decades else Normalize)(levels[0], levels[-1]),
     }
-    filled = ax.contourf(
-        for_drawing(side_x.axis, x), for_drawing(side_y.axis, y), values, levels, **colours
-    )
+    # Beyond the levels, the colour is that of the nearest.
+    values = np.clip(values, levels[0], levels[-1])
+    mesh = for_drawing(side_x.axis, x), for_drawing(side_y.axis, y)
+    if hull and not state.hull:
+        ax.contourf(*mesh, values, levels, alpha=FADED, **colours)
+    filled = ax.contourf(*mesh, values, levels, **colours)
+    if hull:
+        along_x = ax.convert_xunits(for_drawing(side_x.axis, edge_x))
+        along_y = ax.convert_yunits(for_drawing(side_y.axis, edge_y))
+        filled.set_clip_path(Polygon(np.column_stack([along_x, along_y]), transform=ax.transData))
     dot = float(np.clip(9000 / max(len(points), 1), 3, 30))
     ax.scatter(
         for_drawing(side_x.axis, points[:, 0]),
@@ -119,8 +193,8 @@ def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     ax.figure.colorbar(filled, ax=ax, format="%g" if decades else None).set_label(
         state.source.name, parse_math=False
     )
-    name_axis(ax.xaxis, side_x.axis, side_x.name)
-    name_axis(ax.yaxis, side_y.axis, side_y.name)
+    dress_axis(ax, side_x, points[:, 0])
+    dress_axis(ax, side_y, points[:, 1])
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="upper center",

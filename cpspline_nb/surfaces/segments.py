@@ -5,42 +5,42 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/segments.ipynb #2d76f488
+# %% ../../nbs/internals/surfaces/segments.ipynb #3910dd2a
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from cpspline_nb.errors import warn
+from cpspline_nb.errors import FitWarning, warn
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import scaling_of
+from cpspline_nb.results.state import shown_rows
 from cpspline_nb.surfaces.data import SurfaceData
 from cpspline_nb.surfaces.options import MOST_ALONG, MOST_PATCHES
 from cpspline_nb.surfaces.penalty import SurfaceProblem
-from cpspline_nb.surfaces.smoothing import choose_penalty, penalty_spectrum
+from cpspline_nb.surfaces.smoothing import choose_penalty
 from cpspline_nb.surfaces.tensor import TensorBasis, tensor_design
 
-# %% ../../nbs/internals/surfaces/segments.ipynb #c33e3a43
-# Segments that are chosen over the data, along an axis with enough distinct values.
+# %% ../../nbs/internals/surfaces/segments.ipynb #b1078f12
+# An axis with enough distinct values gets at least this many segments over the data.
 FEWEST_ALONG = 12
-FIRST_PATCHES = 900  # of the first pilot fit
-MOST_AUTO_PATCHES = 3600  # of any basis that is chosen, over the extent of the data
-CLOSE_ENOUGH = 1e-4  # of the range of z: a pilot with smaller residuals is not refined
+# The first pilot fit has this many patches.
+FIRST_PATCHES = 900
+# No basis that is chosen has more patches than this over the extent of the data.
+MOST_AUTO_PATCHES = 3600
+# A pilot whose residuals are under this share of the range of z is not refined.
+NEGLIGIBLE_RESIDUAL = 1e-4
 
 
 def resolution(x: Floats) -> float:
-    """The most segments that the distinct values of x can tell apart: their span over a smallish
-    gap.
-    """
+    """The most segments that the distinct x can tell apart: their span over a smallish gap."""
     lines = np.unique(x)
     return min(float(np.ptp(lines) / np.quantile(np.diff(lines), 0.25, method="lower")), MOST_ALONG)
 
 
 def within_budget(wanted: Floats, patches: float) -> Floats:
-    """Whole numbers of segments, with the larger cut back first until their product is at most
-    `patches`.
-    """
+    """Whole numbers of segments whose product is at most `patches`. The larger is cut first."""
     wanted = np.clip(np.round(wanted), 1, MOST_ALONG)
     smaller = min(wanted.min(), math.isqrt(int(patches)))
     return np.minimum(wanted, patches // smaller)
@@ -53,9 +53,7 @@ def pilot_fit(
     segments: Floats,
     orders: tuple[int, int],
 ) -> SurfaceProblem:
-    """A cubic REML fit of z, where `places` hold the points' positions in [0, 1] along
-    each axis.
-    """
+    """A cubic REML fit of z. `places` holds the points' positions in [0, 1] along each axis."""
     tensor = TensorBasis(Basis(int(segments[0])), Basis(int(segments[1])))
     design = tensor_design(tensor, places[0] * segments[0], places[1] * segments[1])
     normal = design.normal(z, data.weights / data.weights.mean())
@@ -67,15 +65,9 @@ def pilot_fit(
 def axis_edf(pilot: SurfaceProblem, axis: int) -> float:
     """The degrees of freedom that the fit has along one axis, if the data were evenly spread."""
     size, penalty = pilot.tensor.shape[axis], pilot.penalty
-    # Each eigenvector of the penalty is nearly a wave, which cubic B-splines pass with the gain
-    # sinc^4.
+    # Each eigenvector of the penalty is nearly a wave, which cubics pass with the gain sinc^4.
     weight = pilot.normal.weight / pilot.tensor.size * np.sinc(np.arange(size) / (2 * size)) ** 8
-    return float(
-        np.sum(
-            weight
-            / (weight + penalty.lams[axis] ** 2 * penalty_spectrum(size, penalty.orders[axis]))
-        )
-    )
+    return float(np.sum(weight / (weight + penalty.lams[axis] ** 2 * penalty.along[axis].spectrum)))
 
 
 def surface_segments(
@@ -85,16 +77,12 @@ def surface_segments(
     orders: tuple[int, int],
     stretch: Floats,
 ) -> tuple[int, int]:
-    """The segments that are `given`, and enough for z elsewhere. The domain is `stretch` times the
-    data's extent.
-    """
+    """The segments that are `given`, or enough for z on a domain `stretch` times the data's."""
     if given[0] and given[1]:
         return given[0], given[1]
     scaling, finest = scaling_of(z), np.array([resolution(along.x) for along in data.along])
-    z, budget = (
-        (z - scaling.centre) / scaling.scale,
-        min(max(2 * len(z), FEWEST_ALONG**2), MOST_AUTO_PATCHES),
-    )
+    z = (z - scaling.centre) / scaling.scale
+    budget = min(max(2 * len(z), FEWEST_ALONG**2), MOST_AUTO_PATCHES)
     fewest = np.minimum(2 * finest, FEWEST_ALONG)
     wanted = within_budget(finest, min(budget, FIRST_PATCHES))
     places = [(along.x - along.extent[0]) / np.ptp(along.extent) for along in data.along]
@@ -102,7 +90,7 @@ def surface_segments(
         tried, pilot = wanted, pilot_fit(data, z, places, wanted, orders)
         needs = 2 * np.array([axis_edf(pilot, 0), axis_edf(pilot, 1)])
         wanted = within_budget(np.maximum(np.minimum(needs, finest), fewest), budget)
-        if pilot.misfit(pilot.free) < CLOSE_ENOUGH**2 * len(z):
+        if pilot.normal.misfit(pilot.free) < NEGLIGIBLE_RESIDUAL**2 * len(z):
             wanted = np.maximum(np.minimum(wanted, tried), np.round(fewest))
         if (wanted <= 1.25 * np.maximum(tried, fewest)).all():
             break
@@ -111,15 +99,10 @@ def surface_segments(
     return along_x, given[1] or min(int(wanted[1]), MOST_PATCHES // along_x)
 
 
-# %% ../../nbs/internals/surfaces/segments.ipynb #d6eb5e37
-NEIGHBOURS_SAMPLE = 5000  # points whose residuals are compared
-
-
+# %% ../../nbs/internals/surfaces/segments.ipynb #ff5ad290
 def missed_pattern(data: SurfaceData, residuals: Floats, z: Floats) -> float:
-    """The share of the variance of z that the residuals have in common with their neighbours', less
-    two standard errors.
-    """
-    rows = np.random.default_rng(0).permutation(len(z))[:NEIGHBOURS_SAMPLE]
+    """The least share of the variance of z that residuals have in common with their neighbours."""
+    rows = shown_rows(len(z))
     # Ranks, so that neighbours do not depend on units or on uneven spacing. Replicates are pooled.
     ranks = np.column_stack(
         [np.unique(along.x[rows], return_inverse=True)[1] for along in data.along]
@@ -128,7 +111,7 @@ def missed_pattern(data: SurfaceData, residuals: Floats, z: Floats) -> float:
     site = site.ravel()  # NumPy 2.0.0 gives a column
     weights = data.weights[rows] / data.weights[rows].mean()
     variance = weights @ (z[rows] - np.average(z[rows], weights=weights)) ** 2
-    if len(sites) < 2 or variance < 1e-12 * len(rows):
+    if len(sites) < 2 or variance < 1e-12 * len(site):
         return 0.0
     pooled = np.bincount(site, weights * residuals[rows]) / np.sqrt(np.bincount(site, weights))
     products = pooled * pooled[KDTree(sites).query(sites, k=[2])[1][:, 0]]
@@ -142,42 +125,6 @@ def warn_if_pattern_left(
     if (share := missed_pattern(data, residuals, z)) > 0.05:
         warn(
             f"segments={segments} is too coarse: a pattern with at least {share:.0%} of the"
-            " variance of z is left in the residuals. Raise segments."
+            " variance of z is left in the residuals. Raise segments.",
+            FitWarning,
         )
-
-
-# %% ../../nbs/internals/surfaces/segments.ipynb #938edc1f
-CROWDED = 0.15  # an axis is crowded if half of its distinct values lie in this share of its range
-
-
-def warn_if_uneven(
-    data: SurfaceData, residuals: Floats, z: Floats, orders: tuple[int, int]
-) -> bool:
-    """Warns, and says so, if an axis is crowded and a fit against its ranks is far closer than this
-    one.
-    """
-    crowded, places = [], []
-    for role, along in zip("xy", data.along, strict=True):
-        lines = np.unique(along.x)
-        half = len(lines) // 2
-        is_crowded = (lines[half:] - lines[:-half]).min() < CROWDED * np.ptp(lines)
-        crowded += [role] * bool(is_crowded)
-        places.append(
-            np.searchsorted(lines, along.x) / (len(lines) - 1)
-            if is_crowded
-            else (along.x - lines[0]) / np.ptp(lines)
-        )
-    if not crowded or len(z) < 20:
-        return False
-    pilot = pilot_fit(data, z, places, np.full(2, 20.0), orders)
-    # REML's estimate.
-    noise = pilot.objective(pilot.free) / (len(z) - math.prod(pilot.penalty.orders))
-    left = np.average(residuals**2, weights=data.weights)
-    if left <= 2 * noise + (0.01 * np.ptp(z)) ** 2:
-        return False
-    warn(
-        f"The values of {' and '.join(crowded)} are too uneven for equal segments, and the surface"
-        " misses detail where they crowd. If they span decades, fit against their logarithms, with"
-        " a small constant added if there is a zero."
-    )
-    return True

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/smoother.ipynb #f5d73aa5
+# %% ../../nbs/internals/surfaces/smoother.ipynb #e6dc522b
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #3a2d2940
+# %% ../../nbs/internals/surfaces/solve.ipynb #7792c56b
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,10 +18,10 @@ from cpspline_nb.surfaces.conditions import NO_CUTS, SurfaceCondition, cuts_at, 
 from cpspline_nb.surfaces.exchange import SurfaceExchange, SurfaceSolution
 from cpspline_nb.surfaces.interior import CentredObjective, centred
 from cpspline_nb.surfaces.penalty import SurfaceProblem
-from cpspline_nb.surfaces.tensor import TensorBasis
+from cpspline_nb.surfaces.tensor import TensorBasis, knots_of
 
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #77fd7526
+# %% ../../nbs/internals/surfaces/solve.ipynb #3d54687e
 def vanishing_order(conditions: Sequence[SurfaceCondition], axis: int) -> int | None:
     """The lowest derivative along this axis that opposite shapes force to zero, if any."""
     stated = {(condition.nu[axis], condition.sign) for condition in conditions}
@@ -34,8 +34,10 @@ def polynomial_axis(basis: Basis, order: int | None) -> tuple[Basis, Floats]:
         return basis, np.eye(basis.size)
     if order == 1:
         return Basis(1, 0), np.ones((basis.size, 1))
-    # These are the coefficients of the line u / S.
-    places = (np.arange(basis.size) - (basis.degree - 1) / 2) / basis.segments
+    # These are the coefficients of the line from 0 to 1: the means of the inner knots.
+    places = np.convolve(knots_of(basis)[1:-1], np.ones(basis.degree), "valid") / basis.degree
+    start, stop = knots_of(basis)[[basis.degree, basis.size]]
+    places = (places - start) / (stop - start)
     return Basis(1, 1), np.column_stack([1 - places, places])
 
 
@@ -45,9 +47,13 @@ class Restriction:
     def __init__(self, tensor: TensorBasis, conditions: Sequence[SurfaceCondition]) -> None:
         x, in_x = polynomial_axis(tensor.x, vanishing_order(conditions, 0))
         y, in_y = polynomial_axis(tensor.y, vanishing_order(conditions, 1))
-        self.full, self.tensor = tensor, TensorBasis(x, y)
+        self.full, self.tensor = tensor, TensorBasis(x, y, tensor.periodic)
+        in_x, in_y = in_x[: tensor.counts[0]], in_y[: tensor.counts[1]]
         by_table = sparse.kron(sparse.csr_array(in_x), sparse.csr_array(in_y), format="coo")
-        places = tensor.index.ravel()[by_table.row], self.tensor.index.ravel()[by_table.col]
+        places = (
+            tensor.index[: len(in_x), : len(in_y)].ravel()[by_table.row],
+            self.tensor.index.ravel()[by_table.col],
+        )
         self.lift = sparse.csr_array((by_table.data, places), shape=(tensor.size, self.tensor.size))
         self.kept = [
             i
@@ -61,7 +67,7 @@ class Restriction:
         full = triangle + sparse.triu(triangle.T, 1)
         small = sparse.tril(self.lift.T @ full @ self.lift, format="coo")
         hessian = np.zeros(
-            (self.tensor.size, max((small.row - small.col).max(), self.tensor.offsets[-1]) + 1)
+            (self.tensor.size, max((small.row - small.col).max(), self.tensor.diagonals - 1) + 1)
         )
         hessian[small.col, small.row - small.col] = small.data
         factor, free = cholesky(hessian), np.zeros(self.tensor.size)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/state.ipynb #0393772a
+# %% ../../nbs/internals/surfaces/state.ipynb #de4cdc54
 import itertools
 import math
 import re
@@ -22,18 +22,20 @@ from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.families.family import Family, Pointwise
 from cpspline_nb.inputs.columns import on_axis
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.translate import Interval
+from cpspline_nb.inputs.translate import Interval, fold
 from cpspline_nb.pspline.banded import cholesky, solve_triangle
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.domain import continuation, gauss_rule, nearest_in_domain
-from cpspline_nb.surfaces.bands import SurfaceError, SurfacePosterior, basis_rows
+from cpspline_nb.selection.unequal import UnequalBasis, on_breakpoints
+from cpspline_nb.surfaces.bands import SurfaceError, SurfacePosterior, basis_rows, places_within
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts
+from cpspline_nb.surfaces.hull import HULL_MARGIN, Hull
 from cpspline_nb.surfaces.tensor import TensorBasis
 from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #e1589b82
+# %% ../../nbs/internals/surfaces/state.ipynb #80ec0e90
 @contextmanager
 def called(role: str, instead_of: str) -> Iterator[None]:
     """Rewords an InputError from the curve's code, which knows this column by another letter."""
@@ -55,6 +57,29 @@ class Side:
     domain: tuple[float, float]
     basis: Basis
     knot_map: KnotMap
+    periodic: bool = False  # if so, any value is folded into the domain
+
+    @property
+    def knots(self) -> Floats:
+        """All the knots in the user's units, with those past the ends."""
+        if isinstance(self.basis, UnequalBasis):
+            return np.array(self.basis.places)
+        return self.knot_map.to_x(self.basis.knots)
+
+    @property
+    def breakpoints(self) -> Floats:
+        """The knots from one end of the domain to the other."""
+        return self.knots[self.basis.degree : self.basis.size + 1]
+
+    def on(self, breakpoints: Floats) -> "Side":
+        """The same side on other breakpoints. If it is periodic, so are the knots past its ends."""
+        degree, period = self.basis.degree, breakpoints[-1] - breakpoints[0]
+        basis, knot_map = on_breakpoints(breakpoints, degree)
+        if self.periodic:
+            before, after = breakpoints[-degree - 1 : -1], breakpoints[1 : degree + 1]
+            places = np.concatenate([before - period, breakpoints, after + period])
+            basis = UnequalBasis(basis.segments, degree, tuple(places.tolist()))
+        return replace(self, basis=basis, knot_map=knot_map)
 
     def numbers(self, values: Any) -> Floats:
         """The user's values of this variable, as floats."""
@@ -66,13 +91,22 @@ class Side:
         return np.clip(self.knot_map.to_knots(x), 0, self.basis.segments)
 
     def nearest(self, x: Floats, outside: str | None) -> tuple[Floats, Flags]:
-        """As `nearest_in_domain`, along this side."""
+        """As `nearest_in_domain`, along this side. A periodic one has no outside."""
+        if self.periodic:
+            return fold(x, self.domain), np.zeros(np.shape(x), bool)
         return nearest_in_domain(x, self.domain, self.axis, self.role, outside)
 
     @property
     def span(self) -> str:
         """The domain in words."""
         return " to ".join(map(self.axis.text, self.domain))
+
+
+def tensor_of(sides: Sequence[Side], hull: Hull | None = None) -> TensorBasis:
+    """The basis on two sides, with conditions that hold on the hull if there is one."""
+    x, y = sides
+    outline = hull.widened(HULL_MARGIN).outline(x.breakpoints, y.breakpoints) if hull else None
+    return TensorBasis(x.basis, y.basis, (x.periodic, y.periodic), outline)
 
 
 @dataclass(frozen=True)
@@ -104,6 +138,8 @@ class SurfaceState:
     posterior: SurfacePosterior
     tallies: tuple[Floats, Floats] | None  # flat; events and exposure per coefficient, under a link
     source: PointSample
+    hull: Hull | None = None  # the domain, if that is not the whole rectangle
+    reasons: tuple[str, ...] = ()  # how "auto" departed from REML on equal knots
 
     def without_data(self) -> "SurfaceState":
         """The same surface without its points."""
@@ -116,11 +152,20 @@ class SurfaceState:
 
     def spline(self) -> NdBSpline:
         """A new SciPy spline in the user's units."""
-        knots = tuple(side.knot_map.to_x(side.basis.knots) for side in self.sides)
+        knots = tuple(side.knots for side in self.sides)
         return NdBSpline(knots, self.table.copy(), tuple(side.basis.degree for side in self.sides))
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #031c5b85
+# %% ../../nbs/internals/surfaces/state.ipynb #1c502c70
+# A point is moved in to this many lengths of the domain, so that distances stay finite and exact.
+FARTHEST_POINT = 1e6
+
+
+def place_in_words(sides: Sequence[Side], where: Any) -> str:
+    """A point of the plane, written for a message."""
+    return f"({sides[0].axis.text(where[0])}, {sides[1].axis.text(where[1])})"
+
+
 def surface_response(
     state: SurfaceState, x: Floats, y: Floats, nu: tuple[int, int] = (0, 0)
 ) -> Floats:
@@ -131,13 +176,42 @@ def surface_response(
     return np.clip(values, *state.bounds) if nu == (0, 0) and state.certificate.holds else values
 
 
+def nearest_points(
+    state: SurfaceState, x: Floats, y: Floats, outside: str | None
+) -> list[tuple[Floats, Flags]]:
+    """Along each axis, the nearest point of the domain and whether that is a move.
+
+    Any move is an error if `outside` is "raise", or None for a call without that option.
+    """
+    (side_x, side_y), hull = state.sides, state.hull
+    if hull is None:
+        return [side_x.nearest(x, outside), side_y.nearest(y, outside)]
+    points = np.stack(np.broadcast_arrays(x, y), axis=-1)
+    past = hull.excludes(points[..., 0], points[..., 1]) & ~np.isnan(points).any(axis=-1)
+    if outside in ("raise", None) and past.any():
+        otherwise = ', or pass outside="hold" or "nan" to this call' if outside else ""
+        raise InputError(
+            f"{place_in_words(state.sides, points[past][0])} is outside the domain, which is the"
+            ' hull of the data. Fit with region="rectangle" to keep the constraints'
+            f" there{otherwise}."
+        )
+    low, high = np.transpose([side_x.domain, side_y.domain])
+    far = FARTHEST_POINT * (high - low)
+    nearest = points.copy()
+    nearest[past] = hull.nearest_on_edge(np.clip(points[past], low - far, high + far))
+    moved = past[..., None] & (nearest != points)
+    nearest = np.clip(nearest, low, high)
+    return [(nearest[..., axis], moved[..., axis]) for axis in (0, 1)]
+
+
 def surface_values(
     state: SurfaceState, x: Floats, y: Floats, nu: tuple[int, int], outside: str
 ) -> Floats:
     """The surface or a derivative at any points, continued past the domain as `outside` says."""
     nearest, terms = [], []
-    for side, values, order in zip(state.sides, (x, y), nu, strict=True):
-        inside, past = side.nearest(values, outside)
+    for (inside, past), values, order in zip(
+        nearest_points(state, x, y, outside), (x, y), nu, strict=True
+    ):
         nearest.append(inside)
         terms.append(continuation(np.where(past, values - inside, 0), order, outside))
     parts = [
@@ -147,7 +221,7 @@ def surface_values(
     return np.asarray(sum(parts))
 
 
-# %% ../../nbs/internals/surfaces/state.ipynb #41376060
+# %% ../../nbs/internals/surfaces/state.ipynb #dda202c6
 class SurfaceUncertainty(Uncertainty):
     """The bands of a surface, which have the width of the free fit's."""
 
@@ -169,16 +243,13 @@ class SurfaceUncertainty(Uncertainty):
         )
 
     def simultaneous_level(self, level: float) -> float:
-        """From errors drawn on a lattice with two lines to each segment, and at least forty."""
+        """From errors drawn on a lattice over the domain."""
         posterior, tensor = self.state.posterior, self.state.tensor
         factor = cholesky(
             replace(posterior.penalty, lams=posterior.band_lams).added_to(posterior.gram)
         )
         shocks = np.random.default_rng(0).normal(size=(tensor.size, SIMULATED_DRAWS))
-        lines = [
-            np.linspace(0, axis.segments, max(2 * axis.segments, 40) + 1) for axis in tensor.axes
-        ]
-        rows = basis_rows(tensor, np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2))
+        rows = basis_rows(tensor, places_within(tensor, tensor.outline))
         return simulated_level(rows, solve_triangle(factor, shocks, transposed=True), level)
 
     def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
@@ -188,10 +259,44 @@ class SurfaceUncertainty(Uncertainty):
         return np.minimum(low, values), np.maximum(high, values)
 
 
-def volume(state: SurfaceState, ends_x: Interval, ends_y: Interval) -> float:
-    """The integral of the surface over a rectangle inside the domain."""
-    (x, weights_x), (y, weights_y) = (
-        gauss_rule(side.knot_map.to_x(side.basis.knots), *ends, linked=bool(state.model.link))
-        for side, ends in zip(state.sides, (ends_x, ends_y), strict=True)
+# %% ../../nbs/internals/surfaces/state.ipynb #1b31ea40
+# Six points are exact on a trapezoid up to degree 5, and a link needs more.
+TRAPEZOID_POINTS = 12
+
+
+def side_rule(side: Side, ends: Interval, linked: bool) -> tuple[Floats, Floats]:
+    """Points and weights that integrate along a side, over any number of its periods."""
+    if not side.periodic:
+        return gauss_rule(side.knots, *ends, linked=linked)
+    inside = fold(np.array(ends), side.domain)
+    periods = np.diff(np.round((ends - inside) / np.ptp(side.domain)))
+    part, weights = gauss_rule(side.knots, inside[0], inside[1], linked=linked)
+    whole, each = gauss_rule(side.knots, *side.domain, linked=linked)
+    return np.append(part, whole), np.append(weights, periods * each)
+
+
+def volume_on_hull(state: SurfaceState, hull: Hull, limits: Sequence[Interval]) -> float:
+    """The integral of the surface over the part of a rectangle that lies in the hull."""
+    lines_x, lines_y = (
+        np.unique(np.clip(side.knots, min(ends), max(ends)))
+        for side, ends in zip(state.sides, limits, strict=True)
     )
+    parts = hull.outline(lines_x, lines_y).trapezoids
+    nodes, weights = np.polynomial.legendre.leggauss(TRAPEZOID_POINTS)
+    shares = (nodes[:, None] + 1) / 2
+    t_x, t_y = parts.at(shares, shares[:, None])
+    width, height = np.diff(lines_x)[parts.row], np.diff(lines_y)[parts.column]
+    x, y = lines_x[parts.row] + width * t_x, lines_y[parts.column] + height * t_y
+    depth = height * (parts.at(shares, 1.0)[1] - parts.at(shares, 0.0)[1])
+    values = surface_response(state, x, y) * depth * width * (parts.sides[1] - parts.sides[0])
+    sign = math.prod(np.sign(stop - start) for start, stop in limits)
+    return float(sign * weights @ values.sum(axis=-1) @ weights / 4)
+
+
+def volume(state: SurfaceState, ends_x: Interval, ends_y: Interval) -> float:
+    """The integral of the surface over the part of a rectangle that lies in the domain."""
+    if state.hull:
+        return volume_on_hull(state, state.hull, (ends_x, ends_y))
+    x, weights_x = side_rule(state.sides[0], ends_x, linked=bool(state.model.link))
+    y, weights_y = side_rule(state.sides[1], ends_y, linked=bool(state.model.link))
     return float(weights_x @ surface_response(state, x[:, None], y) @ weights_y)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Surface"]
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #37e1a8d4
+# %% ../../nbs/internals/surfaces/surface.ipynb #dfe904ab
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -19,15 +19,20 @@ from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import as_pair, whole_number
 from cpspline_nb.inputs.options import checked_outside
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
 from cpspline_nb.results.result import Result, certificate_in_words, data_in_words
+from cpspline_nb.selection.unequal import UnequalBasis
 from cpspline_nb.surfaces.bands import surface_edf
 from cpspline_nb.surfaces.conditions import NO_CUTS
 from cpspline_nb.surfaces.fields import SURFACE_VERSION, read_surface, surface_fields
+from cpspline_nb.surfaces.options import ChosenLams
 from cpspline_nb.surfaces.state import (
     Side,
     SurfaceState,
     SurfaceUncertainty,
+    nearest_points,
+    place_in_words,
     surface_values,
     volume,
 )
@@ -37,24 +42,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #6fb07b1b
-def place_in_words(sides: tuple[Side, Side], where: tuple[float, float]) -> str:
-    """A point of the domain, written for a message."""
-    return f"({sides[0].axis.text(where[0])}, {sides[1].axis.text(where[1])})"
-
-
+# %% ../../nbs/internals/surfaces/surface.ipynb #3b59cde3
 def surface_summary(state: SurfaceState, edf: float) -> dict[str, str]:
     """The rows that a Surface prints, by their headings."""
     (x, y), source, proof = state.sides, state.source, state.certificate
-    along = {
-        side.role: (
-            f"{side.span}; {side.basis.segments} segments of degree {side.basis.degree}, "
-            f"penalty of order {order}, lambda {lam:.4g} ({'reml' if chosen else 'given'})"
+    along = {}
+    for axis, side in enumerate(state.sides):
+        kind = "unequal " * isinstance(side.basis, UnequalBasis)
+        order = as_penalty(state.posterior.penalty.orders[axis]).order
+        chooser = ("auto" if state.reasons else "reml") if state.chosen[axis] else "given"
+        along[side.role] = (
+            f"{side.span}{', periodic' * side.periodic}; {side.basis.segments} {kind}segments of"
+            f" degree {side.basis.degree}, penalty of order {order}, lambda {state.lams[axis]:.4g}"
+            f" ({chooser})"
         )
-        for side, order, lam, chosen in zip(
-            state.sides, state.posterior.penalty.orders, state.lams, state.chosen, strict=True
-        )
-    }
+    if state.reasons:
+        along["chosen"] = "; ".join(state.reasons)
+    if state.hull:
+        along["region"] = f"the hull of the data, with {len(state.hull.corners)} corners"
     return {
         "data": data_in_words(source.name, f"{x.name} and {y.name}", source.count, source.omitted),
         **along,
@@ -86,17 +91,20 @@ def limits_of(side: Side, ends: Any) -> tuple[float, float]:
         raise InputError(
             f"{side.role} is {ends!r:.60}. Pass a pair of {side.axis.kind}s, (start, end)."
         )
-    start, stop = side.nearest(np.array(values), outside=None)[0].tolist()
+    inside = side.nearest(np.array(values), outside=None)[0]
+    if np.isnan(inside).any():
+        raise InputError(f"{side.role} is {ends!r:.60}. A periodic axis needs finite limits.")
+    start, stop = (np.array(values) if side.periodic else inside).tolist()
     return start, stop
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #33ffb096
+# %% ../../nbs/internals/surfaces/surface.ipynb #9a83d600
 class Surface(Result):
     """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
 
-    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `verify`,
-    `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `edf` and `objective`,
-    and the pairs `lam`, `segments` and `domain`, for x and y. `state` is internal.
+    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `check`,
+    `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `edf` and
+    `objective`, and the pairs `lam`, `segments` and `domain`, for x and y. `state` is internal.
 
     Examples
     --------
@@ -118,9 +126,7 @@ class Surface(Result):
 
     @property
     def spline(self) -> NdBSpline:
-        """A SciPy spline in the units of the data: days since 1970 for dates, the link for counts
-        and proportions.
-        """
+        """A SciPy spline in the units of the data, with dates in days, and before any link."""
         return self.state.spline()
 
     @property
@@ -130,8 +136,13 @@ class Surface(Result):
 
     @property
     def lam(self) -> tuple[float, float]:
-        """The smoothing parameters along x and y. Their squares weight the two penalties."""
-        return self.state.lams
+        """The smoothing parameters along x and y. Their squares weight the two penalties.
+
+        Passed to `fit_surface` with `segments`, on the same domain, they bring their knots along.
+        """
+        lams = ChosenLams(self.state.lams)
+        lams.sides, lams.orders = self.state.sides, self.state.posterior.penalty.orders
+        return lams
 
     @property
     def segments(self) -> tuple[int, int]:
@@ -140,9 +151,7 @@ class Surface(Result):
 
     @property
     def domain(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-        """The rectangle on which the surface lives and its constraints hold: the ends of x, and
-        those of y.
-        """
+        """The ends of x, and those of y. With region="data", only the hull within them counts."""
         x, y = (
             (side.axis.present(side.domain[0]), side.axis.present(side.domain[1]))
             for side in self.state.sides
@@ -151,10 +160,9 @@ class Surface(Result):
 
     @property
     def certificate(self) -> Certificate:
-        """What is proven on the whole rectangle: `.holds`, `.violation`, `.where` (a pair) and
-        `.gap`.
+        """What is proven on the whole domain: `.holds`, `.violation`, `.where` and `.gap`.
 
-        `.tolerance` is that of the shapes. The bounds hold with none.
+        `.where` is a pair, and `.tolerance` is that of the shapes. The bounds hold with none.
         """
         proof, (x, y) = self.state.certificate, self.state.sides
         return (
@@ -167,9 +175,7 @@ class Surface(Result):
 
     @cached_property
     def edf(self) -> float:
-        """The effective degrees of freedom, less about one for each patch in which a constraint
-        binds.
-        """
+        """The effective degrees of freedom, less those that binding constraints take."""
         return surface_edf(self.state.posterior, self.state.conditions, self.state.contacts)
 
     @cached_property
@@ -177,12 +183,11 @@ class Surface(Result):
         return SurfaceUncertainty(self.state)
 
     def __call__(self, x: Any, y: Any, nu: tuple[int, int] = (0, 0), outside: str = "raise") -> Any:
-        """The surface on the response scale, or its derivative of order nu[0] in x and nu[1] in y.
-        x and y broadcast.
+        """The surface, or its derivative of order nu[0] in x and nu[1] in y. x and y broadcast.
 
-        Past the domain, `outside` is "raise", "hold" (the nearest value), "linear" (the tangent
-        along each axis, which may break the constraints) or "nan". For dates, derivatives are per
-        day.
+        Past the domain, `outside` is "raise", "hold" (the value at the nearest point), "linear"
+        (the tangent there along each axis, which may break the constraints) or "nan". A periodic
+        axis has no outside. For dates, derivatives are per day.
 
         >>> cps.fit_surface([0, 1], [0, 1], [[0, 1], [2, 3]])([0.5, 9], 1, outside="hold").round(3)
         array([2., 3.])
@@ -210,12 +215,14 @@ class Surface(Result):
         True
         """
         outside = checked_outside(outside, BAND_OUTSIDE)
-        pairs = zip(self.state.sides, coordinates(self.state, x, y), strict=True)
-        points = [for_band(*side.nearest(values, outside), outside) for side, values in pairs]
+        (x, past_x), (y, past_y) = nearest_points(
+            self.state, *coordinates(self.state, x, y), outside
+        )
+        points = [for_band(x, past_x, outside), for_band(y, past_y, outside)]
         return self._band(points, level, kind)
 
     def verify(self) -> bool:
-        """True if `spline` obeys every bound and shape on the whole rectangle, in exact arithmetic.
+        """True if `spline` obeys every bound and shape on the whole domain, in exact arithmetic.
 
         Each patch is halved until its Bernstein coefficients prove a constraint, or a corner
         breaks it. A surface that touches a constraint exactly, other than on the lines of that
@@ -230,21 +237,24 @@ class Surface(Result):
     def integrate(
         self, x: tuple[Any, Any] | None = None, y: tuple[Any, Any] | None = None
     ) -> float:
-        """The volume under the surface, over (start, end) in x and in y. None is the whole domain;
-        dates count in days.
+        """The volume under the surface, over (start, end) in x and in y. Dates count in days.
+
+        None is as far as the domain goes. With region="data", that is to the edge of the hull, and
+        two pairs must give a rectangle inside it.
 
         >>> round(cps.fit_surface([0, 1], [0, 1], [[0, 1], [2, 3]]).integrate(x=(0, 0.5)), 3)
         0.5
         """
-        return volume(
-            self.state, limits_of(self.state.sides[0], x), limits_of(self.state.sides[1], y)
-        )
+        ends_x, ends_y = limits_of(self.state.sides[0], x), limits_of(self.state.sides[1], y)
+        if x is not None and y is not None:
+            nearest_points(self.state, np.array(ends_x)[:, None], np.array(ends_y), outside=None)
+        return volume(self.state, ends_x, ends_y)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draws contours, the data in the same colours, and where each constraint binds. Returns
-        the Axes.
+        """Draws contours, the data in the same colours, and where each constraint binds.
 
-        It draws on `ax` or a new figure. At most 5,000 data points are shown.
+        The part outside the hull of the data is faded, or blank with region="data". It draws on
+        `ax` or a new figure, and returns the Axes. At most 5,000 data points are shown.
 
         >>> ax = cps.fit_surface([0, 1], [0, 1], [[0, 1], [2, 3]], upper=2.5).plot()
         """

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/verify.ipynb #b32f450a
+# %% ../../nbs/internals/surfaces/verify.ipynb #a338dbb3
 import itertools
 import math
 from dataclasses import replace
@@ -20,11 +20,13 @@ from cpspline_nb.errors import warn
 from cpspline_nb.exact.verify import control_points
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.conditions import SurfaceCondition
+from cpspline_nb.surfaces.hull import Hull
 from cpspline_nb.surfaces.state import SurfaceState
 
-# %% ../../nbs/internals/surfaces/verify.ipynb #57257f11
+# %% ../../nbs/internals/surfaces/verify.ipynb #c1e2c6f7
 # A constraint is left undecided once this many boxes have been looked at on one patch.
 MOST_EXACT_BOXES = 20_000
+Corner = NDArray[Any]  # a pair of fractions
 
 
 def halves(net: NDArray[Any]) -> list[NDArray[Any]]:
@@ -84,8 +86,59 @@ def as_fractions(values: Floats) -> NDArray[Any]:
     return np.vectorize(Fraction, [object])(values)
 
 
-def condition_holds(spline: NdBSpline, condition: SurfaceCondition) -> bool | None:
-    """Whether the spline obeys the condition on every patch. None if one is undecided."""
+def inside_edge(polygon: list[Corner], start: Corner, end: Corner) -> list[Corner]:
+    """The part of a convex polygon that lies to the left of the line from `start` to `end`."""
+    (x, y), (run, rise) = start, (end[0] - start[0], end[1] - start[1])
+    heights = [run * (corner[1] - y) - rise * (corner[0] - x) for corner in polygon]
+    kept = []
+    for k, (corner, height) in enumerate(zip(polygon, heights, strict=True)):
+        before, last = polygon[k - 1], heights[k - 1]
+        if last * height < 0:
+            kept.append(before + last / (last - height) * (corner - before))
+        if height >= 0:
+            kept.append(corner)
+    return kept
+
+
+def composed(net: NDArray[Any], t: NDArray[Any]) -> NDArray[Any]:
+    """De Casteljau's rule along the first axis, at a bilinear t with these four corner values.
+
+    The last two axes hold the Bernstein terms of a polynomial in the two new coordinates.
+    """
+    while len(net) > 1:
+        grown = np.zeros((len(net) - 1, *net.shape[1:-2], *np.add(net.shape[-2:], 1)), object)
+        for i, j in np.ndindex(2, 2):
+            mixed = net[:-1] + t[i, j] * (net[1:] - net[:-1])
+            grown[..., i : i + net.shape[-2], j : j + net.shape[-1]] += mixed
+        net = grown
+    return net[0]
+
+
+def net_on(net: NDArray[Any], corners: list[Corner]) -> NDArray[Any]:
+    """The net of a patch on a quadrilateral inside it, whose last two corners may be one."""
+    t = np.array([[corners[0], corners[-1]], [corners[1], corners[2]]])
+    terms = composed(composed(net[:, :, None, None], t[..., 0]), t[..., 1])
+    binomials = np.array([math.comb(len(terms) - 1, r) for r in range(len(terms))], object)
+    return terms / np.outer(binomials, binomials)
+
+
+def holds_on_part(net: NDArray[Any], corners: NDArray[Any]) -> bool | None:
+    """Whether a patch is nonnegative on the part of it inside a polygon, in its coordinates t."""
+    part = list(as_fractions(np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])))
+    for k in range(len(corners)):
+        part = inside_edge(part, corners[k - 1], corners[k])
+    if len(part) == 4 and all(t in (0, 1) for corner in part for t in corner):
+        return is_nonnegative(net)
+    for k in range(1, len(part) - 1, 2):  # a fan of quadrilaterals covers the part
+        if not (answer := is_nonnegative(net_on(net, [part[0], *part[k : k + 3]]))):
+            return answer
+    return True
+
+
+def condition_holds(
+    spline: NdBSpline, condition: SurfaceCondition, hull: Hull | None = None
+) -> bool | None:
+    """Whether the spline obeys the condition, on the hull if there is one. None if undecided."""
     knots_x, table = differentiated(
         as_fractions(spline.t[0]), as_fractions(spline.c), condition.nu[0]
     )
@@ -94,7 +147,16 @@ def condition_holds(spline: NdBSpline, condition: SurfaceCondition) -> bool | No
     in_x, in_y = bernstein_maps(knots_x, table.shape[0]), bernstein_maps(knots_y, table.shape[1])
     for (i, rows), (j, columns) in itertools.product(enumerate(in_x), enumerate(in_y)):
         local = table[i : i + len(rows), j : j + len(columns)]
-        if local.min() < 0 and not (answer := is_nonnegative(rows @ local @ columns.T)):
+        if local.min() >= 0 or (net := rows @ local @ columns.T).min() >= 0:
+            continue
+        if hull is None:
+            answer = is_nonnegative(net)
+        else:
+            start, end = np.transpose(
+                [knots_x[i + len(rows) - 1 :][:2], knots_y[j + len(columns) - 1 :][:2]]
+            )
+            answer = holds_on_part(net, (as_fractions(hull.corners) - start) / (end - start))
+        if not answer:
             return answer
     return True
 
@@ -105,7 +167,7 @@ def surface_verified(state: SurfaceState) -> bool:
         if condition.on_value and state.model.link:  # the link of a bound is known only to rounding
             doubt = 4 * math.ulp(1 + abs(condition.level))
             condition = replace(condition, level=condition.level + condition.sign * doubt)
-        if (answer := condition_holds(state.spline(), condition)) is None:
+        if (answer := condition_holds(state.spline(), condition, state.hull)) is None:
             warn(
                 f"The surface comes so close to breaking {condition.label} that exact arithmetic "
                 "could not decide it. The certificate covers it to its tolerance."
