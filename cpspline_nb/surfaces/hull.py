@@ -17,7 +17,7 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 
 
-# %% ../../nbs/internals/surfaces/hull.ipynb #f944ebd6
+# %% ../../nbs/internals/surfaces/hull.ipynb #f25dc316
 class Trapezoids(NamedTuple):
     """Parts of patches, one in each column, in the coordinates t of the patch."""
 
@@ -60,7 +60,8 @@ class Outline:
             np.array([line[:-1], line[1:]]) for line in (self.breaks, self.lower, self.upper)
         )
         columns = np.arange(np.ceil(self.upper.max()))
-        is_met = (low.min(axis=0)[:, None] < columns + 1) & (high.max(axis=0)[:, None] > columns)
+        # The middle of a strip decides, since its ends may pass a knot line by a rounding.
+        is_met = (low.mean(axis=0)[:, None] < columns + 1) & (high.mean(axis=0)[:, None] > columns)
         strip, column = np.nonzero(is_met & (sides[0] < sides[1])[:, None])
         row = sides[0, strip].astype(np.intp)
         return Trapezoids(
