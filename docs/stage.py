@@ -1,21 +1,24 @@
 """Lays out the sources of the site in a new folder: `stage.py FOLDER`.
 
 The notebooks are copied with their stored outputs. Each folder gains a page of contents, and each
-public name a page of reference, so nothing here lists a notebook or a name.
+public name a page of reference. The guide and the reference are linked by the names that the guide
+uses, so nothing here lists a notebook or a name.
 """
 
 import inspect
 import json
+import os
 import re
 import sys
+from collections import Counter
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import cpspline_nb as cps
 
 NOTEBOOKS = Path(__file__).resolve().parents[1] / "nbs"
-# The top folders of nbs, each with its title and its purpose. The index names the folders below
-# them.
+# The top folders of nbs, with their titles and purposes. The index names the folders below them.
 SECTIONS = {
     "guide": ("Guide", "For someone with data and a job to do."),
     "chapters": ("Chapters", "For students. Each derives one idea, and its code is the library's."),
@@ -25,11 +28,32 @@ LINK = re.compile(r"(?<=\]\()[^)#:]+(?=\))")
 FOLDER_ROW = re.compile(r"^\| \[([^\]]+)\]\(([^)]+)\) \| ([^|]+) \|", re.MULTILINE)
 IMPORTS = re.compile(r"(#\| exporti?\n)?(import|from) ")
 DIRECTIVE = re.compile(r"^#\| default_exp \S+$")
+# Code in prose that starts with one of our names, and is not a link already.
+NAME_IN_PROSE = re.compile(r"(?<![\[\w`])`cps\.(\w+)[^`\n]*`(?!\])")
+# Nearly every page of the guide calls `fit`, and a list of them all would help nobody.
+MOST_GUIDE_LINKS = 6
 
 
 def public_names() -> list[str]:
     """Every function and class of the top-level package, with those that load on first use."""
     return sorted({*cps.__all__, *cps._LAZY}, key=str.lower)
+
+
+def notebooks_in(folder: Path) -> list[Path]:
+    """The notebooks in a folder and below it, without Jupyter's copies."""
+    return sorted(
+        path for path in folder.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts
+    )
+
+
+def read(path: Path) -> dict[str, Any]:
+    """A notebook, as plain JSON."""
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def markdown_cell(name: str, text: str) -> dict[str, Any]:
+    """A new cell of prose, with `name` for its id."""
+    return {"cell_type": "markdown", "id": name, "metadata": {}, "source": text}
 
 
 def toctree(entries: list[str], *options: str) -> str:
@@ -44,6 +68,43 @@ def link_to_pages(text: str, folder: Path) -> str:
     )
 
 
+@cache
+def names_in_guide() -> dict[Path, Counter[str]]:
+    """How often each page of the guide writes each public name as `cps.name`."""
+    public = public_names()
+    counts = {}
+    for path in notebooks_in(NOTEBOOKS / "guide"):
+        text = "\n".join("".join(cell["source"]) for cell in read(path)["cells"])
+        counts[path] = Counter(name for name in re.findall(r"cps\.(\w+)", text) if name in public)
+    return counts
+
+
+def link_to_reference(cells: list[dict[str, Any]], path: Path) -> None:
+    """Links the names in a guide page's prose to the reference, and lists them all at its foot."""
+    folder = Path(os.path.relpath(NOTEBOOKS / "reference", path.parent)).as_posix()
+    names = names_in_guide()[path]
+
+    def link(code: re.Match[str]) -> str:
+        return f"[{code[0]}]({folder}/{code[1]}.rst)" if code[1] in names else code[0]
+
+    for cell in cells:
+        if cell["cell_type"] == "markdown":
+            cell["source"] = NAME_IN_PROSE.sub(link, cell["source"])
+    if names:
+        links = (f"[`{name}`]({folder}/{name}.rst)" for name in sorted(names, key=str.lower))
+        cells.append(markdown_cell("reference", f"**In the reference:** {', '.join(links)}."))
+
+
+def links_to_guide(name: str) -> str:
+    """A paragraph of links to the pages of the guide that use a name most, or nothing."""
+    uses = Counter({path: names[name] for path, names in names_in_guide().items() if names[name]})
+    links = [
+        f":doc:`/{path.relative_to(NOTEBOOKS).with_suffix('').as_posix()}`"
+        for path, _ in sorted(uses.most_common(MOST_GUIDE_LINKS))
+    ]
+    return f"**In the guide:** {' · '.join(links)}\n\n" if links else ""
+
+
 def folded(tag: str, contents: str) -> dict[str, Any]:
     """The metadata that folds a cell, or its input, behind a button that names what is inside."""
     prompts = {
@@ -54,10 +115,8 @@ def folded(tag: str, contents: str) -> dict[str, Any]:
 
 
 def as_page(path: Path) -> dict[str, Any]:
-    """A notebook for the site: folded cells stay folded, and the theme's links replace
-    the footer.
-    """
-    notebook = json.loads(path.read_text(encoding="utf-8"))
+    """A notebook for the site, where folded cells stay folded and the theme draws the footer."""
+    notebook = read(path)
     cells = []
     for cell in notebook["cells"]:
         source = "".join(cell["source"])
@@ -71,14 +130,26 @@ def as_page(path: Path) -> dict[str, Any]:
             cell["metadata"] = folded("hide-cell", "solution")
         elif cell["metadata"].get("jupyter", {}).get("source_hidden"):
             cell["metadata"] = folded("hide-input", "imports" if IMPORTS.match(source) else "code")
-        # A widget is dead without its kernel. The notebook shows its still picture in a cell of its
-        # own.
+        # A widget is dead without its kernel. Another cell has its still picture.
         if any(
             "for live controls" in str(output.get("data")) for output in cell.get("outputs", [])
         ):
             cell["outputs"] = []
         cells.append(cell)
+    if path in names_in_guide():
+        link_to_reference(cells, path)
     return notebook | {"cells": cells}
+
+
+def without_page_lists(text: str) -> str:
+    """The index's table of parts, unfolded and without its last column.
+
+    On the site each part has a page of contents, so the index need not list the pages too.
+    """
+    if "<details>" not in text:
+        return text
+    text = re.sub(r"</?details>|<summary>.*</summary>", "", text)
+    return re.sub(r"^(\|[^|]*\|[^|]*\|)[^|]*\|$", r"\1", text, flags=re.MULTILINE)
 
 
 def contents_page(folder: Path, title: str, purpose: str) -> str:
@@ -91,14 +162,17 @@ def contents_page(folder: Path, title: str, purpose: str) -> str:
 
 def write_notebooks(target: Path) -> None:
     """Copies every notebook, and writes a page of contents for every folder."""
-    for path in NOTEBOOKS.rglob("*.ipynb"):
-        if ".ipynb_checkpoints" not in path.parts:
-            page = target / path.relative_to(NOTEBOOKS)
-            page.parent.mkdir(parents=True, exist_ok=True)
-            page.write_text(json.dumps(as_page(path)), encoding="utf-8")
+    for path in notebooks_in(NOTEBOOKS):
+        page = target / path.relative_to(NOTEBOOKS)
+        page.parent.mkdir(parents=True, exist_ok=True)
+        page.write_text(json.dumps(as_page(path)), encoding="utf-8")
 
     index = as_page(NOTEBOOKS / "index.ipynb")
-    prose = "\n".join(cell["source"] for cell in index["cells"] if cell["cell_type"] == "markdown")
+    prose = ""
+    for cell in index["cells"]:
+        if cell["cell_type"] == "markdown":
+            cell["source"] = without_page_lists(cell["source"])
+            prose += f"{cell['source']}\n"
     headings = {
         link.removesuffix("/index.md"): (title, purpose)
         for title, link, purpose in FOLDER_ROW.findall(prose)
@@ -113,7 +187,7 @@ def write_notebooks(target: Path) -> None:
 
     first, *rest = (f"{name}/index" for name in SECTIONS)
     menu = toctree([first, "reference/index", *rest], ":hidden:")
-    index["cells"].append({"cell_type": "markdown", "id": "menu", "metadata": {}, "source": menu})
+    index["cells"].append(markdown_cell("menu", menu))
     (target / "index.ipynb").write_text(json.dumps(index), encoding="utf-8")
 
 
@@ -127,11 +201,12 @@ def reference_page(name: str) -> str:
             directive += (
                 "   :inherited-members: BaseEstimator, ClassifierMixin, RegressorMixin\n"
                 "   :special-members: __call__, __getitem__\n"
-                # scikit-learn generates these, with links into its own manual.
+                # scikit-learn generates these, with links into its own manual. `settle` is ours,
+                # and is not for users.
                 "   :exclude-members: get_metadata_routing, set_fit_request, set_predict_request,"
-                " set_score_request\n"
+                " set_score_request, settle\n"
             )
-    return f"{name}\n{'=' * len(name)}\n\n{directive}"
+    return f"{name}\n{'=' * len(name)}\n\n{links_to_guide(name)}{directive}"
 
 
 def write_reference(target: Path) -> None:

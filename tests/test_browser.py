@@ -1,5 +1,4 @@
-"""In JupyterLab, formulas typeset and explorers answer their controls. The site works offline, and
-on a phone.
+"""JupyterLab typesets formulas and runs explorers. The site works offline, and on a phone.
 
 CPSPLINE_SCREENSHOTS names a folder for pictures.
 """
@@ -34,9 +33,7 @@ pytestmark = [
 
 
 def all_formulas():
-    """One notebook of every markdown cell that has a formula, so that one page typesets
-    them all.
-    """
+    """One notebook of every markdown cell with a formula, so that one page typesets them all."""
     cells = [cell for path in find_notebooks() for cell in read(path).cells]
     prose = [cell.source for cell in cells if cell.cell_type == "markdown" and "$" in cell.source]
     return nbformat.v4.new_notebook(
@@ -47,9 +44,7 @@ def all_formulas():
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """The address of a JupyterLab on loopback, with a copy of the notebooks and settings of its
-    own.
-    """
+    """The address of a JupyterLab on loopback, with its own notebooks and settings."""
     home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
     shutil.copytree(ROOT / "nbs", home / "nbs")
     nbformat.write(all_formulas(), home / "nbs/formulas.ipynb")
@@ -113,6 +108,8 @@ def screenshot(page, name):
         page.screenshot(path=Path(folder) / f"{name}.png")
 
 
+# In pixels. In a window of 900, JupyterLab leaves about 780 for cells, and a cell has its code too.
+TALLEST_EXPLORER = 680
 SESSION = "window.jupyterapp?.shell.currentWidget?.sessionContext"
 
 
@@ -138,7 +135,7 @@ def wait_for_kernel(page):
     ],
 )
 def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
-    with browser.new_page(viewport={"width": 1300, "height": 1200}) as page:
+    with browser.new_page(viewport={"width": 1300, "height": 900}) as page:
         page.goto(lab.format(f"{notebook}.ipynb"))
         wait_for_kernel(page)
         if "pspline/" in notebook:
@@ -156,13 +153,13 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         expect(picture).not_to_have_attribute("src", source)
         picture.evaluate("image => image.decode()")
         assert picture.screenshot() != before
+        assert page.locator(".widget-vbox", has=picture).bounding_box()["height"] < TALLEST_EXPLORER
         expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
         screenshot(page, Path(notebook).name)
         page.evaluate(f"{SESSION}.shutdown()")
 
 
-# MathJax marks bad syntax as an error, and an unknown command in red. It leaves an unmatched dollar
-# as text.
+# MathJax marks bad syntax as an error and an unknown command in red, and leaves a lone dollar.
 UNTYPESET = """cells => cells.flatMap(cell => {
     const text = cell.cloneNode(true);
     text.querySelectorAll("code, mjx-container").forEach(part => part.remove());
@@ -189,11 +186,14 @@ needs_the_site = pytest.mark.skipif(
 )
 
 
+SCROLLING = """parts => parts
+    .filter(part => part.scrollWidth > part.clientWidth + 1)
+    .map(part => part.textContent.slice(0, 100))"""
+
+
 @pytest.fixture
 def phone(browser):
-    """A narrow page that refuses whatever is not a file. It fails the test if anything does not
-    load.
-    """
+    """A narrow page that loads only files, and fails the test if anything does not load."""
     failures = []
     with browser.new_page(viewport={"width": 390, "height": 844}) as page:
         page.route(re.compile("^https?:"), lambda route: route.abort())
@@ -206,7 +206,14 @@ def phone(browser):
 @needs_the_site
 @pytest.mark.parametrize(
     "pattern",
-    ["index.html", "guide/*_warnings.html", "reference/fit.html", "chapters/*/*_duality.html"],
+    [
+        "index.html",
+        "guide/*_warnings.html",
+        "reference/fit.html",
+        "chapters/01_*/*_criteria.html",
+        "chapters/*/*_findings.html",
+        "chapters/*/*_duality.html",
+    ],
 )
 def test_a_page_of_the_site_typesets_and_fits_a_phone(pattern, phone):
     (path,) = SITE.glob(pattern)
@@ -217,10 +224,34 @@ def test_a_page_of_the_site_typesets_and_fits_a_phone(pattern, phone):
     )
     assert phone.locator("article p").evaluate_all(UNTYPESET) == []
     assert phone.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+    assert phone.locator("article .pst-scrollable-table-container").evaluate_all(SCROLLING) == []
+    assert phone.locator("article div.math, article div.math > *").evaluate_all(SCROLLING) == []
     screenshot(phone, f"site_{path.stem}")
 
 
 @needs_the_site
-def test_the_site_can_be_searched(phone):
-    phone.goto(f"{(SITE / 'search.html').as_uri()}?q=huber")
-    expect(phone.locator("#search-results a", has_text="outliers").first).to_be_visible()
+def test_no_code_of_the_paper_scrolls_sideways_on_a_laptop(browser):
+    with browser.new_page(viewport={"width": 1440, "height": 900}) as page:
+        for path in SITE.glob("chapters/02_sampling/0*.html"):
+            page.goto(path.as_uri())
+            page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+            blocks = page.locator("article .cell_input pre")
+            assert blocks.count() and blocks.evaluate_all(SCROLLING) == []
+
+
+@needs_the_site
+def test_both_routes_are_on_the_first_screen(phone):
+    phone.goto((SITE / "index.html").as_uri())
+    for route in ("I have data.", "I want to understand the method."):
+        expect(phone.locator("article li", has_text=route)).to_be_in_viewport()
+
+
+@needs_the_site
+@pytest.mark.parametrize("word, title", [("prune", "Prune"), ("monotone", ""), ("huber", "")])
+def test_a_search_lists_the_internals_last(word, title, phone):
+    phone.goto(f"{(SITE / 'search.html').as_uri()}?q={word}")
+    expect(phone.locator(".search-summary")).to_contain_text("Search finished")
+    results = phone.locator("#search-results li > a")
+    expect(results.first).to_contain_text(title)
+    is_internal = results.evaluate_all("links => links.map(a => a.href.includes('/internals/'))")
+    assert is_internal == sorted(is_internal) and is_internal[-1] and not is_internal[0]

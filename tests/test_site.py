@@ -1,5 +1,6 @@
 """The site is laid out from the folders, and a broken link fails its build."""
 
+import json
 import runpy
 import subprocess
 import sys
@@ -8,7 +9,10 @@ import nbformat
 from nbformat.v4 import new_markdown_cell, new_notebook
 from notebooks import ROOT, find_notebooks
 
+import cpspline_nb as cps
+
 STAGE = runpy.run_path(str(ROOT / "docs/stage.py"))
+CONF = runpy.run_path(str(ROOT / "docs/conf.py"))
 
 
 def test_every_notebook_is_in_the_contents_of_its_folder(tmp_path):
@@ -16,6 +20,24 @@ def test_every_notebook_is_in_the_contents_of_its_folder(tmp_path):
     for path in find_notebooks()[1:]:
         page = tmp_path / path.relative_to(ROOT / "nbs")
         assert page.exists() and page.stem in (page.parent / "index.md").read_text().splitlines()
+
+
+def test_the_guide_and_the_reference_link_to_each_other():
+    page = json.dumps(STAGE["as_page"](ROOT / "nbs/guide/01_which_function.ipynb"))
+    assert "[`cps.fit_many(x, Y)`](../reference/fit_many.rst)" in page
+    recipe = json.dumps(STAGE["as_page"](ROOT / "nbs/guide/recipes/03_density.ipynb"))
+    assert "[`Integral`](../../reference/Integral.rst)" in recipe
+    for name in STAGE["public_names"]():
+        assert ":doc:`/guide/" in STAGE["reference_page"](name), name
+
+
+def test_parameters_have_types_whether_or_not_they_have_an_entry():
+    lines = ["Parameters", "----------", "lower, upper : bounds.", "x : the places."]
+    CONF["docstring_as_rst"](None, "function", "fit", cps.fit, None, lines)
+    assert {"``lower, upper`` : float or None", "``x`` : array-like"} <= set(lines)
+    (others,) = [line for line in lines if line.startswith("**Types.**")]
+    assert "``degree``: int" in others and "``lower``" not in others
+    assert ":class:`~cpspline_nb.CPSpline`" in others
 
 
 def test_a_broken_link_fails_the_build_and_a_sound_one_does_not(tmp_path):
