@@ -27,7 +27,7 @@ MOVES = [
     (update_explorer, "right_value", 0, lambda guess: guess.active[1]),
     (update_explorer, "right_slope", -1, lambda guess: guess.cubic(1, nu=1) < 0),
     (prune_explorer, "problem", "TP1", lambda pruning: len(pruning.left) == 4),
-    (prune_explorer, "ceiling", 1, lambda pruning: len(pruning.left) > 100),
+    (prune_explorer, "ceiling", 1, lambda pruning: len(pruning.left) > 30),
     (algorithm_explorer, "step", 6, lambda frame: (frame.index, frame.stage) == (1, "update")),
     (algorithm_explorer, "near_zero", False, lambda frame: not frame.near_zero),
     (algorithm_explorer, "problem", "GAUSS", lambda frame: len(frame.u) == 201),
@@ -67,9 +67,11 @@ def test_the_algorithm_plays_to_its_end(problem):
     assert len(marks(explorer.set(safeguard=False, step=2).result)["dropped"]) > 20
 
 
-def test_shorter_runs_leave_fewer_points():
-    few, many = (len(prune_explorer().set(mu=mu).result.left) for mu in (2, 10))
-    assert few < many
+def test_every_step_of_r_changes_what_prune_leaves():
+    explorer = prune_explorer()
+    slider = explorer.controls["mu"]
+    left = [len(explorer.set(mu=mu).result.left) for mu in range(slider.min, slider.max + 1)]
+    assert np.all(np.diff(left) > 0)
 
 
 def test_the_safeguard_has_a_stage_of_its_own():

@@ -73,9 +73,9 @@ class Still:
         print(self.caption)
 
 
-# %% ../../nbs/internals/display/widgets.ipynb #985d1753
+# %% ../../nbs/internals/display/widgets.ipynb #f4a74760
 class Explorer(W.VBox):
-    """`labels` holds the x label and the y label of each panel."""
+    """Controls, a picture and a caption. `labels` holds the x label and the y label of each panel."""
 
     def __init__(
         self,
@@ -84,7 +84,10 @@ class Explorer(W.VBox):
         paint: Callable[..., str],
         labels: Sequence[tuple[str, str]],
     ) -> None:
-        self.controls, self.compute, self.paint, self.paused = controls, compute, paint, False
+        self.controls = controls
+        self.compute = compute
+        self.paint = paint
+        self.paused = False
         self.figure = blank_figure(labels)
         self.axes = self.figure.axes
         self.picture = W.Image(format="png", layout={"max_width": "800px", "width": "100%"})
@@ -143,7 +146,7 @@ class Explorer(W.VBox):
         return f"Run this cell in Jupyter for live controls: {', '.join(self.controls)}."
 
 
-# %% ../../nbs/internals/display/widgets.ipynb #6e1b4117
+# %% ../../nbs/internals/display/widgets.ipynb #62cdaecf
 LOOK: dict[str, Any] = {"style": {"description_width": "initial"}}
 
 
@@ -156,13 +159,16 @@ def int_slider(label: str, value: int, least: int, most: int) -> Any:
 
 def log_slider(label: str, value: float, least: float, most: float) -> Any:
     """A slider on a logarithmic scale, which reports when it is released."""
-    ends = {
-        "min": math.log10(least),
-        "max": math.log10(most),
-        "step": 0.05,
-        "readout_format": ".3g",
-    }
-    return W.FloatLogSlider(value=value, description=label, continuous_update=False, **ends, **LOOK)
+    return W.FloatLogSlider(
+        value=value,
+        min=math.log10(least),
+        max=math.log10(most),
+        step=0.05,
+        readout_format=".3g",
+        description=label,
+        continuous_update=False,
+        **LOOK,
+    )
 
 
 def menu(label: str, options: Any, value: Any) -> Any:

@@ -36,7 +36,7 @@ from cpspline_nb.pspline.least_squares import Design, Problem
 from cpspline_nb.pspline.smoothing import choose_lam
 from cpspline_nb.results.curve import Curve
 
-# %% ../../nbs/internals/experiments/explorers.ipynb #032e94ab
+# %% ../../nbs/internals/experiments/explorers.ipynb #d24b0a5d
 PROBLEMS: dict[str, Callable[[], Case]] = {
     "TP1": tp1,
     "TP2": tp2,
@@ -54,12 +54,10 @@ def compare_methods(
     case, fits = PROBLEMS[problem](), {}
     for method in (*METHODS, "free"):
         start = time.perf_counter()
-        curve = paper_fit(
-            case,
-            segments=segments,
-            lam=criterion,
-            **({} if method == "free" else {"lower": 0, "method": method}),
-        )
+        if method == "free":
+            curve = paper_fit(case, segments=segments, lam=criterion)
+        else:
+            curve = paper_fit(case, segments=segments, lam=criterion, lower=0, method=method)
         fits[method] = curve, 1000 * (time.perf_counter() - start)
     return case, fits
 

@@ -104,16 +104,17 @@ MARKERS: dict[str, dict[str, Any]] = {
     "safeguard": {"marker": "D", "color": PURPLE, "markersize": 7},
 }
 
-# %% ../../nbs/internals/experiments/steppers.ipynb #c407de8e
+# %% ../../nbs/internals/experiments/steppers.ipynb #09f044a7
 NEAR_ZERO = (-0.04, 0.1)  # of the range of y: the heights at which points come and go
-PANEL_BOXES = ((0.08, 0.48, 0.9, 0.49), (0.08, 0.15, 0.4, 0.21), (0.58, 0.15, 0.4, 0.21))
+PANEL_BOXES = ((0.08, 0.52, 0.9, 0.46), (0.08, 0.2, 0.4, 0.19), (0.58, 0.2, 0.4, 0.19))
 
 
 def draw_tangents(
     ax: Axes, spline: Callable[..., Floats], z: Floats, guesses: Floats, origin: float = 0
 ) -> None:
-    """Draws each tangent whose root is a guess, and a riser from there to the curve. `origin`
-    shifts u.
+    """Draws each tangent whose root is a guess, and a riser from there to the curve.
+
+    u is measured from `origin`.
     """
     values = spline(z)
     with np.errstate(all="ignore"):  # a level tangent has no root
@@ -140,7 +141,7 @@ def draw_points(
         ax.plot(z - origin, spline(z), linestyle="", label=name, **MARKERS[name])
 
 
-# %% ../../nbs/internals/experiments/steppers.ipynb #20bf5f54
+# %% ../../nbs/internals/experiments/steppers.ipynb #6bffe1ac
 def paint_frame(frame: Frame, whole: Axes, zoom: Axes, margins: Axes) -> str:
     """Draws the curve, its worst dip and the margins, and returns the caption."""
     basis, now, points = frame.basis, frame.history[frame.index], marks(frame)
@@ -205,12 +206,14 @@ def algorithm_explorer() -> Explorer:
 
     labels = [("u", "s(u)"), ("u − the worst dip", "s(u)"), ("sampling point", "margin")]
     explorer = Explorer(controls, compute, paint_frame, labels)
-    explorer.figure.set_figheight(6.4)
+    explorer.figure.set_figheight(5.4)
     for ax, box in zip(explorer.axes, PANEL_BOXES, strict=True):
         ax.set_position(box)
     explorer.draw(explorer.result)
     W.link((controls["step"], "value"), (play, "value"))
     explorer.bar.children += (play,)
+    # The picture is tall, so the caption goes above it, where it stays in view with the controls.
+    explorer.children = (explorer.bar, explorer.message, explorer.caption, explorer.picture)
     return explorer
 
 

@@ -22,10 +22,13 @@ from .qp import qp_by_clarabel, qp_by_daqp
 from .update import activity, update
 
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #55ae30af
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #477a4826
 @dataclass(frozen=True)
 class CPSpline:
-    """The paper's method with its settings, for `fit(..., method=...)`.
+    """The paper's loop, with a safeguard that we add, for `fit(..., method=...)`.
+
+    The other defaults are the paper's settings. With `safeguard=False` the loop is as printed, and
+    converges on 2 of our 93 test problems. With the safeguard it converges on all of them.
 
     Parameters
     ----------
@@ -33,7 +36,7 @@ class CPSpline:
     epsilon : the step of the margins, as a share of the range of y.
     max_iter : the most quadratic programs to solve.
     safeguard : keep the first sampling points, and add the exact minimiser of each piece that
-        breaks a bound. Without this the loop seldom converges.
+        breaks a bound.
     solver : "daqp" or "clarabel", for the quadratic programs.
 
     Examples
@@ -74,7 +77,7 @@ class Iteration:
     violation: float
 
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #e0a53cd4
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #2f4e9ba3
 def size_cap(basis: Basis) -> int:
     """The most sampling points that one bound may have."""
     return max(1000, 12 * basis.segments)
@@ -91,9 +94,7 @@ def first_points(u: Floats, limit: Limit, cap: int) -> Floats:
 def solve_on(
     problem: Problem, limits: Sequence[Limit], sets: Sequence[Sampling], solver: str
 ) -> Floats | None:
-    """The QP with each limit imposed at its sampling points, or None if no solver finds a
-    solution.
-    """
+    """The best coefficients with each limit imposed at its points, or None if none are found."""
     pairs = list(zip(limits, sets, strict=True))
     rows = np.vstack([limit.sign * problem.basis.rows(points.z) for limit, points in pairs])
     levels = np.concatenate([limit.sign * limit.level + points.epsilon for limit, points in pairs])
@@ -104,7 +105,7 @@ def solve_on(
     return qp_by_clarabel(problem, rows, levels)
 
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #eb46486e
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #46b23e30
 def touch_tolerance(method: CPSpline) -> float:
     """How near its margin a point counts as active. An interior-point solver stops further off."""
     return 1e-12 + method.epsilon * (0.01 if method.solver == "daqp" else 0.5)
@@ -141,8 +142,9 @@ def next_points(
     ramp: Ramp,
     updating: bool = True,
 ) -> Sampling:
-    """Update, prune, safeguard and epsilon for one bound. `points.active` is the activity after the
-    solve.
+    """Update, prune, safeguard and epsilon for one bound.
+
+    `points.active` is the activity after the solve.
     """
     clearance = basis.spline(limit.clearance(coef))
     z, active = update_and_prune(clearance, points, method, pruning, updating)
