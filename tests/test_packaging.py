@@ -1,6 +1,4 @@
-"""Installed outside the checkout, from a wheel and from a git URL, the README's example and the
-demo run.
-"""
+"""The README's example and the demo run from an installed wheel, and from a git URL."""
 
 import os
 import re
