@@ -27,7 +27,7 @@ MOVES = [
     (update_explorer, "right_value", 0, lambda guess: guess.active[1]),
     (update_explorer, "right_slope", -1, lambda guess: guess.cubic(1, nu=1) < 0),
     (prune_explorer, "problem", "TP1", lambda pruning: len(pruning.left) == 4),
-    (prune_explorer, "ceiling", 1, lambda pruning: len(pruning.left) > 30),
+    (prune_explorer, "ceiling", 1, lambda pruning: pruning.spline(pruning.left).max() > 0.5),
     (algorithm_explorer, "step", 6, lambda frame: (frame.index, frame.stage) == (1, "update")),
     (algorithm_explorer, "near_zero", False, lambda frame: not frame.near_zero),
     (algorithm_explorer, "problem", "GAUSS", lambda frame: len(frame.u) == 201),

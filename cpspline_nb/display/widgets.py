@@ -73,9 +73,9 @@ class Still:
         print(self.caption)
 
 
-# %% ../../nbs/internals/display/widgets.ipynb #f4a74760
+# %% ../../nbs/internals/display/widgets.ipynb #acf1ca1d
 class Explorer(W.VBox):
-    """Controls, a picture and a caption. `labels` holds the x label and the y label of each panel."""
+    """Controls, a picture and a caption. `labels` holds the x and y labels of each panel."""
 
     def __init__(
         self,
