@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/experiments/rules.ipynb #13e686d7
+# %% ../../nbs/internals/experiments/rules.ipynb #ddf36d93
 from typing import Any, NamedTuple
 
 import ipywidgets as W
@@ -16,10 +16,12 @@ from scipy.interpolate import BSpline, CubicHermiteSpline
 from cpspline_nb.display.style import BLUE, GREY, level_line
 from cpspline_nb.display.widgets import LOOK, Explorer, int_slider, log_slider, menu
 from cpspline_nb.experiments.explorers import PROBLEMS
-from cpspline_nb.experiments.steppers import Frame, draw_points, draw_tangents, loop_run, marks
+from cpspline_nb.experiments.problems import Case, in_solver_units, simulate
+from cpspline_nb.experiments.steppers import Frame, draw_points, draw_tangents, marks
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.extrema import minima
-from cpspline_nb.sampling.loop import CPSpline
+from cpspline_nb.pspline.qp import Limit
+from cpspline_nb.sampling.loop import CPSpline, cp_spline
 from cpspline_nb.sampling.prune import prune, runs
 from cpspline_nb.sampling.update import activity, update
 
@@ -92,7 +94,17 @@ def update_explorer() -> Explorer:
     return Explorer(controls, guess_between, paint_guess, [("u", "s(u)")])
 
 
-# %% ../../nbs/internals/experiments/rules.ipynb #81f7f14a
+# %% ../../nbs/internals/experiments/rules.ipynb #39465638
+def long_tail() -> Case:
+    """A slope that settles a little below zero, and stays there for most of the domain."""
+    return simulate(
+        "a long tail", np.linspace(0, 30, 91), 30, lambda x: np.maximum(1 - x / 3, -0.02)
+    )
+
+
+PRUNE_PROBLEMS = {"a long tail": long_tail} | PROBLEMS
+
+
 class Pruning(NamedTuple):
     """A first solve, the points that prune was given, by kind, and those that it left."""
 
@@ -104,7 +116,9 @@ class Pruning(NamedTuple):
 
 def prune_first_solve(problem: str, mu: int, ceiling: float) -> Pruning:
     """Prunes a named test problem's data points, together with update's guesses."""
-    basis, u, y, history = loop_run(problem, CPSpline(epsilon=0, max_iter=1))
+    solved, u, y = in_solver_units(PRUNE_PROBLEMS[problem]())
+    basis = solved.basis
+    history = cp_spline(solved, [Limit(0, basis.segments)], u, CPSpline(epsilon=0, max_iter=1))
     given = marks(Frame(basis=basis, u=u, y=y, history=history, index=0, stage="update"))
     spline, z = basis.spline(history[0].coef), np.sort(np.concatenate(list(given.values())))
     left, _ = prune(z, spline(z), ~np.isin(z, given["inactive"]), mu, ceiling)
@@ -138,11 +152,9 @@ def paint_pruning(pruning: Pruning, ax: Axes) -> str:
 
 
 def prune_explorer() -> Explorer:
-    """A widget that applies Algorithm 3 to a test problem, with any length of run and any
-    ceiling.
-    """
+    """A widget that applies Algorithm 3 to a test problem, with any R and any ceiling."""
     controls = {
-        "problem": menu("problem", list(PROBLEMS), "TP5"),
+        "problem": menu("problem", list(PRUNE_PROBLEMS), "a long tail"),
         "mu": int_slider("R (mu)", 3, 2, 10),
         "ceiling": log_slider("ceiling", 5e-8, 1e-9, 1),
     }
