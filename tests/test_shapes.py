@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
+from scipy.optimize import isotonic_regression
 from scipy.stats import poisson
 
 import cpspline_nb as cps
@@ -329,6 +330,29 @@ def test_no_given_turning_point_is_better(shape, derivative, sign):
     ) * (1 + 1e-6)
     values = curve(across(curve), nu=derivative)
     assert (np.diff(sign * np.sign(values[np.abs(values) > 1e-9])) <= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::cpspline_nb.FitWarning")
+def test_a_turn_that_the_data_fight_is_found_on_few_segments():
+    x, walk = np.arange(3000), np.random.default_rng(2).normal(size=3000).cumsum()
+    free, curve = cps.fit(x, walk), cps.fit(x, walk, shape="unimodal")
+    # No curve with one peak, however rough, fits better than the best two isotonic regressions.
+    least = min(
+        np.sum((isotonic_regression(walk[:k]).x - walk[:k]) ** 2)
+        + np.sum((isotonic_regression(walk[k:], increasing=False).x - walk[k:]) ** 2)
+        for k in range(1, 3000)
+    )
+    assert curve.segments <= free.segments / 4 and curve.verify() and curve.certificate.gap < 1e-6
+    assert least < np.sum((curve(x) - walk) ** 2) < 1.1 * least
+
+
+def test_a_sharp_peak_keeps_the_segments_that_it_needs():
+    x = np.linspace(0, 1, 4000)
+    peak = np.exp(-np.abs(x - 0.4) / 0.004)
+    y = peak + np.random.default_rng(0).normal(0, 0.002, 4000)
+    curve = cps.fit(x, y, shape="unimodal", knots="equal")
+    assert curve.segments == cps.fit(x, y, knots="equal").segments >= 480
+    assert abs(curve.turning_point - 0.4) < 1e-3 and np.abs(curve(x) - peak).max() < 0.15
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/quantiles.ipynb #573d7b8c
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #98ffc01b
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -32,14 +32,14 @@ from cpspline_nb.inputs.options import (
 )
 from cpspline_nb.pipeline.curve import assemble, solve_data
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, settle_lam
-from cpspline_nb.pipeline.turning import solve_turning
+from cpspline_nb.pipeline.turning import search_turns
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.extrema import minimum
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.shapes.neighbours import beyond
 
 
-# %% ../../nbs/internals/pipeline/quantiles.ipynb #4c8c1d82
+# %% ../../nbs/internals/pipeline/quantiles.ipynb #49ad7237
 @dataclass(frozen=True, kw_only=True)
 class OrderedFit(PreparedFit):
     """A fit of one quantile among several. Everything added here is in the solver's units."""
@@ -76,7 +76,7 @@ def solve_ordered(fit: OrderedFit) -> tuple[PreparedFit, Estimate]:
     """One curve, with its own lambda and its own turning point."""
     lam = settle_lam(fit, fit.loss.first_model(), fit.loss.choose_lam)
     estimate = fit.loss.minimise(lam, fit.pieces, fit.solver)
-    return solve_turning(fit, estimate) if fit.options.turn else (fit, estimate)
+    return search_turns(fit, estimate) if fit.options.turn else (fit, estimate)
 
 
 def nearest_median(taus: list[float]) -> int:

@@ -5,29 +5,35 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/turning.ipynb #867d7f11
+# %% ../../nbs/internals/pipeline/turning.ipynb #6808b34f
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
+from cpspline_nb.errors import InfeasibleError
 from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.exact.duality import relative_gap
 from cpspline_nb.exact.exchange import NEGLIGIBLE
-from cpspline_nb.exact.pieces import to_pieces
+from cpspline_nb.exact.pieces import EPSILON, to_pieces
 from cpspline_nb.families.family import Estimate
 from cpspline_nb.inputs.options import TURNS
+from cpspline_nb.inputs.translate import translate
 from cpspline_nb.pipeline.prepare import PreparedFit
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.results.inverse import monotone_nodes
 from cpspline_nb.results.state import CurveState
+from cpspline_nb.selection.choice import Choice
 from cpspline_nb.shapes.turning import Branch, best_branch, turn_conditions
 
 
-# %% ../../nbs/internals/pipeline/turning.ipynb #21c5155f
+# %% ../../nbs/internals/pipeline/turning.ipynb #f922f676
 def with_conditions(prepared: PreparedFit, sides: list[Condition]) -> PreparedFit:
     """The same fit, under further conditions on the sign of a derivative."""
-    translation, grid, bounds = prepared.translation, prepared.grid, []
+    translation, grid = prepared.translation, prepared.grid
+    bounds = []
     for side in sides:
         on = np.clip(
             grid.knot_map.to_x(np.array([side.start, side.stop])), *prepared.abscissae.domain
@@ -46,10 +52,8 @@ def with_conditions(prepared: PreparedFit, sides: list[Condition]) -> PreparedFi
     return replace(prepared, translation=translation)
 
 
-def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, Estimate]:
-    """The best fit with the shape `options.turn`, given the best without it. Its gap covers every
-    turning point.
-    """
+def search_turns(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, Estimate]:
+    """The best fit that turns, given the best that need not. Its gap covers every turning point."""
     name, segments = str(prepared.options.turn), prepared.grid.basis.segments
 
     def branch(first: int, last: int, fit: PreparedFit, estimate: Estimate) -> Branch:
@@ -63,14 +67,10 @@ def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, 
         )
 
     def relax(first: int, last: int, parent: Branch) -> Branch:
-        fit, inherited = (
-            with_conditions(prepared, turn_conditions(name, first, last, segments)),
-            parent.fit[1],
-        )
-        if (
-            not fit.pieces.violation(inherited.coef, parent.fit[0].pieces.violation(inherited.coef))
-            > NEGLIGIBLE / 100
-        ):
+        fit = with_conditions(prepared, turn_conditions(name, first, last, segments))
+        parent_fit, inherited = parent.fit
+        forgiven = parent_fit.pieces.violation(inherited.coef)
+        if fit.pieces.violation(inherited.coef, forgiven) <= NEGLIGIBLE / 100:
             return parent._replace(first=first, last=last, fit=(fit, inherited))
         return branch(first, last, fit, prepared.loss.minimise(start.lam, fit.pieces, fit.solver))
 
@@ -83,7 +83,68 @@ def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, 
         objective, gap = estimate.measure(coef)
         return objective, None if gap is None else gap + doubt + gap * doubt
 
-    return fit, replace(estimate, measure=measure)
+    # If the choice of the model found a stated noise too small, that holds for every branch.
+    most_variance = max(estimate.most_variance, start.most_variance)
+    return fit, replace(estimate, measure=measure, most_variance=most_variance)
+
+
+# %% ../../nbs/internals/pipeline/turning.ipynb #18da7d41
+# The first coarse basis is small enough for the exchange method. Each next is this much finer.
+COARSEST_SEGMENTS = 120
+REFINEMENT = 4
+# A coarse curve may be this much further from the free fit than it must be, in the sum of squares.
+COARSE_ALLOWANCE = 1.05
+
+
+def on_equal_segments(prepared: PreparedFit, segments: int) -> tuple[PreparedFit, Estimate]:
+    """The fit without the turn, on this many equal segments with one lambda."""
+    options, abscissae = prepared.options, prepared.abscissae
+    grid = abscissae.grid(Basis(segments, options.degree), options.order)
+    coarse = replace(
+        prepared,
+        grid=grid,
+        translation=translate(
+            options, grid.basis, grid.knot_map, prepared.data.axis, abscissae.domain
+        ),
+        choice=Choice(grid=grid, reasons=("fewer segments, since the data fight the shape",)),
+    )
+    lam = coarse.loss.choose_lam("reml")
+    return coarse, coarse.loss.minimise(lam, coarse.pieces, coarse.solver)
+
+
+def is_fine_enough(prepared: PreparedFit, start: Estimate, fit: PreparedFit, coef: Floats) -> bool:
+    """Whether the coarse `fit` with these coefficients is nearly as close to `start` as can be."""
+    basis, sign = prepared.grid.basis, TURNS[str(prepared.options.turn)].sign
+    u = np.arange(basis.segments + 1.0)
+    weights = start.problem.normal.gram[:, 0][basis.degree // 2 :][: len(u)] + EPSILON
+    fine = sign * basis.spline(start.coef)(u)
+    on_coarse = fit.grid.knot_map.to_knots(prepared.grid.knot_map.to_x(u))
+    coarse = sign * fit.grid.basis.spline(coef)(on_coarse)
+
+    def least_distance(peak: int) -> float:
+        rising = isotonic_regression(fine[:peak], weights=weights[:peak]).x if peak else []
+        falling = isotonic_regression(fine[peak:], weights=weights[peak:], increasing=False).x
+        return float(weights @ (np.concatenate([rising, falling]) - fine) ** 2)
+
+    least = min(least_distance(int(values.argmax())) for values in (coarse, fine))
+    return float(weights @ (coarse - fine) ** 2) < COARSE_ALLOWANCE * least
+
+
+def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, Estimate]:
+    """As `search_turns`, on fewer segments if they are ours to choose and serve as well."""
+    options, segments = prepared.options, COARSEST_SEGMENTS
+    is_ours = prepared.choice and options.segments is None and isinstance(options.knots, str)
+    while is_ours and REFINEMENT * segments <= prepared.grid.basis.segments:
+        with suppress(InfeasibleError):
+            coarse, unturned = on_equal_segments(prepared, segments)
+            # The turn can only take the curve further off, so this test may spare the search.
+            if is_fine_enough(prepared, start, coarse, unturned.coef):
+                fit, turned = search_turns(coarse, unturned)
+                if is_fine_enough(prepared, start, fit, turned.coef):
+                    most_variance = max(turned.most_variance, start.most_variance)
+                    return fit, replace(turned, most_variance=most_variance)
+        segments *= REFINEMENT
+    return search_turns(prepared, start)
 
 
 # %% ../../nbs/internals/pipeline/turning.ipynb #706dd485

@@ -16,12 +16,11 @@ from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.inputs.options import TURNS
 
 
-# %% ../../nbs/chapters/08_shapes/05_turning.ipynb #8a131150
+# %% ../../nbs/chapters/08_shapes/05_turning.ipynb #712c0f58
 def turn_conditions(name: str, first: int, last: int, segments: int) -> list[Condition]:
-    """What holds if the turn is in a segment from `first` to `last`. -1 and `segments` stand for
-    beyond each end.
-    """
-    turn, label = TURNS[name], f"shape={name!r}"
+    """What holds if the turn is in a segment from `first` to `last`, which may lie past an end."""
+    turn = TURNS[name]
+    label = f"shape={name!r}"
     sides = ((0, first, turn.sign), (last + 1, segments, -turn.sign))
     return [
         Condition(
@@ -32,11 +31,9 @@ def turn_conditions(name: str, first: int, last: int, segments: int) -> list[Con
     ]
 
 
-# %% ../../nbs/chapters/08_shapes/05_turning.ipynb #f046c76e
+# %% ../../nbs/chapters/08_shapes/05_turning.ipynb #4e0e453e
 class Branch(NamedTuple):
-    """The best curve whose turn is left open from segment `first` to `last`. Branches sort by their
-    objective.
-    """
+    """The best curve that is left free from segment `first` to `last`. The lowest sorts first."""
 
     objective: float
     first: int
