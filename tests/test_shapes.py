@@ -3,6 +3,7 @@
 import doctest
 import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -394,11 +395,11 @@ def test_quantiles_say_which_method_fitted_them():
     assert {curve.state.method for curve in curves.values()} == {"exact"}
 
 
-# Curves that touch at an inner point leave the solver no room, and it may warn of a wider gap.
-@pytest.mark.filterwarnings("ignore:.*proven only within")
 @pytest.mark.parametrize("point, gap", [(cps.Point(0, 0), 1e-4), (cps.Point(3, 0.8), 1e-2)])
 def test_quantiles_may_share_a_point(point, gap):
-    curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[point], segments=10)
+    # Curves that touch at an inner point leave the solver no room, and it may warn of a wider gap.
+    with warnings.catch_warnings(action="ignore", category=cps.ConvergenceWarning):
+        curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5, 0.6], constraints=[point], segments=10)
     values = np.array([curve(across(curve)) for curve in curves.values()])
     assert_allclose([curve(point.x) for curve in curves.values()], point.value, atol=1e-9)
     assert np.diff(values, axis=0).min() > -1e-9
