@@ -125,3 +125,39 @@ def test_a_limit_that_a_constraint_keeps_above_zero_is_proven(family):
     at_the_point = -2 * np.log(0.7) if family == "binomial" else 0.6
     assert curve.objective == pytest.approx(at_the_point, rel=1e-6)
     assert curve.certificate.gap < 1e-4
+
+
+def baseline_and_spectrum(width):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 800)
+    baseline = 500 * np.exp(-8 * x) + 50
+    heights, places = rng.uniform([[50], [0.05]], [[2000], [0.95]], (2, 12))
+    peaks = np.exp(-(((x[:, None] - places) / width) ** 2)) @ heights
+    return x, baseline, baseline + peaks + rng.normal(0, 5, 800)
+
+
+@pytest.mark.filterwarnings("ignore::cpspline_nb.FitWarning")
+@pytest.mark.parametrize(("width", "shape"), [(0.003, None), (0.01, "decreasing")])
+def test_a_low_quantile_is_a_baseline(width, shape):
+    x, baseline, spectrum = baseline_and_spectrum(width)
+    curve = cps.fit(x, spectrum, family=cps.Quantile(0.05), shape=shape)
+    assert np.sqrt(np.mean((curve(x) - baseline) ** 2)) < 20
+
+
+@pytest.mark.parametrize("lam", ["auto", "reml", 0.3])
+def test_a_quantile_ignores_how_wild_a_value_is(lam):
+    y = np.sin(X) + np.random.default_rng(0).normal(0, 0.2, 80)
+    mild, wild = (
+        cps.fit(X, np.where(np.arange(80) == 40, value, y), family=cps.Quantile(0.9), lam=lam)
+        for value in (100, 1e12)
+    )
+    assert_allclose(wild(X), mild(X), atol=0.01)
+    assert np.ptp(wild(X)) > 1.5
+
+
+def test_a_quantile_of_rounded_values_is_not_flat():
+    rng = np.random.default_rng(0)
+    table = rng.uniform(0, 1, (500, 2))
+    mean = 3 + 1.3 * np.sin(6 * table[:, 0])
+    levels = np.clip(np.round(mean + rng.normal(0, 0.5, 500)), 1, 5)
+    model = cps.fit_additive(table, levels, family=cps.Quantile(0.1))
+    assert np.ptp(model.predict(table)) > 1.5
