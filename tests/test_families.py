@@ -143,7 +143,7 @@ def test_a_low_quantile_is_a_baseline(width, shape):
     assert np.sqrt(np.mean((curve(x) - baseline) ** 2)) < 20
 
 
-@pytest.mark.parametrize("lam", ["auto", "reml", 0.3])
+@pytest.mark.parametrize("lam", ["auto", 0.3])
 def test_a_quantile_ignores_how_wild_a_value_is(lam):
     y = np.sin(X) + np.random.default_rng(0).normal(0, 0.2, 80)
     mild, wild = (

@@ -149,7 +149,7 @@ def test_exposure_everywhere():
 
 def test_rare_large_claims_get_a_band_as_wide_as_their_scatter():
     rng, zone = np.random.default_rng(0), np.arange(4000) % 2
-    cost = rng.gamma(rng.poisson(0.03, 4000), 10_000)
+    cost = rng.gamma(rng.poisson(0.03 + 0.2 * zone), 10_000)
     model = cps.fit_additive({"zone": zone}, cost, terms={"zone": "factor"}, family="poisson")
     low, high = model.band({"zone": [0]})
     error = cost[zone == 0].std() / np.sqrt(2000)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/benchmarks/family_problems.ipynb #21469881
+# %% ../../nbs/internals/benchmarks/family_problems.ipynb #87ad7b2c
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -24,14 +24,14 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/benchmarks/family_problems.ipynb #e1900d1a
+# %% ../../nbs/internals/benchmarks/family_problems.ipynb #0d93b4e9
 @dataclass(frozen=True)
 class FamilyProblem:
     """Points, the true curve there, a way to draw data, and what the user knows."""
 
     x: Floats
     truth: Floats
-    draw: Callable[[np.random.Generator], Floats]
+    draw: Callable[[np.random.Generator], Any]
     family: Any
     peers: tuple[str, ...]
     shape: str | None = None

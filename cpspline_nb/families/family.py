@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/family.ipynb #f9421ac1
+# %% ../../nbs/internals/families/family.ipynb #a28386db
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ class WorkingData:
     noise: NoiseVariance
 
 
-# %% ../../nbs/internals/families/family.ipynb #7614e51f
+# %% ../../nbs/internals/families/family.ipynb #fc9a09bd
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
 
 
@@ -147,6 +147,10 @@ class Loss(ABC):
         """Whether the data give no grounds to choose knots or a penalty."""
         return self.is_separated()
 
+    def is_too_detailed(self, estimate: Estimate) -> bool:
+        """Whether a curve follows details that its loss cannot resolve, so lambda must not vary."""
+        return False
+
     def explains_most(self, estimate: Estimate) -> bool:
         """Whether the fit plainly follows the data, so that the basis needs no second look."""
         return False
@@ -158,9 +162,10 @@ class Loss(ABC):
         return self.value(coef) + CurveSmoother(cast(Grid, self.grid), lam).penalty(coef)
 
     def choose_lam(self, criterion: str) -> float:
-        """The lambda that "reml", "gcv" or "lcurve" prefers for a curve. "auto" is "reml" here."""
-        criterion = "reml" if criterion == "auto" else criterion
-        return self.tuned(CurveSmoother(cast(Grid, self.grid), criterion=criterion))[1].lam
+        """The lambda that "auto", "reml", "gcv" or "lcurve" prefers for a curve."""
+        smoother = CurveSmoother(cast(Grid, self.grid), criterion=criterion)
+        model = replace(self.opening(), is_automatic=criterion == "auto")
+        return self.tuned(smoother, model)[1].lam
 
     def stiffened(self, lam: float, factor: float, pieces: Pieces, solver: Solver) -> float:
         """A curve's lambda, where least squares that stand in for the loss ask for this factor."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/likelihood.ipynb #fe7a2d24
+# %% ../../nbs/internals/families/likelihood.ipynb #a1b4760b
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -71,7 +71,7 @@ def pooled_tallies(
     return events, exposure
 
 
-# %% ../../nbs/internals/families/likelihood.ipynb #e903960d
+# %% ../../nbs/internals/families/likelihood.ipynb #7a149063
 # A fit whose deviance for each event is under this counts as perfect.
 NEGLIGIBLE_DEVIANCE = 1e-8
 # The gradient of the deviance is in doubt by this much for each event.
@@ -147,22 +147,24 @@ class Deviance(SmoothLoss):
 
         One event where the mean is tiny adds as much to the divisor as to the statistic.
         """
+        if self.is_binary:
+            return 1.0
         eta = np.clip(self.grid.design.times(coef), -300, 300)
         divisor = self.y * np.exp(-eta)
         if self.link.ceiling < math.inf:
             divisor += (1 - self.y) * np.exp(eta)
         return min(self.pearson(coef), 1e300) / max(float(divisor.sum()), 1.0)
 
-    def misfit_for_lambda(self, coef: Floats) -> float:
-        """The sum of squares that a named criterion sees."""
-        # Pearson's overstates the noise of rare events, and the deviance that of coin flips.
-        return min(self.pearson(coef), self.value(coef))
-
-    def model(self, coef: Floats) -> Normal:
+    def model(self, coef: Floats, misfit: float | None = None) -> Normal:
         """Least squares with the gradient of the loss at `coef`, and its expected curvature."""
         score, information = self.expected(coef)
-        misfit = self.misfit_for_lambda(coef)
+        misfit = len(score) * self.dispersion(coef) if misfit is None else misfit
         return quadratic_model(self.grid.design, coef, information, score, misfit)
+
+    def named_misfit(self, coef: Floats) -> float | None:
+        """The misfit that a criterion reads if the user names it. None is the usual one."""
+        # Pearson's overstates the noise of rare events, and the deviance that of coin flips.
+        return min(self.pearson(coef), self.value(coef))
 
     def first_model(self) -> Normal:
         """Least squares on the link of the data, each moved half an event off the range's ends."""
@@ -172,20 +174,26 @@ class Deviance(SmoothLoss):
         return self.grid.design.normal(eta, weights * self.information(eta))
 
     def opening(self, even: bool = False) -> WorkingModel:
-        """The first model, or with `even` one on the data moved halfway to their mean."""
+        """The first model, or with `even` one on the data moved halfway to their mean.
+
+        Only an additive model asks for that, and its user cannot name a criterion.
+        """
         if not even:
             return WorkingModel(self.first_model(), NoiseVariance(least=self.least_dispersion))
         link, mean = self.link, np.average(self.y, weights=self.grid.weights)
         weights = self.grid.weights * self.information(link.link(mean))
         normal = self.grid.design.normal(link.link((self.y + mean) / 2), weights)
-        return WorkingModel(normal, NoiseVariance(least=self.least_dispersion))
+        return WorkingModel(normal, NoiseVariance(least=self.least_dispersion), is_automatic=True)
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """The quadratic model after one free step."""
         coef = smoother.problem(model.normal).free
         if model.coef is not None:
             coef = self.stepped(smoother, model.coef, coef)[0]
-        return self, replace(model, normal=self.model(coef), coef=coef)
+        if not model.is_automatic:
+            return self, replace(model, normal=self.model(coef, self.named_misfit(coef)), coef=coef)
+        noise = NoiseVariance(1.0, 1.0) if self.is_binary else model.noise
+        return self, replace(model, normal=self.model(coef), noise=noise, coef=coef)
 
     def working_data(self, coef: Floats) -> WorkingData:
         """The working response of Fisher's scoring, with the dispersion of this fit."""
@@ -193,7 +201,7 @@ class Deviance(SmoothLoss):
         # The floor keeps the response finite.
         information = np.maximum(self.information(eta), 1e-12 * self.size / weights.sum())
         least = self.least_dispersion or 1e-12 * self.size / len(eta)
-        dispersion = 1.0 if self.is_binary else max(self.dispersion(coef), least)
+        dispersion = max(self.dispersion(coef), least)
         return WorkingData(
             y=eta + self.slopes(eta)[0] / information,
             weights=weights * information,
@@ -257,6 +265,8 @@ class Deviance(SmoothLoss):
         normal = self.model(coef)
         free = smoother.problem(normal).free
         wanted = len(self.y) * self.dispersion(self.stepped(smoother, coef, free)[0])
+        if self.is_binary:
+            wanted = 0.0  # so that the variance is the least that is allowed
         square = normal.square + wanted - float(normal.misfit(free))
         return smoother.problem(replace(normal, square=square))
 
@@ -266,10 +276,10 @@ class Deviance(SmoothLoss):
         if isinstance(grid, Grid):
             tallies = pooled_tallies(grid.design, self.y, grid.weights, self.link.ceiling)
         # Separated data leave no residuals to measure overdispersion by.
-        if separated or self.is_binary:
-            estimate = replace(estimate, least_variance=1.0, most_variance=1.0)
-        else:
-            estimate = replace(estimate, least_variance=self.least_dispersion)
+        most = 1.0 if separated or self.is_binary else math.inf
+        least = 1.0 if separated else self.least_dispersion
+        estimate = replace(estimate, least_variance=least, most_variance=most)
+        if not separated:
             with suppress(NotDefinite):
                 estimate = replace(estimate, problem=self.band_problem(estimate.coef, smoother))
         return replace(estimate, tallies=tallies, has_optimum=not separated)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/negative_binomial.ipynb #e443129e
+# %% ../../nbs/internals/families/negative_binomial.ipynb #5f454de0
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +23,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.units import Scaling
 
-# %% ../../nbs/internals/families/negative_binomial.ipynb #a415b1b6
+# %% ../../nbs/internals/families/negative_binomial.ipynb #fad55ff5
 # Counts with the largest theta are as good as Poisson, and those with the least are nearly all 0.
 THETA_RANGE = (1e-3, 1e7)
 # The rounds start from counts whose means vary by about a third.
@@ -92,9 +92,8 @@ class NegativeBinomialDeviance(Deviance):
         """The deviance is a difference of terms that are some tens of times its scale."""
         return 1e-13 * self.size
 
-    def misfit_for_lambda(self, coef: Floats) -> float:
-        """The dispersion, for all the points."""
-        return len(self.y) * self.dispersion(coef)
+    def named_misfit(self, coef: Floats) -> None:
+        """Every criterion reads the dispersion."""
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """One free step, and then the theta that suits it."""

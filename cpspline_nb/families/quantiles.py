@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Quantile"]
 
-# %% ../../nbs/internals/families/quantiles.ipynb #a4b9a225
+# %% ../../nbs/internals/families/quantiles.ipynb #cc7e72a1
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -29,9 +29,10 @@ from cpspline_nb.families.elastic import (
     fit_quantile,
 )
 from cpspline_nb.families.family import Estimate, Family, Loss, Pointwise, no_prediction_band
+from cpspline_nb.families.huber import HuberFamily
 from cpspline_nb.families.smoother import CurveSmoother, Smoother, Solver, WorkingModel
 from cpspline_nb.families.working import NoiseVariance, quadratic_model
-from cpspline_nb.pspline.banded import NotDefinite
+from cpspline_nb.pspline.banded import NotDefinite, trace_of_solve
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
@@ -155,7 +156,7 @@ class RoundedCheckLoss:
         )
 
 
-# %% ../../nbs/internals/families/quantiles.ipynb #e52de554
+# %% ../../nbs/internals/families/quantiles.ipynb #8a21f976
 # The general method stops at this gap. Going further makes its weights too uneven for the solvers.
 GENERAL_QUANTILE_GAP = 5e-5
 # Values are drawn in to the first of these many interquartile ranges that the fit stays clear of.
@@ -196,34 +197,38 @@ class QuantileLoss(Loss):
         residuals = self.residuals(coef)[0]
         return RoundedCheckLoss(residuals, relative_spread(self.grid, residuals), self.tau)
 
-    def rounded_model(self, coef: Floats, even: bool = False) -> WorkingModel:
-        """The quadratic model of the rounded loss. With `even`, every point has its mean
-        curvature.
-        """
+    @property
+    def most_edf(self) -> float:
+        """The most degrees of freedom that the points on the rarer side of a curve can support."""
+        beyond = min(self.tau, 1 - self.tau) * len(self.y)
+        return max(beyond / POINTS_BEYOND, ALWAYS_ALLOWED_EDF)
+
+    def is_too_detailed(self, estimate: Estimate) -> bool:
+        """Whether a curve has about as many degrees of freedom as its points can support."""
+        problem = estimate.problem
+        return float(trace_of_solve(problem.hessian, problem.normal.gram)) > 0.8 * self.most_edf
+
+    def rounded_model(self, coef: Floats) -> WorkingModel:
+        """The quadratic model of the rounded loss about this fit."""
         rounded, weights = self.rounded(coef), self.grid.weights
-        count, variance = len(weights), rounded.variance
-        curvature = weights * (rounded.curvature.mean() if even else rounded.curvature)
-        normal = quadratic_model(
-            self.grid.design, coef, curvature, weights * rounded.score, variance * count
-        )
-        beyond = min(self.tau, 1 - self.tau) * count
-        return WorkingModel(
-            normal,
-            NoiseVariance(variance, variance),
-            coef,
-            limits_lam=True,
-            most_edf=max(beyond / POINTS_BEYOND, ALWAYS_ALLOWED_EDF),
-        )
+        curvature, score = weights * rounded.curvature, weights * rounded.score
+        misfit = rounded.variance * len(weights)
+        normal = quadratic_model(self.grid.design, coef, curvature, score, misfit)
+        noise = NoiseVariance(rounded.variance, rounded.variance)
+        return WorkingModel(normal, noise, coef, limits_lam=True, most_edf=self.most_edf)
 
     def opening(self, even: bool = False) -> WorkingModel:
-        """The model about a constant, from which a low quantile rises only as far as a baseline."""
-        level = float(np.quantile(self.y, self.tau))
-        return self.rounded_model(self.grid.design.constant(level), even=True)
+        """Least squares without the outliers. Rounds that start from a line may never leave it."""
+        model = HuberFamily().loss(self.grid, self.y, Scaling()).opening()
+        return replace(model, most_edf=self.most_edf)
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """The model after the best of a few steps towards the free fit of this one."""
-        start = cast(Floats, model.coef)
-        step = smoother.problem(model.normal).free - start
+        start, target = model.coef, smoother.problem(model.normal).free
+        if start is None:
+            level = float(np.quantile(self.residuals(target)[0], self.tau))
+            return self, self.rounded_model(target + self.grid.design.constant(level))
+        step = target - start
         rounded, (residuals, weights) = self.rounded(start), self.residuals(start)
         rise = self.grid.design.times(step)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/smoother.ipynb #b2c182a1
+# %% ../../nbs/internals/families/smoother.ipynb #ef914a01
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from cpspline_nb.pspline.penalty import as_penalty, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #63a2abca
+# %% ../../nbs/internals/families/smoother.ipynb #2019fadc
 @dataclass(frozen=True)
 class WorkingModel:
     """Least squares that resemble a loss near `coef`, which is None before any fit is known."""
@@ -37,6 +37,8 @@ class WorkingModel:
     limits_lam: bool = False
     # The most degrees of freedom that a curve may have.
     most_edf: float = math.inf
+    # False if the user may have named the criterion, whose definition then stands.
+    is_automatic: bool = False
 
 
 class Smoother(ABC):
@@ -95,7 +97,7 @@ class Smoother(ABC):
         return problem.objective(coef), slack - float(gradient @ step)
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #2bdb55f2
+# %% ../../nbs/internals/families/smoother.ipynb #3ac2956b
 # A solver's second argument is the size against which it measures its gap.
 Solver = Callable[[Problem, float | None], Solution]
 
@@ -141,7 +143,8 @@ class CurveSmoother(Smoother):
         grid, normal = self.grid, model.normal
         is_shared = normal.gram is grid.gram  # then other series can use the same search
         search = grid.lambda_search(normal) if is_shared else LambdaSearch(normal, grid.order)
-        criterion = model.noise.reml if self.criterion == "reml" else CRITERIA[self.criterion]
+        is_reml = self.criterion in ("auto", "reml")
+        criterion = model.noise.reml if is_reml else CRITERIA[self.criterion]
         lam = search.choose(normal, criterion)
         if model.most_edf < grid.basis.size:
             most = lam_range(normal, grid.order)[1]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Tweedie"]
 
-# %% ../../nbs/internals/families/tweedie.ipynb #a68de72b
+# %% ../../nbs/internals/families/tweedie.ipynb #5d99db8a
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,7 +53,7 @@ class Tweedie:
             )
 
 
-# %% ../../nbs/internals/families/tweedie.ipynb #c1f11d88
+# %% ../../nbs/internals/families/tweedie.ipynb #5171613c
 def growth(rate: float, t: Floats) -> Floats:
     """The integral of exp(rate * s) for s from 0 to t, without cancellation."""
     return np.expm1(np.minimum(rate * t, 600)) / rate if rate else t
@@ -104,9 +104,8 @@ class TweedieDeviance(Deviance):
         """The deviance is a difference of terms as large as its scale."""
         return 1e-13 * self.size
 
-    def misfit_for_lambda(self, coef: Floats) -> float:
-        """The dispersion, for all the points."""
-        return len(self.y) * self.dispersion(coef)
+    def named_misfit(self, coef: Floats) -> None:
+        """Every criterion reads the dispersion."""
 
     def first_model(self) -> Normal:
         """Least squares on the log of y, in which a zero counts as a small amount."""
