@@ -33,11 +33,12 @@ def read_columns(name: str) -> dict[str, Any]:
     }
 
 
-# %% ../nbs/internals/demo.ipynb #3982cfe6
+# %% ../nbs/internals/demo.ipynb #fecf892a
 def snowfall() -> dict[str, Floats]:
-    """The snow of each month of 2002 to 2011 in Grand Rapids, Michigan (NOAA, public domain).
+    """Monthly snowfall in Grand Rapids, Michigan, for twenty seasons (NOAA, public domain).
 
-    The columns are year, month (1 is January) and inches.
+    A season runs from July to June. The columns are season (its first year, 1991 to 2010), month
+    (1 is July, and 12 is June) and inches.
     """
     return read_columns("snowfall")
 
@@ -81,7 +82,7 @@ def lowest(curve: Curve) -> Extremum:
     return Extremum(value, curve.state.knot_map.to_x(at))
 
 
-# %% ../nbs/internals/demo.ipynb #5de30417
+# %% ../nbs/internals/demo.ipynb #221c8319
 def draw_pair(ax: Axes, x: Floats, y: Floats, free: Curve, constrained: Curve) -> None:
     """Draws the data and both fits."""
     grid = np.linspace(*free.domain, 5000)
@@ -100,8 +101,8 @@ def show_snow(whole: Axes, near_zero: Axes) -> None:
     for ax in (whole, near_zero):
         draw_pair(ax, month, inches, free, nonnegative)
         level_line(ax)
-        ax.set(xlabel="month", ylabel="inches of snow")
-    near_zero.set(xlim=(3.5, 11), ylim=(-1, 2))
+        ax.set(xlabel="month of the season, from July", ylabel="inches of snow")
+    near_zero.set_ylim(-1.2, 2)
 
 
 def show_cars(ax: Axes) -> None:
