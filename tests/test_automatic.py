@@ -359,3 +359,11 @@ def test_noise_that_grows_with_a_peak_does_not_pass_for_detail():
         for lam in ("auto", "reml")
     )
     assert by_auto < 1.07 * by_reml
+
+
+def test_many_copies_of_one_coded_row_do_not_stiffen_the_rest():
+    """The logarithm of an income is coded as 0 where there is none."""
+    logs = np.random.default_rng(0).normal(1, 1, 100)
+    x, y = np.append(logs, np.zeros(220)), np.append(np.exp(logs), np.zeros(220))
+    clear = logs[np.abs(logs) > 0.3]
+    assert np.abs(cps.fit(x, y)(clear) - np.exp(clear)).max() < 0.5
