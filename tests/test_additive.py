@@ -3,6 +3,9 @@
 import doctest
 import pickle
 import tracemalloc
+import warnings
+from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import cvxpy as cp
@@ -12,10 +15,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import sklearn
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy.interpolate import BSpline
+from scipy.linalg import khatri_rao
 from scipy.special import expit, logit, xlogy
 from sklearn.base import is_classifier
+from sklearn.preprocessing import normalize
 from sklearn.utils import estimator_checks
 
 import cpspline_nb as cps
@@ -23,6 +28,8 @@ from cpspline_nb import Additive, ConstrainedGAM, ConstrainedGAMClassifier, Smoo
 from cpspline_nb.pspline.qp import solve_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# For tests whose constraints go against their data on purpose.
+opposed = pytest.mark.usefixtures("without_fit_warnings")
 FIXTURES = Path(__file__).parent / "fixtures"
 TERMS = {
     "age": "increasing",
@@ -31,6 +38,12 @@ TERMS = {
     "dose": ("linear", "increasing"),
 }
 SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+
+
+@pytest.fixture
+def without_fit_warnings():
+    with warnings.catch_warnings(action="ignore", category=cps.FitWarning):
+        yield
 
 
 def example(family="gaussian", count=150, seed=0):
@@ -53,55 +66,107 @@ def example(family="gaussian", count=150, seed=0):
     return X, draws[family].astype(float)
 
 
-def direct_model(model, X, y, weights, family, lower, upper):
-    """The optimum by CVXPY, on grids, with only the knots and the lambdas taken from the model."""
-    intercept, unit = cp.Variable(), model.state.weight_unit
-    eta, least, greatest, penalty, conditions = intercept, intercept, intercept, 0, []
-    for fitted in model.state.terms:
-        name, a = fitted.predictor.name, cp.Variable(len(fitted.coef))
-        if model.terms[name] == "factor":
-            B, values = 1.0 * (X[name][:, None] == np.array(list(model[name]))), a
-            penalty += unit * fitted.lam**2 * cp.sum_squares(a - cp.mean(a))
-        else:
-            curve = model[name]
-            bumps, edges = (
-                BSpline(curve.spline.t, np.eye(a.size), curve.spline.k),
-                curve.smoothing.knots,
-            )
-            grid = np.interp(
-                np.linspace(0, 1, 40 * curve.segments + 1), np.linspace(0, 1, len(edges)), edges
-            )
-            B, values = bumps(X[name]), bumps(grid) @ a
-            for derivative, sign in map(SIGNS.get, fitted.term.shapes):
-                rows = bumps(grid, nu=derivative)
-                conditions.append(
-                    sign * rows / np.linalg.norm(rows, axis=1, keepdims=True) @ a >= 0
-                )
-            if model.terms[name] == "smooth":
-                penalty += cp.sum_squares(curve.smoothing.matrix @ a)
-            if fitted.term.periodic:
-                conditions += [np.subtract(*bumps(curve.domain, nu=nu)) @ a == 0 for nu in range(3)]
-            else:
-                line = X[name] - np.average(X[name], weights=weights)
-                line /= np.sqrt(np.average(line**2, weights=weights))
-                penalty += (
-                    unit * fitted.trend_lam**2 * cp.square(weights * line @ B / weights.sum() @ a)
-                )
-        conditions.append(weights @ B @ a == 0)
-        eta, least, greatest = eta + B @ a, least + cp.min(values), greatest + cp.max(values)
-    link = {"gaussian": float, "poisson": np.log, "binomial": logit}[family]
-    conditions += [] if lower is None else [least >= link(lower)]
-    conditions += [] if upper is None else [greatest <= link(upper)]
-    losses = {
-        "gaussian": cp.square(y - eta),
-        "poisson": 2 * (cp.exp(eta) - cp.multiply(y, eta) + xlogy(y, np.abs(y)) - y),
-        "binomial": 2 * (cp.logistic(eta) - cp.multiply(y, eta)),
-    }
-    problem = cp.Problem(cp.Minimize(weights @ losses[family] + penalty), conditions)
-    solve_model(problem, accuracy=1e-9)
-    return problem.value, {"gaussian": np.array, "poisson": np.exp, "binomial": expit}[family](
-        eta.value
-    )
+class DirectModel:
+    """The problem in CVXPY, on grids, with only the knots and the lambdas taken from the model."""
+
+    def __init__(self, model, X, weights):
+        self.model, self.X, self.weights = model, X, weights
+        self.penalty, self.conditions = 0, []
+        self.eta = self.intercept = cp.Variable()
+        # For each term, the values that each copy can take.
+        self.values = {fitted.key: self.add_term(fitted) for fitted in model.state.terms}
+
+    def indicators(self, name):
+        """A column for each level of a factor."""
+        labels = [None if pd.isna(label) else label for label in self.X[name]]
+        return 1.0 * (np.array(labels, object)[:, None] == np.array([*self.model[name]], object))
+
+    def factor(self, fitted):
+        """As `spline`. Levels in an order are penalised as the corners of a broken line."""
+        B, count = self.indicators(fitted.key), len(fitted.predictors[0].levels)
+        B, is_missing, same = B[:, :count], B[:, count:].any(axis=1), np.eye(count)
+        if not (shapes := fitted.term.margins[0].shapes):
+            return B, is_missing, same, [], [same - 1 / count], []
+        rises = SIGNS[shapes[0]][1] * np.diff(same, axis=0)
+        return B, is_missing, same, [rises], [np.diff(same, 2, axis=0)], [B @ np.arange(count)]
+
+    def spline(self, fitted):
+        """The basis, the missing rows, the basis on a grid, the rows of the shapes, the matrices of
+        the roughness, and the functions that make up the trend.
+        """
+        margins, lines = fitted.term.margins, 40 if fitted.kind != "surface" else 10
+        own = [np.asarray(self.X[each.name], float) for each in fitted.predictors]
+        bumps = [BSpline(m.knots, np.eye(m.basis.size), m.degree) for m in margins]
+        grids = [
+            np.unique(np.linspace(m.breakpoints[:-1], m.breakpoints[1:], lines + 1)) for m in margins
+        ]
+        on_grid = [each(grid) for each, grid in zip(bumps, grids, strict=True)]
+        is_missing = np.isnan(own).any(axis=0)
+        own = np.where(is_missing, 0, own)
+        B = reduce(khatri_rao, [each(x).T for each, x in zip(bumps, own, strict=True)]).T
+        shapes, roughness, trends = [], [], [np.ones(len(B))]
+        for axis, margin in enumerate(margins):
+
+            def along(rows, others, axis=axis):
+                return reduce(np.kron, [*others[:axis], rows, *others[axis + 1 :]])
+
+            same = [np.eye(m.basis.size) for m in margins]
+            for derivative, sign in map(SIGNS.get, margin.shapes):
+                shapes.append(sign * along(bumps[axis](grids[axis], nu=derivative), on_grid))
+            if margin.degree == 3:
+                roughness.append(along(margin.penalty.matrix(margin.basis.size).toarray(), same))
+            for nu in range(3 * margin.periodic):
+                jump = along(np.subtract(*bumps[axis](margin.domain, nu=nu))[None], same)
+                shapes += [jump, -jump]
+            trends += [] if margin.periodic else [each * own[axis] for each in trends]
+        B[is_missing] = 0
+        return B, is_missing, reduce(np.kron, on_grid), shapes, roughness, trends[1:]
+
+    def add_term(self, fitted):
+        kind = self.factor if fitted.kind == "factor" else self.spline
+        B, is_missing, on_grid, shapes, roughness, trends = kind(fitted)
+        trend_lam, *lams, missing_lam = fitted.lams * np.sqrt(self.model.state.weight_unit)
+        present = self.weights * ~is_missing / (self.weights @ ~is_missing)
+        centred = np.reshape([each - present @ each for each in trends], (len(trends), len(B))).T
+        to_trend = np.linalg.qr(centred * np.sqrt(present)[:, None])[0].T * np.sqrt(present) @ B
+        factor, values = self.model.state.factor_of(fitted.term), []
+        for rows in self.indicators(factor.key).T if factor else [1]:
+            a, missing = cp.Variable(B.shape[1]), cp.Variable()
+            for matrix, lam in [*zip(roughness, lams, strict=False), (to_trend, trend_lam)]:
+                self.penalty += cp.sum_squares(lam * matrix @ a) if len(matrix) else 0
+            self.penalty += cp.square(missing_lam * (missing - present @ B @ a))
+            self.conditions += [normalize(each) @ a >= 0 for each in shapes]
+            effect = B @ a + missing * is_missing
+            self.conditions.append(self.weights @ effect == 0)
+            self.eta = self.eta + cp.multiply(rows, effect)
+            values.append(cp.hstack([on_grid @ a, *[missing] * int(is_missing.any())]))
+        return values
+
+    def extreme(self, of):
+        """The least or the greatest sum. A factor's level comes with the curves that it selects."""
+        state, values = self.model.state, {key: each[0] for key, each in self.values.items()}
+        for fitted in state.terms:
+            if factor := state.factor_of(fitted.term):
+                values[factor.key] += cp.hstack([of(each) for each in self.values[fitted.key]])
+                del values[fitted.key]
+        return self.intercept + sum(map(of, values.values()))
+
+    def solved(self, y, family, lower, upper):
+        """The least objective, and the prediction at the data."""
+        eta, tau = self.eta, getattr(family, "tau", 0.5)
+        link, mean = {"poisson": (np.log, np.exp), "binomial": (logit, expit)}.get(
+            family, (float, np.array)
+        )
+        self.conditions += [] if lower is None else [self.extreme(cp.min) >= link(lower)]
+        self.conditions += [] if upper is None else [self.extreme(cp.max) <= link(upper)]
+        loss = {
+            "gaussian": cp.square(y - eta),
+            "poisson": 2 * (cp.exp(eta) - cp.multiply(y, eta) + xlogy(y, np.abs(y)) - y),
+            "binomial": 2 * (cp.logistic(eta) - cp.multiply(y, eta)),
+        }.get(family, cp.maximum(tau * (y - eta), (tau - 1) * (y - eta)))
+        problem = cp.Problem(cp.Minimize(self.weights @ loss + self.penalty), self.conditions)
+        solve_model(problem, accuracy=1e-9)
+        return problem.value, mean(eta.value)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +188,7 @@ def test_matches_a_direct_cvxpy_model(family, lower, upper):
     model = fit_additive(
         X, y, terms=TERMS, family=family, lower=lower, upper=upper, weights=weights
     )
-    objective, means = direct_model(model, X, y, weights, family, lower, upper)
+    objective, means = DirectModel(model, X, weights).solved(y, family, lower, upper)
     assert model.certificate.holds and model.certificate.gap < 2e-6
     assert_allclose(model.objective, objective, rtol=2e-5)
     assert_allclose(model.predict(X), means, atol=2e-3 * np.ptp(y))
@@ -131,8 +196,192 @@ def test_matches_a_direct_cvxpy_model(family, lower, upper):
         assert_allclose(model.reach[1], upper, rtol=1e-5)  # so the bound took part
 
 
+GRADES = ["poor", "fair", "rare", "good", "best"]
+
+
+def rich_example(family="gaussian", count=160):
+    """Effects that interact, grades in an order of which one never occurs, and missing values."""
+    rng = np.random.default_rng(0)
+    age, dose, hour = rng.uniform(20, 70, count), rng.lognormal(0, 0.7, count), rng.random(count)
+    site, grade = rng.choice(["a", "b", "c"], count), rng.choice([0, 1, 3, 4], count)
+    eta = np.maximum(age - 40, 0) / 25 * np.sin(dose) + np.sin(6 * hour) * (site == "a") / 2
+    eta += hour * (site == "b") + np.array([0, 0.6, 0, 0.2, 0.8])[grade]
+    X = pd.DataFrame({"age": age, "dose": dose, "hour": hour, "site": site})
+    X["grade"] = pd.Categorical.from_codes(grade, GRADES, ordered=True)
+    is_missing = rng.random(X.shape) < 0.06
+    eta += 0.5 * is_missing.any(axis=1)
+    draws = {"poisson": rng.poisson(np.exp(eta + 1)), "binomial": rng.binomial(1, expit(3 * eta - 3))}
+    return X.mask(is_missing), 1.0 * draws.get(family, rng.normal(eta, 0.2))
+
+
+PAIR = ("age", "dose")
+RICH_TERMS = {
+    "levels": {
+        "hour": Smooth("increasing", by="site", segments=5),
+        "age": Smooth(("convex", "increasing"), by="site", segments=4),
+        "dose": "linear",
+        "grade": "increasing",
+    },
+    "pair": {
+        PAIR: Smooth({"age": ("increasing", "convex"), "dose": "increasing"}, segments=3),
+        "hour": Smooth(periodic=True, domain=(0, 1), by="site", segments=5),
+    },
+    "periodic pair by level": {
+        ("age", "hour"): Smooth(
+            shape={"age": "increasing"},
+            periodic={"hour": True},
+            domain={"hour": (0, 1)},
+            segments={"age": 1, "hour": 4},
+            by="site",
+        ),
+        "dose": Smooth(segments=3),
+    },
+}
+
+
+@opposed
+@pytest.mark.parametrize(
+    ("terms", "family", "lower", "upper"),
+    [
+        *((terms, "gaussian", None, None) for terms in RICH_TERMS),
+        *((terms, "gaussian", 0, 2) for terms in RICH_TERMS),
+        ("levels", "binomial", 0.05, 0.95),
+        ("levels", cps.Quantile(0.8), None, 2.5),
+        ("pair", "poisson", None, 25),
+        ("pair", cps.Quantile(0.3), None, None),
+    ],
+)
+def test_interactions_and_missing_values_match_cvxpy(terms, family, lower, upper):
+    X, y = rich_example(family)
+    weights = np.random.default_rng(1).uniform(1, 3, len(y))
+    options = {"family": family, "lower": lower, "upper": upper, "nan_policy": "keep"}
+    model = fit_additive(X, y, terms=RICH_TERMS[terms], weights=weights, **options)
+    objective, means = DirectModel(model, X, weights).solved(y, family, lower, upper)
+    assert model.certificate.holds and model.certificate.gap < 1e-4 and model.verify()
+    # The grids ask a little less than the constraints do.
+    assert -1e-7 < model.objective / objective - 1 < model.certificate.gap + 2e-4
+    assert_allclose(model.predict(X), means, atol=5e-3 * np.ptp(y))
+    if upper is not None:
+        assert_allclose(model.reach[1], upper, rtol=1e-3)  # so the bound took part
+
+
+@pytest.fixture(scope="module")
+def rich():
+    X, y = rich_example()
+    terms = RICH_TERMS["pair"] | {"grade": "increasing"}
+    with warnings.catch_warnings(action="ignore", category=cps.FitWarning):
+        return X, y, fit_additive(X, y, terms=terms, lower=0, upper=2, nan_policy="keep")
+
+
+def test_effects_sum_to_the_prediction_and_are_the_terms(rich):
+    X, _, model = rich
+    effects, whole = model.effects(X), X.dropna()
+    assert list(effects) == list(model) == [PAIR, "hour", "site", "grade"]
+    assert_allclose(model.intercept + sum(effects.values()), model.predict(X), atol=1e-12)
+    assert isinstance(model["age", "dose"], cps.Surface) and list(model["hour"]) == [*"abc", None]
+    assert_allclose(effects[PAIR][whole.index], model[PAIR](whole.age, whole.dose))
+    assert_allclose(effects[PAIR][X.age.isna() | X.dose.isna()], model.missing[PAIR])
+    for site, rows in whole.groupby("site"):
+        assert_allclose(effects["hour"][rows.index], model["hour"][site](rows.hour), atol=1e-12)
+    assert list(model["grade"]) == [*GRADES, None]
+    assert (np.diff([model["grade"][grade] for grade in GRADES]) >= 0).all()
+    with pytest.raises(KeyError, match=r"model\['age', 'dose'\]"):
+        model["dose", "age"]
+
+
+def test_bounds_are_reached_and_never_passed_by_any_combination(rich):
+    X, _, model = rich
+    # The effects are summed, since `predict` would cut off any excess.
+    age, dose = (np.append(np.linspace(*ends, 400), np.nan) for ends in model[PAIR].domain)
+    row = {"age": 30, "dose": 1, "hour": 0, "site": "a", "grade": "fair"}
+    hours = {"hour": np.append(np.linspace(0, 1, 2000), np.nan)[:, None], "site": [*"abc", None]}
+    by_hour = model.effects(row | hours)
+    values = [
+        model.effects(row | {"age": age[:, None], "dose": dose})[PAIR],
+        by_hour["hour"] + by_hour["site"],
+        list(model["grade"].values()),
+    ]
+    assert 0 <= model.intercept + sum(map(np.min, values)) < 1e-3
+    assert 2 - 1e-3 < model.intercept + sum(map(np.max, values)) <= 2
+    state = model.state
+    for shift in (-2e-3, 2e-3):
+        assert not Additive(replace(state, intercept=state.intercept + shift)).verify()
+    mirrored = replace(state.terms[0], coef=-state.terms[0].coef)
+    unbounded = replace(state, lower=None, upper=None, terms=(mirrored, *state.terms[1:]))
+    assert not Additive(unbounded).verify()
+
+
+def test_new_terms_band_plot_check_save_and_pickle(rich, tmp_path):
+    X, _, model = rich
+    (low, high), fitted = model.band(X), model.predict(X)
+    wider = model.band(X, kind="simultaneous")
+    assert (wider[0] <= low).all() and (low <= fitted).all() and (fitted <= high).all()
+    assert 0.1 < np.mean(high - low) < np.mean(wider[1] - wider[0]) < 1.5
+    for data in (True, False):
+        model.save(tmp_path / "model.json", data=data)
+        assert (repr(X.age.dropna().tolist()[3]) in (tmp_path / "model.json").read_text()) == data
+        for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
+            assert_array_equal(twin.band(X), (low, high))
+            assert_array_equal(twin[PAIR].band(50, 1), model[PAIR].band(50, 1))
+            assert repr(twin) == repr(model) and twin.verify() and len(twin.plot(band=False)) == 4
+            assert "constraints" in twin.check().findings
+    for term, at in ((model[PAIR], (50, 1)), (model["hour"]["a"], (0.3,))):
+        term.save(tmp_path / "term.json")
+        assert_allclose(cps.load(tmp_path / "term.json").band(*at), term.band(*at))
+        assert term.verify() and term.certificate.holds
+
+
+def test_what_the_fit_never_saw_gets_the_average_effect():
+    X, y = rich_example()
+    X = X.fillna({"site": "a", "dose": 1})
+    model = fit_additive(X, y, terms={"hour": Smooth("increasing", by="site")}, nan_policy="keep")
+    row = {"age": 30, "dose": 1, "hour": np.linspace(0.1, 0.9, 9), "grade": "fair"}
+    shares = X.site.value_counts(normalize=True)
+    average = sum(share * model.predict(row | {"site": site}) for site, share in shares.items())
+    for site, words in (("new", "never saw"), (None, "never was in the fit")):
+        with pytest.warns(UserWarning, match=words):
+            assert_allclose(model.predict(row | {"site": site}), average)
+            width = np.ptp(model.band(row | {"site": site}), axis=0)
+        assert (width > np.ptp(model.band(row | {"site": "a"}), axis=0)).all()
+    # A value that is ruled out is not a missing one.
+    assert np.isnan(model.predict(row | {"site": "a", "age": 99}, outside="nan")).all()
+
+
+def test_a_missing_value_that_tells_is_kept_by_the_classifier():
+    rng = np.random.default_rng(0)
+    income, unknown = rng.lognormal(0, 0.5, 2000), rng.random(2000) < 0.2
+    late = rng.random(2000) < np.where(unknown, 0.57, 0.5 / (1 + income))
+    X = pd.DataFrame({"income": np.where(unknown, np.nan, income), "owner": np.where(unknown[::-1], np.nan, 1)})
+    classifier = ConstrainedGAMClassifier({"income": "decreasing"}, nan_policy="keep").fit(X, late)
+    chances = classifier.predict_proba(X)[:, 1]
+    assert_allclose(chances[unknown].mean(), late[unknown].mean(), atol=0.02)
+    assert classifier.predict(X)[unknown].all() and classifier.model_.terms["owner"] == "factor"
+
+
+@opposed
+def test_huber_resists_outliers_in_the_new_terms():
+    X, y = rich_example()
+    spoiled = np.where(np.arange(len(y)) % 20, y, 1e4)
+    options = {"terms": RICH_TERMS["pair"], "nan_policy": "keep"}
+    model = ConstrainedGAM(family="huber", **options).fit(X, spoiled).model_
+    assert model.certificate.gap < 1e-4 and model.verify()
+    assert np.std(model.predict(X) - fit_additive(X, y, **options).predict(X)) < 0.1
+
+
+def test_exposure_and_log_shapes():
+    X, y = example("poisson")
+    years = np.linspace(0.5, 4, len(y))
+    options = {"terms": {"debt": "convex"}, "family": "poisson"}
+    rates = fit_additive(X, y / years, weights=years, **options).predict(X)
+    options["terms"] = {"debt": "log-convex"}
+    assert_allclose(fit_additive(X, y, exposure=years, **options).predict(X), rates)
+    estimator = ConstrainedGAM(**options).fit(pd.DataFrame(X), y, exposure=years)
+    assert_allclose(estimator.predict(pd.DataFrame(X)), rates, rtol=1e-4)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 @pytest.mark.parametrize(("shape", "bounded"), [(None, False), ("increasing", False), (None, True)])
+@opposed
 def test_one_column_matches_fit(family, shape, bounded):
     X, y = example(family)
     options = {"family": family, "weights": np.linspace(1, 9, len(y))}
@@ -229,6 +478,7 @@ def test_units_and_the_order_of_rows_and_columns_do_not_matter():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@opposed
 def test_awkward_problems_are_certified(seed):
     rng = np.random.default_rng(seed)
     count, family = (
@@ -260,6 +510,7 @@ def test_awkward_problems_are_certified(seed):
     assert model.certificate.holds and np.isfinite(model.band(X)).all()
 
 
+@opposed
 def test_degenerate_problems_have_the_obvious_answers():
     X, y = example()
     assert_allclose(fit_additive(X, np.full(len(y), 7.0), terms=TERMS).predict(X), 7)
@@ -340,6 +591,10 @@ def test_outside_the_data():
     model = fit_additive(X, y, terms=TERMS)
     rows = {"age": [X["age"].max(), 90], "debt": 1, "month": 3, "dose": 0, "site": "a"}
     assert_allclose(*model.predict(rows))
+    for method in (model.predict, model.band, model.effects):
+        with pytest.warns(UserWarning, match="'age' is far outside.* 1 row.*700"):
+            held = method(rows | {"age": [60, 700]})
+        assert_equal(method(rows | {"age": [60, 700]}, outside="hold"), held)
     assert np.isnan(model.predict(rows, outside="nan")).tolist() == [False, True]
     slope = model["debt"](X["debt"].min(), nu=1)
     ends = model.predict(
@@ -363,6 +618,18 @@ SMALL = {"a": [1, 2, 3, 4], "b": list("uvuv")}
         ({"terms": {"b": "increasing"}}, "Column 'b' holds 'u'"),
         ({"terms": {"a": "unimodal"}}, "Unknown term"),
         ({"terms": {"a": ("linear", "convex")}}, "A line has no bend"),
+        ({"terms": {"b": ("factor", "increasing")}}, "Make it an ordered categorical"),
+        ({"terms": {"a": ("factor", "convex")}}, "A factor has no bend"),
+        ({"terms": {"a": "log-convex"}}, "needs a family with a log link"),
+        ({"terms": {"a": Smooth(by="c")}}, "'c', which is not a column"),
+        ({"terms": {"a": Smooth(by="a")}}, "cannot have another kind of term"),
+        ({"terms": {"a": Smooth(by="b"), "b": "increasing"}}, "a factor with no shape"),
+        ({"terms": {"a": Smooth({"b": "convex"})}}, "'b', which is not one of its columns"),
+        ({"terms": {("a", "b"): "smooth"}}, r"use Smooth\(by='b'\)"),
+        ({"terms": {("a", "b"): "smooth", "a": "linear"}}, "'a' is in two terms"),
+        ({"terms": {("a", "b"): "increasing"}}, "which column each shape is along"),
+        ({"terms": {("a", "b", "a"): "smooth"}}, "two different columns"),
+        ({"X": SMALL | {"b": [7] * 4}, "terms": {("a", "b"): "smooth"}}, "'b' does not vary"),
         ({"terms": {"a": Smooth(knots=[1, 3, 2, 4])}}, "term for 'a': knots must rise"),
         ({"terms": {"a": Smooth(segments=50, lam=0)}}, "do not determine the model"),
         ({"X": {"a": [1, 2, 3, np.inf]}}, "Column 'a' is inf in row 3"),
@@ -424,7 +691,7 @@ def test_a_file_of_format_1_still_loads():
 
 
 def test_memory_does_not_grow_with_the_design(monkeypatch):
-    monkeypatch.setattr("cpspline_nb.additive.design.KEPT", 0)  # as for a million rows
+    monkeypatch.setattr("cpspline_nb.additive.matrix.KEPT_ENTRIES", 0)  # as for a million rows
     rng, peaks = np.random.default_rng(0), []
     for count in (20_000, 60_000):
         X = rng.uniform(size=(count, 10))
@@ -437,7 +704,7 @@ def test_memory_does_not_grow_with_the_design(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@estimator_checks.parametrize_with_checks([ConstrainedGAM(), ConstrainedGAMClassifier()])
+@estimator_checks.parametrize_with_checks([ConstrainedGAM(), ConstrainedGAMClassifier(), ConstrainedGAM(nan_policy="keep")])
 def test_scikit_learn_checks(estimator, check):
     compares_weights = (
         is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__
@@ -459,7 +726,7 @@ def test_estimators_check_column_names_and_take_frames(kind):
         assert_allclose(fitted.model_.predict(X), fits[0].model_.predict(X))
 
 
-METHODS = [Additive.predict, Additive.band, Additive.plot, Additive.save]
+METHODS = [Additive.predict, Additive.effects, Additive.band, Additive.plot, Additive.save]
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #d136f761
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #5c26ffb9
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,33 +16,22 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from cpspline_nb.display.progress import READING, report_step
-from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.least_squares import Design, Normal
+from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.units import KnotMap
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #e8217a4a
-KINDS = {0: "factor", 1: "linear", 3: "smooth"}  # by the degree of the spline
 
-
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #68b27b8b
 @dataclass(frozen=True, eq=False)
-class Term:
-    """The spline of one predictor. A line has one segment of degree 1, and level i of a factor is
-    [i, i + 1).
-    """
+class Margin:
+    """The B-splines along one column. Level i of a factor is read as x = i."""
 
     breakpoints: Floats
     degree: int = 3
     shapes: tuple[str, ...] = ()
     periodic: bool = False
     lam: float | None = None  # None has it chosen
-
-    @property
-    def kind(self) -> str:
-        """One of "smooth", "linear" and "factor"."""
-        return KINDS[self.degree]
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -70,8 +59,9 @@ class Term:
         return np.clip(start + (x - start) % (stop - start) if self.periodic else x, start, stop)
 
     def rows(self, x: Floats) -> sparse.csr_array:
-        """The B-splines at any finite x, one row for each."""
-        return BSpline.design_matrix(self.inside(x), self.knots, self.degree, extrapolate=True)
+        """The B-splines at each x. A missing x is read as the start of the domain."""
+        x = np.fmax(self.inside(x), self.domain[0])
+        return BSpline.design_matrix(x, self.knots, self.degree, extrapolate=True)
 
     @cached_property
     def ties(self) -> Floats:
@@ -79,15 +69,13 @@ class Term:
         if not self.periodic:
             return np.zeros((0, self.basis.size))
         bumps = BSpline(self.knots, np.eye(self.basis.size), self.degree)
-        jumps = np.array(
-            [np.subtract(*bumps(self.domain, nu=order)) for order in range(self.degree)]
-        )
+        jumps = np.array([np.subtract(*bumps(self.domain, nu=nu)) for nu in range(self.degree)])
         return jumps / np.linalg.norm(jumps, axis=1, keepdims=True)
 
     @cached_property
     def penalty(self) -> Penalty:
-        """Second divided differences for a smooth term. A line has none, so its slope stands in."""
-        if self.kind != "smooth":
+        """Second divided differences. A line has none, so its slope stands in."""
+        if self.basis.size < 3:
             return Penalty(1)
         penalty = divided_differences(self.basis, 2)
         if not self.periodic:
@@ -97,102 +85,61 @@ class Term:
         return replace(penalty, weights=weights)
 
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #a3659cef
-@dataclass(frozen=True)
-class DenseNormal(Normal):
-    """Normal equations whose `gram` is the whole matrix Q, since every term meets every other."""
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #e7db9308
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A spline in one column or two, in a copy for each level of the factor in column `by`.
 
-    def gram_times(self, coef: Floats) -> Floats:
-        """The product Qa."""
-        return self.gram @ coef
-
-    def misfit(self, coef: Floats) -> float:
-        """The weighted sum of squared residuals."""
-        return max(float(self.square + coef @ (self.gram @ coef - 2 * self.rhs)), 0.0)
-
-
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #9d63dbaa
-CHUNK = 2**18  # nonzeros of B that are built at a time
-KEPT = 2**24  # a B with up to this many nonzeros, which take 200 MB, is kept between passes
-DENSE_SHARE = 0.07  # with this share of B nonzero, a dense product beats a sparse one
-
-
-class JointDesign(Design):
-    """B = [1, B_1, ..., B_J] at the rows of `columns`, a chunk at a time. Coefficient 0 is the
-    intercept.
+    A copy's coefficients are its table, row by row, and then one for missing values if it has one.
     """
 
-    def __init__(self, terms: Sequence[Term], columns: Sequence[Floats], count: int) -> None:
-        self.parts, self.columns, self.count = terms, columns, count
-        self.places = places_of(terms)
-        self.size = 1 + sum(term.basis.size for term in terms)
-        self.width = 1 + sum(term.degree + 1 for term in terms)  # the nonzeros in a row
-        self.kept: dict[int, sparse.csr_array] = {}
-        self.recent: dict[bytes, Floats] = {}
+    margins: tuple[Margin, ...]
+    columns: tuple[int, ...]  # the one that each margin reads
+    has_missing: bool = False
+    by: int | None = None
+    copies: int = 1
 
-    def build(self, rows: slice) -> sparse.csr_array:
-        """Some rows of B."""
-        count = rows.stop - rows.start
-        values, indices = [np.ones((count, 1))], [np.zeros((count, 1), np.int32)]
-        for term, column, place in zip(self.parts, self.columns, self.places, strict=True):
-            block = term.rows(column[rows])
-            values.append(block.data.reshape(count, -1))
-            indices.append(block.indices.reshape(count, -1) + place.start)
-        starts = np.arange(count + 1, dtype=np.int32) * self.width
-        return sparse.csr_array(
-            (np.hstack(values).ravel(), np.hstack(indices).ravel(), starts), (count, self.size)
-        )
+    @cached_property
+    def table_shape(self) -> tuple[int, ...]:
+        """The number of B-splines along each margin."""
+        return tuple(margin.basis.size for margin in self.margins)
 
-    def chunks(self) -> Iterator[tuple[slice, sparse.csr_array]]:
-        """Each run of rows, with its part of B."""
-        step = CHUNK // self.width
-        for start in range(0, self.count, step):
-            report_step(READING)
-            rows = slice(start, min(start + step, self.count))
-            block = self.kept[start] if start in self.kept else self.build(rows)
-            if self.count * self.width <= KEPT:
-                self.kept[start] = block
-            yield rows, block
+    @property
+    def spline_size(self) -> int:
+        """The number of coefficients in the table of one copy."""
+        return math.prod(self.table_shape)
 
-    def times(self, coef: Floats) -> Floats:
-        """Ba: the sum of the intercept and the terms, at each row. The last answer is kept, and
-        must not be changed.
-        """
-        if (total := self.recent.get(key := coef.tobytes())) is not None:
-            return total
-        if self.kept:
-            total = np.concatenate([block @ coef for _, block in self.chunks()])
-        else:  # evaluating each spline is quicker than building B
-            total = np.full(self.count, coef[0])
-            for term, column, place in zip(self.parts, self.columns, self.places, strict=True):
-                total += BSpline(term.knots, coef[place], term.degree)(term.inside(column))
-        self.recent = {key: total}
-        return total
+    @property
+    def copy_size(self) -> int:
+        """The number of all the coefficients of one copy."""
+        return self.spline_size + self.has_missing
 
-    def constant(self, level: float) -> Floats:
-        """The coefficients of the model that predicts `level` everywhere."""
-        return np.pad([level], (0, self.size - 1))
+    @property
+    def has_shapes(self) -> bool:
+        """Whether a shape is imposed along any margin."""
+        return any(margin.shapes for margin in self.margins)
 
-    def sums(
-        self, weights: Floats, values: Floats, square: float = 0.0, gram: Floats | None = None
-    ) -> DenseNormal:
-        """Normal equations with Q = B'WB and b = B'v, from one pass that always forms Q afresh."""
-        gram, rhs = np.zeros((self.size, self.size)), np.zeros(self.size)
-        for rows, block in self.chunks():
-            rhs += values[rows] @ block
-            entries = block.data * np.sqrt(weights[rows]).repeat(self.width)
-            weighted = sparse.csr_array((entries, block.indices, block.indptr), block.shape)
-            if self.width >= DENSE_SHARE * self.size:
-                dense = weighted.toarray()
-                gram += dense.T @ dense
-            else:
-                gram += (weighted.T @ weighted).toarray()
-        return DenseNormal(
-            gram=gram, rhs=rhs, square=square, weight=float(weights.sum()), count=self.count
-        )
+    def entries(self, columns: Sequence[Floats]) -> tuple[Floats, Ints]:
+        """The nonzeros in each row of the term's basis, and which coefficients they multiply."""
+        own = [columns[index] for index in self.columns]
+        count = len(own[0])
+        first, *others = map(Margin.rows, self.margins, own)
+        values, places = first.data.reshape(count, -1), first.indices.reshape(count, -1)
+        for other in others:
+            values = values[:, :, None] * other.data.reshape(count, 1, -1)
+            places = places[:, :, None] * other.shape[1] + other.indices.reshape(count, 1, -1)
+            values, places = values.reshape(count, -1), places.reshape(count, -1)
+        if self.has_missing:
+            is_missing = np.isnan(own).any(axis=0)
+            values[is_missing] = np.eye(values.shape[1])[0]
+            places[is_missing] = self.spline_size
+        if self.by is not None:  # a missing level is the last, and fmin passes over a NaN
+            copy = np.fmin(columns[self.by], self.copies - 1).astype(places.dtype)
+            places = places + self.copy_size * copy[:, None]
+        return values, places
 
 
 def places_of(terms: Sequence[Term]) -> list[slice]:
     """Where each term's coefficients lie among all of them, after the intercept."""
-    ends = itertools.accumulate((term.basis.size for term in terms), initial=1)
+    ends = itertools.accumulate((term.copies * term.copy_size for term in terms), initial=1)
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]

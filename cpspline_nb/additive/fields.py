@@ -5,12 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/fields.ipynb #15a580ae
+# %% ../../nbs/internals/additive/fields.ipynb #ed339ce3
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from cpspline_nb.additive.design import Term
+from cpspline_nb.additive.blocks import ALONG, MISSING, TREND
+from cpspline_nb.additive.design import Margin, Term
 from cpspline_nb.additive.rows import Predictor
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
 from cpspline_nb.inputs.dates import Axis
@@ -24,7 +27,7 @@ from cpspline_nb.results.fields import (
     read_family,
 )
 
-# %% ../../nbs/internals/additive/fields.ipynb #06b40201
+# %% ../../nbs/internals/additive/fields.ipynb #eaa6aa96
 MODEL_KIND, MODEL_VERSION = "additive model", 2
 SCALARS = (
     "named",
@@ -39,6 +42,7 @@ SCALARS = (
     "objective",
     "count",
     "omitted",
+    "keeps_missing",
 )
 
 
@@ -55,25 +59,37 @@ def unpacked(entries: list[float]) -> Floats:
     return matrix
 
 
-def term_fields(fitted: FittedTerm) -> Fields:
+def term_fields(state: AdditiveState, fitted: FittedTerm) -> Fields:
     """One entry of `terms`."""
-    predictor, term = fitted.predictor, fitted.term
+    term = fitted.term
+    margins = [
+        {
+            "name": predictor.name,
+            "x_kind": predictor.axis.kind,
+            "time_zone": predictor.axis.zone,
+            "levels": predictor.levels,
+            "breakpoints": margin.breakpoints,
+            "degree": margin.degree,
+            "shapes": margin.shapes,
+            "periodic": margin.periodic,
+            "lam_is_given": margin.lam is not None,
+            "lam": fitted.lams[block],
+            "x": [None if math.isnan(x) else x for x in state.columns[column].tolist()],
+        }
+        for predictor, margin, column, block in zip(
+            fitted.predictors, term.margins, term.columns, ALONG, strict=False
+        )
+    ]
     return {
-        "name": predictor.name,
-        "x_kind": predictor.axis.kind,
-        "time_zone": predictor.axis.zone,
-        "levels": predictor.levels,
-        "breakpoints": term.breakpoints,
-        "degree": term.degree,
-        "shapes": term.shapes,
-        "periodic": term.periodic,
-        "lam_is_given": term.lam is not None,
-        "lam": fitted.lam,
-        "trend_lam": fitted.trend_lam,
-        "coefficients": fitted.coef,
+        "margins": margins,
+        "by": term.by,
+        "shares": fitted.shares,
+        "has_missing": term.has_missing,
+        "trend_lam": fitted.lams[TREND],
+        "missing_lam": fitted.lams[MISSING],
+        "coefficients": fitted.coef.ravel(),
         "edf": fitted.edf,
-        "information": packed(fitted.information),
-        "x": fitted.x,
+        "information": list(map(packed, fitted.information)),
     }
 
 
@@ -81,7 +97,7 @@ def model_fields(state: AdditiveState) -> Fields:
     """A model in the present format."""
     fields = {name: getattr(state, name) for name in SCALARS} | {
         "columns": state.names,
-        "terms": [term_fields(fitted) for fitted in state.terms],
+        "terms": [term_fields(state, fitted) for fitted in state.terms],
         "covariance": packed(state.covariance),
         "certificate": certificate_fields(state.certificate),
         "residuals": state.residuals,
@@ -90,36 +106,59 @@ def model_fields(state: AdditiveState) -> Fields:
     return plain(fields | family_fields(state.model))
 
 
-def read_term(fields: Fields) -> FittedTerm:
-    """The inverse of `term_fields`."""
+def read_margin(fields: Fields) -> tuple[Predictor, Margin]:
+    """How one column is read, and its B-splines."""
     levels = None if fields["levels"] is None else tuple(fields["levels"])
-    return FittedTerm(
-        predictor=Predictor(fields["name"], Axis(fields["x_kind"], fields["time_zone"]), levels),
-        term=Term(
-            breakpoints=np.array(fields["breakpoints"], float),
-            degree=fields["degree"],
-            shapes=tuple(fields["shapes"]),
-            periodic=fields["periodic"],
-            lam=fields["lam"] if fields["lam_is_given"] else None,
-        ),
-        coef=np.array(fields["coefficients"], float),
-        lam=fields["lam"],
-        trend_lam=fields["trend_lam"],
-        edf=fields["edf"],
-        information=unpacked(fields["information"]),
-        x=np.array(fields["x"], float),
+    margin = Margin(
+        breakpoints=np.array(fields["breakpoints"], float),
+        degree=fields["degree"],
+        shapes=tuple(fields["shapes"]),
+        periodic=fields["periodic"],
+        lam=fields["lam"] if fields["lam_is_given"] else None,
     )
+    return Predictor(fields["name"], Axis(fields["x_kind"], fields["time_zone"]), levels), margin
+
+
+def read_term(fields: Fields, numbering: Iterator[int]) -> FittedTerm:
+    """The inverse of `term_fields`. Its columns take the next numbers."""
+    predictors, margins = zip(*map(read_margin, fields["margins"]), strict=True)
+    columns, copies = tuple(next(numbering) for _ in margins), len(fields["shares"])
+    along = [margin["lam"] for margin in fields["margins"]]
+    return FittedTerm(
+        predictors=predictors,
+        term=Term(margins, columns, fields["has_missing"], by=fields["by"], copies=copies),
+        coef=np.array(fields["coefficients"], float).reshape(copies, -1),
+        lams=np.array([fields["trend_lam"], along[0], along[-1], fields["missing_lam"]]),
+        edf=np.array(fields["edf"], float),
+        shares=np.array(fields["shares"], float),
+        information=tuple(map(unpacked, fields["information"])),
+    )
+
+
+def from_format_1(fields: Fields) -> Fields:
+    """The fields of a model whose every term is one spline in one column."""
+    defaults = {"by": None, "shares": [1.0], "has_missing": False, "missing_lam": 0.0}
+    terms = [
+        term
+        | defaults
+        | {"margins": [term], "edf": [term["edf"]]}
+        | {"information": [term["information"]] if term["levels"] is None else []}
+        for term in fields["terms"]
+    ]
+    least_variance = float(fields["family"] != "gaussian")
+    return fields | {"least_variance": least_variance, "keeps_missing": False, "terms": terms}
 
 
 def read_model(fields: Fields, version: int = MODEL_VERSION) -> AdditiveState:
     """The inverse of `model_fields`, for any format so far."""
-    if version == 1:
-        fields = fields | {"least_variance": float(fields["family"] != "gaussian")}
+    fields, numbering = from_format_1(fields) if version == 1 else fields, itertools.count()
+    margins = [margin for term in fields["terms"] for margin in term["margins"]]
     return AdditiveState(
         **{name: fields[name] for name in SCALARS},
         model=read_family(fields),
         names=tuple(fields["columns"]),
-        terms=tuple(map(read_term, fields["terms"])),
+        terms=tuple(read_term(term, numbering) for term in fields["terms"]),
+        columns=tuple(np.array(margin["x"], float) for margin in margins),
         covariance=unpacked(fields["covariance"]),
         certificate=read_certificate(fields["certificate"]),
         residuals=np.array(fields["residuals"], float),

@@ -5,394 +5,108 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #e1bf8e64
-import math
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #de612be9
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
 
-from cpspline_nb.additive.design import KINDS, DenseNormal, Term, places_of
-from cpspline_nb.exact.certificate import move_inside
-from cpspline_nb.exact.conditions import Condition, Equality
-from cpspline_nb.exact.constraints import SHAPES
-from cpspline_nb.exact.duality import (
-    Dual,
-    Solution,
-    dual_gradient,
-    objective_unit,
-    slackness,
-    zero_dual,
-)
-from cpspline_nb.exact.pieces import Pieces, to_pieces
-from cpspline_nb.exact.solve import (
-    GAP,
-    PASS,
-    clarabel_attempts,
-    exchange_attempts,
-    needs_no_solver,
-    shortfall,
-)
-from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Basis, Floats, Ints
-from cpspline_nb.pspline.extrema import minimum
-from cpspline_nb.pspline.least_squares import Normal, Problem
+from cpspline_nb.additive.constraints import constraints_of
+from cpspline_nb.additive.design import Term, places_of
+from cpspline_nb.pspline.basis import Floats
 
 
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #3dfae937
-def shape_conditions(term: Term) -> list[Condition]:
-    """The term's shapes, in knot units."""
-    return [
-        Condition(
-            0,
-            term.basis.segments,
-            sign=1 if SHAPES[name].upper is None else -1,
-            derivative=SHAPES[name].derivative,
-            label=f"shape={name!r}",
-        )
-        for name in term.shapes
-    ]
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #d2f2d91e
+class Part(NamedTuple):
+    """One copy of one term, among the coefficients of the whole model."""
 
-
-def needed_conditions(term: Term) -> list[Condition]:
-    """The same shapes with less to check: where the bend has a sign, the slope is least
-    at one end.
-    """
-    conditions = sorted(shape_conditions(term), key=lambda condition: condition.derivative)
-    if len(conditions) == 2:
-        slope, bend = conditions
-        end = slope.start if slope.sign == bend.sign else slope.stop
-        return [replace(slope, start=end, stop=end), bend]
-    return conditions
-
-
-def floor_condition(term: Term, sign: int) -> Condition:
-    """sign * s >= 0, wherever sign * s can be least. For a monotone term that is one end."""
-    start, stop = 0, term.basis.segments
-    if "increasing" in term.shapes or "decreasing" in term.shapes:
-        start = stop = start if ("increasing" in term.shapes) == (sign > 0) else stop
-    return Condition(start, stop, sign=sign)
-
-
-def least_values(terms: Sequence[Term], coef: Floats) -> Floats:
-    """The exact minimum of each term, from the coefficients of the whole model."""
-    pairs = zip(terms, places_of(terms), strict=True)
-    return np.array([minimum(term.basis, coef[place]).value for term, place in pairs])
-
-
-def reach_of(terms: Sequence[Term], coef: Floats) -> tuple[float, float]:
-    """The least and the greatest sum, over every combination of the predictors."""
-    return float(coef[0] + least_values(terms, coef).sum()), float(
-        coef[0] - least_values(terms, -coef).sum()
-    )
-
-
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #7f67d75b
-@dataclass(frozen=True)
-class JointBasis(Basis):
-    """Stands for all the unknowns of a model, where the solvers expect the basis of one spline."""
-
-    # For each unknown, that of its term's domain in the segment that it opens.
-    shares: tuple[float, ...] = ()
+    term: Term
+    place: slice
+    holder: int  # the coefficient of its level, or 0 for the intercept if it has no `by`
 
     @property
-    def widths(self) -> Floats:
-        """Lengths that take the same share of this basis as the segments do of their own
-        domains.
-        """
-        return self.segments * np.array(self.shares)
+    def spline(self) -> slice:
+        """The place of its table, without the coefficient for missing values."""
+        return slice(self.place.start, self.place.start + self.term.spline_size)
 
 
-def joint_basis(terms: Sequence[Term], floors: int) -> JointBasis:
-    """The basis for the intercept, the terms and this many floors."""
-    of_terms = [
-        np.pad(term.basis.widths / term.basis.segments, (0, term.degree), "edge") for term in terms
-    ]
-    shares = np.concatenate([[1.0], *of_terms, np.ones(floors)])
-    return JointBasis(len(shares), 0, tuple(shares.tolist()))
+def parts_of(terms: Sequence[Term]) -> list[Part]:
+    """Every copy of every term. Those that hang on a level come before the factor itself."""
+    firsts = [place.start for place in places_of(terms)]
+    of_column = {term.columns[0]: first for term, first in zip(terms, firsts, strict=True)}
+    parts = []
+    for term, first in zip(terms, firsts, strict=True):
+        for copy in range(term.copies):
+            start = first + copy * term.copy_size
+            holder = 0 if term.by is None else of_column[term.by] + copy
+            parts.append(Part(term, slice(start, start + term.copy_size), holder))
+    return sorted(parts, key=lambda part: part.holder == 0)
 
 
-def joint_equalities(terms: Sequence[Term], bounds: dict[int, float]) -> tuple[Floats, Floats]:
-    """Rows and targets: the ties of periodic terms, then for each bound the sum of the intercept
-    and its floors.
+def least_values(parts: Sequence[Part], coef: Floats) -> tuple[Floats, Floats]:
+    """Each part's least value, and the coefficients with those values added to their holders.
+
+    The first of the latter is then the least prediction of the whole model.
     """
-    ties = block_diag(np.zeros((0, 1)), *(term.ties for term in terms))
-    sums = np.kron(np.eye(len(bounds)), np.ones(len(terms)))
-    rows = block_diag(ties, sums)
-    rows[len(ties) :, 0] = list(bounds)
-    return rows, np.concatenate(
-        [np.zeros(len(ties)), [sign * level for sign, level in bounds.items()]]
-    )
+    least, totals = np.zeros(len(parts)), coef.copy()
+    for index, part in enumerate(parts):
+        of_spline = constraints_of(part.term).least(totals[part.spline])
+        least[index] = totals[part.spline.stop : part.place.stop].min(initial=of_spline)
+        totals[part.holder] += least[index]
+    return least, totals
 
 
-def joint_pieces(terms: Sequence[Term], bounds: dict[int, float]) -> tuple[Pieces, Ints]:
-    """Every constraint, on the coefficients followed by the floors; and each piece's floor, or -1
-    if it has none.
+def reach_of(parts: Sequence[Part], coef: Floats) -> tuple[float, float]:
+    """The least and the greatest sum, over every combination of the predictors."""
+    return float(least_values(parts, coef)[1][0]), -float(least_values(parts, -coef)[1][0])
 
-    `bounds` maps the sign 1 to a lower bound on the sum, and -1 to an upper one. Each adds a floor
-    for every term.
+
+# %% ../../nbs/chapters/10_additive/03_joint.ipynb #9f82ac61
+class Floors:
+    """The floors of the parts, for the bound sign * (sum - level) >= 0, and their equalities.
+
+    There is an equality for each holder: its coefficient and the floors that hang on it add up to
+    the floor of its own factor, or for the intercept to the level.
     """
-    places = places_of(terms)
-    placed = [(term, place.start) for term, place in zip(terms, places, strict=True)]
-    shapes = [
-        (to_pieces(term.basis, needed_conditions(term)), first)
-        for term, first in placed
-        if term.shapes
-    ]
-    levels = [
-        (to_pieces(term.basis, [floor_condition(term, sign)]), first)
-        for sign in bounds
-        for term, first in placed
-    ]
-    pieces = side_by_side(joint_basis(terms, len(levels)), shapes + levels)
-    floor_of_part = np.concatenate([np.full(len(shapes), -1), np.arange(len(levels))])
-    floors = floor_of_part.repeat([len(part.owner) for part, _ in shapes + levels])
-    on_floor = floors >= 0
-    pieces.window[on_floor, -1], pieces.maps[on_floor, 0, -1] = (
-        places[-1].stop + floors[on_floor],
-        -1,
-    )
-    rows, targets = joint_equalities(terms, bounds)
-    # Some checks look for the rows only if there is a record for each.
-    records = [Equality(0, 0, float(target)) for target in targets]
-    return replace(pieces, equalities=records, rows=rows, targets=targets), floors
 
-
-WINDOW = max(KINDS) + 2  # a cubic's coefficients on one segment, and a floor
-
-
-def side_by_side(basis: Basis, parts: Sequence[tuple[Pieces, int]]) -> Pieces:
-    """The pieces of several splines, each given with the place of its first coefficient. Windows
-    are padded.
-    """
-    empty = to_pieces(basis, [])
-    count = sum(len(part.owner) for part, _ in parts)
-    powers = max((part.maps.shape[1] for part, _ in parts), default=1)
-    window, maps = np.zeros((count, WINDOW), np.intp), np.zeros((count, powers, WINDOW))
-    owner, start = np.zeros(count, np.intp), 0
-    conditions: list[Condition] = []
-    for part, first in parts:
-        pieces, its_powers, its_width = part.maps.shape
-        mine = slice(start, start + pieces)
-        window[mine, :its_width], maps[mine, :its_powers, :its_width] = (
-            part.window + first,
-            part.maps,
-        )
-        owner[mine] = part.owner + len(conditions)
-        conditions, start = conditions + part.conditions, mine.stop
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part, _ in [(empty, 0), *parts]])
-        for name in ("degrees", "levels", "left", "width")
-    }
-    return replace(empty, conditions=conditions, owner=owner, window=window, maps=maps, **joined)
-
-
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #b17899ee
-def full_band(matrix: Floats) -> Floats:
-    """A lower triangle, as a band of full width."""
-    size = len(matrix)
-    columns = np.concatenate([np.tril(matrix).T.ravel(), np.zeros(size)])
-    return columns.reshape(size, size + 1)[:, :size].copy()
-
-
-class JointProblem(Problem):
-    """misfit + |root @ a|^2, with a dense Hessian in the form that the solvers of a curve take."""
-
-    def __init__(self, normal: Normal, root: Floats) -> None:
-        self.basis, self.normal, self.root = Basis(len(normal.rhs), 0), normal, root
-        self.matrix = normal.gram + root.T @ root
-        self.triangle, failed = lapack.dpotrf(self.matrix, lower=1)
-        if failed:
-            raise NotDefinite(0)
-        self.hessian, self.factor = full_band(self.matrix), full_band(self.triangle)
-        rough = self.solve(normal.rhs)
-        self.free = rough - self.solve(self.half_gradient(rough))
-
-    def solve(self, vectors: Floats) -> Floats:
-        """H^-1 times a vector, or times columns."""
-        return lapack.dpotrs(self.triangle, vectors, lower=1)[0]
-
-    def half_gradient(self, coef: Floats) -> Floats:
-        """Ha - b."""
-        return self.normal.gram @ coef - self.normal.rhs + (self.root @ coef) @ self.root
-
-    def objective(self, coef: Floats) -> float:
-        """The misfit plus the penalty."""
-        return float(self.normal.misfit(coef) + np.sum((self.root @ coef) ** 2))
-
-    def objective_and_half_gradient(self, coef: Floats) -> tuple[float, Floats]:
-        """Both of the above."""
-        return self.objective(coef), self.half_gradient(coef)
-
-    def tethered(self, anchors: Floats, stiffness: Floats) -> "JointProblem":
-        """This problem with more unknowns, each of which costs stiffness * (itself - anchor)^2."""
-        if not len(anchors):
-            return self
-        normal = DenseNormal(
-            gram=block_diag(self.normal.gram, np.diag(stiffness)),
-            rhs=np.concatenate([self.normal.rhs, stiffness * anchors]),
-            square=self.normal.square + float(stiffness @ anchors**2),
-            weight=self.normal.weight,
-            count=self.normal.count,
-        )
-        return JointProblem(normal, np.pad(self.root, ((0, 0), (0, len(anchors)))))
-
-
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #3f0d9a28
-TETHER = 1e-4  # a floor's stiffness, as a share of that of its term's loosest coefficient
-TOUCHING = 1e-6  # a piece this near its bound, as a share of the range of y, counts as on it
-CLOSE = 0.1 * GAP  # the gap at which the floors have stopped mattering
-
-
-class JointSolver:
-    """Minimises least squares under the terms' shapes, and under `bounds` as in `joint_pieces`."""
-
-    def __init__(self, terms: Sequence[Term], bounds: dict[int, float]) -> None:
-        self.terms, self.bounds, self.places = terms, bounds, places_of(terms)
-        self.pieces, self.floors = joint_pieces(terms, bounds)
-        self.latest: Floats | None = None  # the last solution, which is a guess at the next
-
-    def with_floors(self, coef: Floats) -> Floats:
-        """The coefficients, then floors that add up to each bound: the terms' minima, less equal
-        shares of the slack.
-        """
-        floors = []
-        for sign, level in self.bounds.items():
-            least = least_values(self.terms, sign * coef)
-            floors.append(least - (sign * (coef[0] - level) + least.sum()) / len(least))
-        return np.concatenate([coef, *floors])
-
-    def balanced(self, dual: Dual) -> Dual:
-        """The multipliers, scaled so that each floor bears just that of its bound, and drops out of
-        the Lagrangian.
-        """
-        if not self.bounds:
-            return dual
-        count, on_floor = len(self.bounds), self.floors >= 0
-        masses = np.bincount(self.floors[on_floor], dual.moments[on_floor, 0]).reshape(count, -1)
-        shared = np.maximum(dual.multipliers[-count:], 0) * (masses > 0).all(axis=1)
-        # The last is for shapes.
-        scales = np.append(shared[:, None] / np.where(masses > 0, masses, 1), 1.0)
-        return Dual(
-            dual.moments * scales[self.floors, None],
-            np.concatenate([dual.multipliers[:-count], shared]),
+    def __init__(self, parts: Sequence[Part], sign: int, level: float) -> None:
+        self.parts, self.sign, self.level = parts, sign, level
+        self.holders, self.equality = np.unique([p.holder for p in parts], return_inverse=True)
+        # For each holder after the intercept, the part whose coefficient it is.
+        self.factors = np.array(
+            [
+                next(i for i, part in enumerate(parts) if part.place.start <= h < part.place.stop)
+                for h in self.holders[1:]
+            ],
+            np.intp,
         )
 
-    def slackness(self, dual: Dual, coef: Floats) -> tuple[float, Floats]:
-        """The slackness of balanced multipliers, and its gradient."""
-        push = dual_gradient(self.pieces, dual)[: len(coef)]
-        return slackness(self.pieces, dual, self.with_floors(coef)), push
+    def equalities(self, size: int) -> tuple[Floats, Floats, Floats]:
+        """The rows on `size` coefficients, the rows on the floors, and the targets."""
+        each = np.arange(len(self.holders))
+        on_coef = self.sign * (self.holders[:, None] == np.arange(size))
+        on_floors = 1.0 * (each[:, None] == self.equality)
+        on_floors[each[1:], self.factors] = -1
+        return on_coef, on_floors, self.sign * self.level * (each == 0)
 
-    def excess(self, problem: JointProblem, dual: Dual, coef: Floats) -> float:
-        """A proven bound on f(coef) minus the optimum."""
-        slack, push = self.slackness(dual, coef)
-        imbalance = problem.half_gradient(coef) - push / 2
-        return slack + float(imbalance @ problem.solve(imbalance))
+    def under(self, coef: Floats) -> Floats:
+        """Floors that meet the equalities: the least values, less equal shares of any slack."""
+        floors, totals = least_values(self.parts, self.sign * coef)
+        for index, holder in enumerate(self.holders):
+            target = floors[self.factors[index - 1]] if index else self.sign * self.level
+            hanging = self.equality == index
+            floors[hanging] -= (totals[holder] - target) / hanging.sum()
+        return floors
 
-    def stiffness(self, problem: JointProblem) -> Floats:
-        """How firmly each floor is tethered."""
-        if not self.bounds:
-            return np.zeros(0)
-        variances = lapack.dpotri(problem.triangle, lower=1)[0].diagonal()
-        return np.tile([TETHER / variances[place].max() for place in self.places], len(self.bounds))
-
-    def solve_tethered(self, problem: JointProblem, unit: float | None) -> Solution:
-        """The first solution that passes, or else the nearest to passing, from one method after
-        another.
+    def balanced(self, masses: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        """Scales for the multipliers on each floor, whose sums are `masses`, and new multipliers
+        for the equalities, with which the floors drop out of the Lagrangian.
         """
-        best, least = Solution(problem.free, zero_dual(self.pieces)), math.inf
-        for route in (exchange_attempts, clarabel_attempts):
-            for found in filter(None, route(problem, self.pieces, unit)):
-                if (missed := shortfall(problem, self.pieces, found, unit)) <= PASS:
-                    return found
-                if missed < least:
-                    best, least = found, missed
-        return best
-
-    def __call__(self, problem: JointProblem, unit: float | None = None) -> Solution:
-        """The optimum, with balanced multipliers. `unit` is that of `solve`."""
-        if needs_no_solver(self.pieces, self.with_floors(problem.free)):
-            return Solution(problem.free, zero_dual(self.pieces))
-        coef, stiffness, above = (
-            problem.free if self.latest is None else self.latest,
-            self.stiffness(problem),
-            math.inf,
-        )
-        for _ in range(8):
-            anchors = self.with_floors(coef)[len(coef) :]
-            found = self.solve_tethered(problem.tethered(anchors, stiffness), unit)
-            coef, dual = found.coef[: len(coef)], self.balanced(found.dual)
-            before, above = above, self.excess(problem, dual, coef)
-            if (
-                not self.bounds
-                or not CLOSE * (unit or objective_unit(problem, coef)) < above < before / 2
-            ):
-                break
-        self.latest = coef
-        return Solution(coef, dual)
-
-    def active_rows(self, solution: Solution) -> Floats:
-        """The constraints that hold the solution in place, as rows on the coefficients and the
-        floors.
-        """
-        pieces, point = self.pieces, self.with_floors(solution.coef)
-        (t, lowest), powers = pieces.lowest(point), pieces.maps.shape[1]
-        # A piece touches throughout, and then every power of t is held, or at one place.
-        flat = np.abs(pieces.polynomials(point)).max(axis=1) * pieces.gains <= TOUCHING
-        touching = np.flatnonzero(
-            (solution.dual.moments[:, 0] > 0) & (lowest * pieces.gains <= TOUCHING) & ~flat
-        )
-        local = np.vstack([pieces.cuts(touching, t[touching]), *pieces.maps[flat]])
-        windows = np.vstack([pieces.window[touching], pieces.window[flat].repeat(powers, axis=0)])
-        rows = np.zeros((len(local), len(point)))
-        np.add.at(rows, (np.arange(len(local))[:, None], windows), local)
-        return np.vstack([rows[local.any(axis=1)], pieces.rows])
-
-    def edf(self, problem: JointProblem, solution: Solution) -> Floats:
-        """Each term's effective degrees of freedom, in the directions that the active constraints
-        leave free.
-        """
-        size, stiffness = len(solution.coef), self.stiffness(problem)
-        triangle = block_diag(problem.triangle, np.diag(np.sqrt(stiffness)))
-        whitener = lapack.dtrtri(triangle, lower=1)[0]
-        if len(rows := self.active_rows(solution) @ whitener.T):
-            rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-            _, lengths, directions = np.linalg.svd(rows, full_matrices=False)
-            held = directions[lengths > 1e-8]  # the rest repeat these
-            whitener = whitener - held.T @ (held @ whitener)
-        shares = (whitener[:, :size] * (whitener[:, :size] @ problem.normal.gram)).sum(axis=0)
-        return np.maximum([shares[place].sum() for place in self.places], 0.0)
-
-
-# %% ../../nbs/chapters/10_additive/03_joint.ipynb #338e8f8a
-def inside_shapes(terms: Sequence[Term], coef: Floats, scale: float) -> Floats:
-    """The coefficients after each term's least move that makes its shapes hold exactly."""
-    coef = coef.copy()
-    for term, place in zip(terms, places_of(terms), strict=True):
-        if term.shapes:
-            coef[place] = move_inside(
-                to_pieces(term.basis, shape_conditions(term)), coef[place], scale
-            )
-    return coef
-
-
-def step_inside(
-    terms: Sequence[Term], bounds: dict[int, float], coef: Floats, scale: float = 1.0
-) -> Floats:
-    """Nearby coefficients that are inside the shapes and the bounds. `scale` is the range of y."""
-    coef = inside_shapes(terms, coef, scale)
-    if not bounds:
-        return coef
-    rounding = 1e-14 * (abs(coef[0]) + sum(np.abs(coef[place]).max() for place in places_of(terms)))
-    lower, upper = bounds.get(1, -math.inf) + rounding, bounds.get(-1, math.inf) - rounding
-    (least, greatest), room = reach_of(terms, coef), max(upper - lower, 0)
-    # Scaling keeps a shape only to rounding, and mending that takes room.
-    for spare in (1e-12, 1e-10, 1e-8):
-        if greatest - least > room:
-            coef[1:] *= (1 - spare) * room / (greatest - least)
-            coef = inside_shapes(terms, coef, scale)
-            least, greatest = reach_of(terms, coef)
-    coef[0] += max(lower - least, 0) - max(greatest - upper, 0)
-    return coef
+        masses, multipliers = masses.copy(), np.maximum(multipliers, 0)
+        # An equality can bear nothing if one of its floors does not.
+        multipliers[self.equality[(masses <= 0) & (self.equality > 0)]] = 0
+        np.add.at(masses, self.factors, multipliers[1:])
+        multipliers[0] *= (masses[self.equality == 0] > 0).all()
+        masses[masses <= 0] = 1
+        multipliers[1:] *= multipliers[0] / masses[self.factors]
+        return multipliers[self.equality] / masses, multipliers

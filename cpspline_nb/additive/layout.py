@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/layout.ipynb #5b4c4810
+# %% ../../nbs/internals/additive/layout.ipynb #bfcdd75d
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpspline_nb.additive.design import Term, places_of
+from cpspline_nb.additive.design import Margin, Term, places_of
 from cpspline_nb.additive.rows import Predictor
 from cpspline_nb.additive.terms import LEAST_PERIODIC_SEGMENTS, MAX_TERM_SEGMENTS, Request, about
 from cpspline_nb.errors import InputError, warn
@@ -21,18 +21,22 @@ from cpspline_nb.inputs.translate import Interval, breakpoints_of, interval_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.selection.knots import breakpoints_along, segments_asked_for
 
-# %% ../../nbs/internals/additive/layout.ipynb #55e0ba7b
+# %% ../../nbs/internals/additive/layout.ipynb #b8d726ed
 # The normal equations are dense, so their cost grows with the cube of this.
 MAX_COEFFICIENTS = 2_500
-# A term starts with the first number of segments, or as few as the second among many columns.
+# A curve starts with the first number of segments, or as few as the second among many others.
 FIRST_SEGMENTS, FEWEST_SEGMENTS = 16, 6
-# A shape leaves less detail to follow, and costs more to impose.
-FINEST_SEGMENTS, FINEST_SHAPED = 256, 64
-SEGMENT_BUDGET = 200  # shared by all the columns, at first
-
-
-# As a share of the domain: on a shorter segment, rounding hides the sign of the bend.
+# The same two numbers for each side of a surface.
+FIRST_SIDE_SEGMENTS, FEWEST_SIDE_SEGMENTS = 7, 4
+# At first the columns share this many segments, and the copies of one term twice as many.
+SEGMENT_BUDGET = 200
+# A copy is refined up to this many coefficients, or to the second number if it has a shape, which
+# leaves less detail to follow and costs more to impose. They are for a curve and for a surface.
+FINEST_SIZES = {1: (259, 67), 2: (550, 300)}
+# On a segment that is under this share of the domain, rounding hides the sign of the bend.
 SHORTEST_BEND = 1e-5
+# This many of a column's values say enough about how it is spread.
+MOST_DISTINCT = 4_000
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Layout:
         """The given domain, or else the range of the column."""
         if (given := self.request.smooth.domain) is None:
             return float(self.distinct[0]), float(self.distinct[-1])
-        start, stop = interval_of(given, self.predictor.axis, "domain")
+        start, stop = interval_of(tuple(given), self.predictor.axis, "domain")
         if not 0 < stop - start < math.inf:
             raise InputError(f"domain={as_code(given)} must have a finite, positive length.")
         return start, stop
@@ -63,7 +67,7 @@ class Layout:
         smooth = self.request.smooth
         if not isinstance(smooth.knots, str):
             return breakpoints_of(smooth.knots, self.predictor.axis, MAX_TERM_SEGMENTS)
-        if not isinstance(smooth.segments, str):
+        if isinstance(smooth.segments, int):
             segments = smooth.segments
         elif smooth.periodic:
             segments = max(min(segments, len(self.distinct)), LEAST_PERIODIC_SEGMENTS)
@@ -78,32 +82,36 @@ class Layout:
         both_ends = smooth.lam == "auto"
         return breakpoints_along(self.distinct, (start, stop), segments, shortest, both_ends)
 
-    def term(self, segments: int) -> Term:
-        """The column's term, with about this many segments unless the user has said otherwise."""
+    def margin(self, segments: int) -> Margin:
+        """The column's B-splines, on about this many segments unless the user said otherwise."""
         smooth, shapes = self.request.smooth, self.request.shapes
-        if self.predictor.levels is not None:
-            return Term(np.arange(len(self.predictor.levels) + 1.0), degree=0)
+        if (levels := self.predictor.levels) is not None:
+            if shapes and len(levels) > 1:  # a broken line through the levels has their order
+                return Margin(np.arange(float(len(levels))), degree=1, shapes=shapes)
+            return Margin(np.arange(len(levels) + 1.0), degree=0)
         # Two values show no bend, and a line is both convex and concave.
         two_values = len(self.distinct) == 2 and self.is_automatic and not smooth.periodic
-        if self.request.kind == "linear" or two_values:
+        if self.request.kind == "linear" or (two_values and not self.request.pair):
             directions = tuple(shape for shape in shapes if SHAPES[shape].derivative == 1)
-            term = Term(np.array(self.domain()), degree=1, shapes=directions)
+            margin = Margin(np.array(self.domain()), degree=1, shapes=directions)
         else:
-            lam = None if isinstance(smooth.lam, str) else float(smooth.lam)
-            term = Term(
-                self.breakpoints(segments), shapes=shapes, periodic=smooth.periodic, lam=lam
+            margin = Margin(
+                self.breakpoints(segments),
+                shapes=shapes,
+                periodic=bool(smooth.periodic),
+                lam=smooth.lam if isinstance(smooth.lam, float) else None,
             )
-        self.check(term)
-        return term
+        self.check(margin)
+        return margin
 
-    def check(self, term: Term) -> None:
-        """Raises InputError if the term does not suit the column."""
-        (start, stop), text = term.domain, self.predictor.axis.text
-        if term.periodic and term.basis.segments < LEAST_PERIODIC_SEGMENTS:
+    def check(self, margin: Margin) -> None:
+        """Raises InputError if the margin does not suit the column."""
+        (start, stop), text = margin.domain, self.predictor.axis.text
+        if margin.periodic and margin.basis.segments < LEAST_PERIODIC_SEGMENTS:
             raise InputError(
                 f"A periodic term needs at least {LEAST_PERIODIC_SEGMENTS} segments. Add knots."
             )
-        if not term.periodic and not (start <= self.distinct[0] and self.distinct[-1] <= stop):
+        if not margin.periodic and not (start <= self.distinct[0] and self.distinct[-1] <= stop):
             raise InputError(
                 f"It covers {text(start)} to {text(stop)}, and the data run from"
                 f" {text(self.distinct[0])} to {text(self.distinct[-1])}. Widen the domain or the"
@@ -111,14 +119,10 @@ class Layout:
             )
 
 
-MOST_DISTINCT = 4_000  # this many values say enough about how a column is spread
-
-
 def layout_of(predictor: Predictor, request: Request, column: Floats) -> Layout:
-    """The layout of one column. It ignores how often a value occurs, so repeating a row is like
-    weighting it.
-    """
+    """The layout of one column. It ignores how often a value occurs, as it does the weights."""
     distinct = np.unique(column)
+    distinct = distinct[~np.isnan(distinct)]
     if len(distinct) > MOST_DISTINCT:
         distinct = distinct[np.linspace(0, len(distinct) - 1, MOST_DISTINCT).astype(np.intp)]
     smooth = request.smooth
@@ -131,19 +135,35 @@ def layout_of(predictor: Predictor, request: Request, column: Floats) -> Layout:
         first, last = (predictor.axis.text(value) for value in distinct[[0, -1]])
         warn(
             f"The period of {predictor.name!r} is taken to be its range, so {first} and {last} get"
-            " the same effect. Give the period as domain=(start, end), such as (1, 13) for months."
+            " the same effect. Give the period as Smooth(periodic=True, domain=(start, end)), such"
+            " as (1, 13) for months."
         )
     return Layout(predictor, request, distinct)
 
 
-def first_terms(layouts: Sequence[Layout]) -> list[Term]:
-    """A term for each column, unless they are too large together."""
+def first_terms(layouts: Sequence[Layout], columns: Sequence[Floats]) -> list[Term]:
+    """A term for each column or pair, unless they are too large together."""
     smooth = sum(layout.predictor.levels is None and len(layout.distinct) > 2 for layout in layouts)
-    segments = min(max(SEGMENT_BUDGET // max(smooth, 1), FEWEST_SEGMENTS), FIRST_SEGMENTS)
+    index_of = {layout.predictor.name: index for index, layout in enumerate(layouts)}
     terms = []
-    for layout in layouts:
-        with about(layout.predictor.name):
-            terms.append(layout.term(segments))
+    for key in dict.fromkeys(each.request.pair or each.predictor.name for each in layouts):
+        own = tuple(index_of[name] for name in (key if isinstance(key, tuple) else [key]))
+        is_missing = np.logical_or.reduce([np.isnan(columns[index]) for index in own])
+        by, copies = None, 1
+        if (name := layouts[own[0]].request.smooth.by) in index_of:  # unless it is constant
+            by = index_of[name]
+            copies = len(layouts[by].predictor.levels or ()) + int(np.isnan(columns[by]).any())
+        if len(own) == 1:
+            segments = min(SEGMENT_BUDGET // max(smooth, 1), 2 * SEGMENT_BUDGET // copies)
+            segments = min(max(segments, FEWEST_SEGMENTS), FIRST_SEGMENTS)
+        else:
+            segments = math.isqrt(2 * SEGMENT_BUDGET // copies) - 3
+            segments = min(max(segments, FEWEST_SIDE_SEGMENTS), FIRST_SIDE_SEGMENTS)
+        with about(key):
+            if is_missing.all():
+                raise InputError("No row has both columns. Give each a term of its own.")
+            margins = tuple(layouts[index].margin(segments) for index in own)
+        terms.append(Term(margins, own, has_missing=bool(is_missing.any()), by=by, copies=copies))
     if (size := places_of(terms)[-1].stop) > MAX_COEFFICIENTS:
         raise InputError(
             f"The terms have {size:,} coefficients in all, and the limit is {MAX_COEFFICIENTS:,}. "
@@ -152,19 +172,35 @@ def first_terms(layouts: Sequence[Layout]) -> list[Term]:
     return terms
 
 
-# %% ../../nbs/internals/additive/layout.ipynb #3cb722ed
+# %% ../../nbs/internals/additive/layout.ipynb #0a643bbf
+def segments_wanted(term: Term, axis: int, columns: Sequence[Floats], scores: Floats) -> int:
+    """The most segments that the weighted residuals of any copy ask for along one margin."""
+    margin = term.margins[axis]
+    x, groups = margin.inside(columns[term.columns[axis]]), [slice(None)]
+    if term.has_missing or term.by is not None:
+        copy = np.zeros(len(x)) if term.by is None else np.fmin(columns[term.by], term.copies - 1)
+        copy[np.isnan([columns[index] for index in term.columns]).any(axis=0)] = -1
+        groups = [rows for level in range(term.copies) if (rows := copy == level).sum() > 1]
+    wanted = (segments_asked_for(margin.breakpoints, x[rows], scores[rows]) for rows in groups)
+    return max(wanted, default=0)
+
+
 def refined(
     layouts: Sequence[Layout], coarse: Sequence[Term], columns: Sequence[Floats], scores: Floats
 ) -> list[Term] | None:
     """The terms, with more segments wherever the weighted residuals ask for them, or else None."""
     terms = list(coarse)
-    for index, (layout, term, column) in enumerate(zip(layouts, coarse, columns, strict=True)):
-        if term.kind != "smooth" or not layout.is_automatic:
-            continue
-        finest = FINEST_SHAPED if term.shapes else FINEST_SEGMENTS
-        room = 2 * (MAX_COEFFICIENTS - places_of(terms)[-1].stop)
-        segments = segments_asked_for(term.breakpoints, term.inside(column), scores)
-        if term.basis.segments < segments <= min(finest, room):
-            finer = layout.term(segments)
-            terms[index] = finer if finer.basis.segments > term.basis.segments else term
+    for index, term in enumerate(coarse):
+        for axis, (margin, column) in enumerate(zip(term.margins, term.columns, strict=True)):
+            if margin.degree < 3 or not layouts[column].is_automatic:
+                continue
+            if (segments := segments_wanted(term, axis, columns, scores)) <= margin.basis.segments:
+                continue
+            before, margins = terms[index], list(terms[index].margins)
+            margins[axis] = layouts[column].margin(segments)
+            terms[index] = replace(before, margins=tuple(margins))
+            finest = FINEST_SIZES[len(margins)][term.has_shapes]
+            is_allowed = places_of(terms)[-1].stop <= MAX_COEFFICIENTS
+            if not (is_allowed and before.spline_size < terms[index].spline_size <= finest):
+                terms[index] = before
     return terms if places_of(terms) != places_of(coarse) else None

@@ -5,33 +5,33 @@
 # %% auto #0
 __all__ = ["Additive"]
 
-# %% ../../nbs/internals/additive/model.ipynb #3a5a211a
-import math
+# %% ../../nbs/internals/additive/model.ipynb #1e79b46c
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpspline_nb.additive.curves import term_curve
+from cpspline_nb.additive.curves import term_results
 from cpspline_nb.additive.fields import MODEL_KIND, MODEL_VERSION, model_fields, read_model
 from cpspline_nb.additive.joint import reach_of
 from cpspline_nb.additive.state import (
     AdditiveState,
+    FittedTerm,
     JointUncertainty,
+    effect,
     model_verified,
     read_again,
     summed,
 )
 from cpspline_nb.additive.summary import HEADINGS, overview, term_table
-from cpspline_nb.additive.table import Name, as_name
-from cpspline_nb.additive.terms import no_such_column
-from cpspline_nb.checks.examination import Examination, Variable
+from cpspline_nb.additive.terms import Key, as_key, no_such_column
+from cpspline_nb.checks.examination import Examination, Notes, Variable
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import as_code
 from cpspline_nb.inputs.options import checked_outside
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.domain import BAND_OUTSIDE
 from cpspline_nb.results.result import Result
 
@@ -39,16 +39,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/additive/model.ipynb #5dc06949
+# %% ../../nbs/internals/additive/model.ipynb #366b5feb
 class Additive(Result):
-    """A fitted additive model, as returned by `fit_additive` and `load`. It is immutable, and it
-    pickles.
+    """A fitted additive model, as from `fit_additive` and `load`. It is immutable, and it pickles.
 
-    The prediction is `intercept` plus a term for each column, passed through the inverse link for
-    counts and proportions. Each term averages zero over the data. `model[name]` is a Curve, or for
-    a factor a dict of each level's effect. The methods are `predict`, `band`, `verify`, `check`,
-    `plot` and `save`. The other attributes are `terms`, `edf`, `certificate`, `reach` and
-    `objective`. `state` is internal.
+    The prediction is `intercept` plus the terms, passed through the inverse of the family's link.
+    Each term averages zero over the data. With `by`, each level's curve averages zero over all the
+    rows, so that the factor's own term compares the levels at the same values of the column.
+
+    `model[name]` is a Curve, or for a factor a dict of each level's effect. `model[first, second]`
+    is a Surface. With `by`, either comes in a dict by level. The level None is a missing value.
+
+    The methods are `predict`, `effects`, `band`, `verify`, `check`, `plot` and `save`. The other
+    attributes are `terms`, `edf`, `missing`, `certificate`, `reach` and `objective`. `state` is
+    internal.
 
     Examples
     --------
@@ -72,105 +76,122 @@ class Additive(Result):
         return self.state.intercept
 
     @property
-    def terms(self) -> dict[Name, str]:
-        """The kind of each column's term: "smooth", "linear" or "factor". A constant column has
-        none.
-        """
-        return {fitted.predictor.name: fitted.term.kind for fitted in self.state.terms}
+    def terms(self) -> dict[Key, str]:
+        """The kind of each term: "smooth", "linear", "factor" or "surface"."""
+        return {fitted.key: fitted.kind for fitted in self.state.terms}
 
     @property
-    def edf(self) -> dict[Name, float]:
-        """Each term's effective degrees of freedom, less those that active constraints take. Near
-        0, it does nothing.
-        """
-        return {fitted.predictor.name: fitted.edf for fitted in self.state.terms}
+    def edf(self) -> dict[Key, float]:
+        """Each term's effective degrees of freedom, less those that active constraints take."""
+        return {fitted.key: float(fitted.edf.sum()) for fitted in self.state.terms}
+
+    @property
+    def missing(self) -> dict[Key, Any]:
+        """The effect of a missing value, for each term that met one under `nan_policy="keep"`."""
+        return {
+            fitted.key: self._by_level(fitted, fitted.coef[:, -1].tolist())
+            for fitted in self.state.terms
+            if fitted.term.has_missing
+        }
 
     @property
     def reach(self) -> tuple[float, float]:
-        """The least and the greatest prediction, over every combination of the
-        predictors' domains.
-        """
-        coef = np.concatenate([[self.intercept], *(fitted.coef for fitted in self.state.terms)])
-        least, greatest = self.state.mean(
-            np.array(reach_of([fitted.term for fitted in self.state.terms], coef))
-        )
+        """The least and the greatest prediction, over every combination of the predictors."""
+        least, greatest = self.state.mean(np.array(reach_of(self.state.parts, self.state.coef)))
         return float(least), float(greatest)
 
     @property
     def certificate(self) -> Certificate:
-        """What is proven of all the shapes and bounds: `.holds`, `.violation`, `.constraint` and
-        `.gap`.
+        """What is proven of all the shapes and bounds, and of the gap to the optimum.
 
-        `.where` is a value of the column that `.constraint` names, with dates as days since 1970.
+        `.where` is a place in the term that `.constraint` names, with dates as days since 1970.
         """
         return self.state.certificate
 
     @cached_property
-    def _curves(self) -> dict[Name, Curve]:
-        state = self.state
-        return {
-            fitted.predictor.name: term_curve(state, fitted)
-            for fitted in state.terms
-            if fitted.term.kind != "factor"
-        }
+    def _results(self) -> dict[Key, list[Any]]:
+        return {fitted.key: term_results(self.state, fitted) for fitted in self.state.terms}
 
-    def __getitem__(self, name: Name) -> Any:
-        """One term, on the link scale: a Curve, or for a factor a dict of each level's effect."""
-        name = as_name(name)
+    def _by_level(self, fitted: FittedTerm, of_copies: list[Any]) -> Any:
+        """The one entry of a term without `by`, or else a dict of them by level."""
+        factor = self.state.factor_of(fitted.term)
+        return dict(zip(factor.labels, of_copies, strict=True)) if factor else of_copies[0]
+
+    def __getitem__(self, name: Key) -> Any:
+        """One term, on the link scale."""
+        key = as_key(name, self.state.names)
         for fitted in self.state.terms:
-            if fitted.predictor.name == name:
-                levels = fitted.predictor.levels
-                return (
-                    self._curves[name]
-                    if levels is None
-                    else dict(zip(levels, fitted.coef.tolist(), strict=True))
-                )
-        reason = (
-            "It is constant."
-            if name in self.state.names
-            else no_such_column(name, self.state.names)
-        )
-        raise KeyError(f"The model has no term for {name!r}. {reason}")
+            if fitted.key == key and fitted.kind == "factor":
+                return dict(zip(fitted.labels, fitted.coef[0].tolist(), strict=True))
+            if fitted.key == key:
+                return self._by_level(fitted, self._results[key])
+        own = set(key) if isinstance(key, tuple) else {key}
+        if pair := next((each for each in self if isinstance(each, tuple) and own & {*each}), None):
+            reason = f"Its surface is model[{pair[0]!r}, {pair[1]!r}]."
+        elif key in self.state.names:
+            reason = "It is constant."
+        else:
+            reason = no_such_column(key, self.state.names)
+        raise KeyError(f"The model has no term for {key!r}. {reason}")
 
-    def __iter__(self) -> Iterator[Name]:
-        """The names of the columns that have a term."""
+    def __iter__(self) -> Iterator[Key]:
+        """The names of the terms."""
         return iter(self.terms)
 
-    def predict(self, X: Any, outside: str = "hold") -> Floats:
-        """The mean of y at each row of X. A row with a missing value gives NaN.
+    def predict(self, X: Any, outside: str | None = None) -> Floats:
+        """The mean of y at each row of X.
 
         Columns are matched by name, and others are ignored; those of an array are taken in order.
-        In a dict, a single value serves every row. Past a term's domain, `outside` is "hold" (its
-        end value), "linear" (its end tangent, with the prediction cut off at the bounds), "nan" or
-        "raise". The first two give an unseen level the average effect, with a warning.
+        In a dict, a single value serves every row. A row with a missing value gives NaN, unless the
+        fit had `nan_policy="keep"`.
+
+        Past a term's domain, `outside` is "hold" (its end value), "linear" (its end tangent, with
+        the prediction cut off at the bounds), "nan" or "raise". The first two give an unseen level
+        the average effect, with a warning. The default holds, and warns of a value that is past an
+        end by over half the domain's length.
 
         >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": [0, 0, 0, 1, 1, 1]}
         >>> model = cps.fit_additive(X, [1, 3, 5, 2, 4, 6])
-        >>> model.predict({"a": [0.5, 9], "b": 1}).round(3)
+        >>> model.predict({"a": [0.5, 2.5], "b": 1}).round(3)
         array([3., 6.])
         """
-        outside = checked_outside(outside)
-        return self.state.mean(summed(self.state, read_again(self.state, X, outside), outside))
+        return self.state.mean(summed(self.state, self._columns(X, outside), outside))
+
+    def effects(self, X: Any, outside: str | None = None) -> dict[Key, Floats]:
+        """What each term adds at each row of X. With `intercept`, they sum to the linear predictor.
+
+        X and `outside` are as for `predict`.
+
+        >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": [0, 0, 0, 1, 1, 1]}
+        >>> effects = cps.fit_additive(X, [1, 3, 5, 2, 4, 6]).effects({"a": 2, "b": [0, 1]})
+        >>> effects["a"].round(3), effects["b"].round(3)
+        (array([2., 2.]), array([-0.5,  0.5]))
+        """
+        state, columns = self.state, self._columns(X, outside)
+        return {fitted.key: effect(state, fitted, columns, outside) for fitted in state.terms}
+
+    def _columns(self, X: Any, outside: str | None) -> list[Floats]:
+        return read_again(self.state, X, None if outside is None else checked_outside(outside))
 
     @cached_property
     def _uncertainty(self) -> JointUncertainty:
         return JointUncertainty(self.state)
 
     def band(
-        self, X: Any, level: float = 0.95, outside: str = "hold", *, kind: str = "pointwise"
+        self, X: Any, level: float = 0.95, outside: str | None = None, *, kind: str = "pointwise"
     ) -> tuple[Floats, Floats]:
         """(low, high): a band at each row of X that aims to cover with probability `level`.
 
-        `kind` and `outside` are as for `Curve.band`. The band has the width of the free fit's, so
-        it errs on the wide side where a true constraint binds.
+        `kind` is as for `Curve.band`, and `outside` as for `predict`, but for "linear". The band
+        has the width of the free fit's, so it errs on the wide side where a true constraint binds.
 
         >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": [0, 0, 0, 1, 1, 1]}
         >>> low, high = cps.fit_additive(X, [0, 3, 5, 2, 3, 6], lower=0).band(X)
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        columns = read_again(self.state, X, checked_outside(outside, BAND_OUTSIDE))
-        return self._band(columns, level, kind)
+        outside = None if outside is None else checked_outside(outside, BAND_OUTSIDE)
+        return self._band(self._columns(X, outside), level, kind)
 
     def verify(self) -> bool:
         """True if the terms obey every shape, and their sum both bounds, in exact arithmetic.
@@ -189,8 +210,8 @@ class Additive(Result):
         """Draws each term with its partial residuals, and returns the Axes of the terms.
 
         `ax`, which may also be called `axes`, holds one Axes for each term, or is a single one
-        whose place they share. The default is a new figure. The panels have one vertical scale. At
-        most 5,000 rows are shown, and under a link they are averaged in groups.
+        whose place they share. A surface with `by` takes one for each level. The default is a new
+        figure. At most 5,000 rows are shown, and under a link they are averaged in groups.
 
         >>> X = {"a": [0, 1, 2, 0, 1, 2], "b": list("uuuvvv")}
         >>> axes = cps.fit_additive(X, [0, 3, 5, 2, 3, 6]).plot()
@@ -198,50 +219,45 @@ class Additive(Result):
         from cpspline_nb.additive.plots import draw_terms  # Matplotlib is slow to load
 
         return draw_terms(
-            self.state, self._curves, axes if ax is None else ax, level if band else None
+            self.state, self._results, axes if ax is None else ax, level if band else None
         )
 
     def _examination(self) -> Examination:
-        state, notes = self.state, self._notes
-        columns = [fitted.x for fitted in state.terms]
-        names = [f"{'column ' * isinstance(name, int)}{name}" for name in self.terms]
-        bounds = {"lower": state.lower, "upper": state.upper}
-        constraints = [
-            f"{shape} in {name}"
-            for name, fitted in zip(names, state.terms, strict=True)
-            for shape in fitted.term.shapes
-        ] + [f"{name}={as_code(level)}" for name, level in bounds.items() if level is not None]
-        y = notes.y
-        if y is None:  # a file from before the notes holds the residuals, which give y back
-            eta = summed(state, columns, "hold")
-            slope = state.model.link.variance(eta) if state.model.link else 1
-            y = np.clip(
-                state.model.mean(eta) + slope * state.residuals,
-                0 if state.model.link else None,
-                getattr(state.model.link, "ceiling", math.inf),
-            )
-        return Examination(
-            family=state.model,
-            response=state.response,
-            variables=[
-                Variable(
-                    name,
-                    each.x,
-                    each.predictor.axis,
-                    each.term.kind == "factor",
-                )
-                for name, each in zip(names, state.terms, strict=True)
-            ],
-            y=y,
-            spline=lambda columns: summed(state, columns, "hold"),
-            free=lambda: notes.free,
-            notes=notes,
-            constraints=constraints,
-            conflict=lambda: notes.conflict,
-        )
+        return examination_of(self.state, self._notes)
 
     def _summary(self) -> dict[str, str]:
         return overview(self.state)
 
     def _table(self) -> list[tuple[str, ...]]:
         return [HEADINGS, *term_table(self.state)]
+
+
+# %% ../../nbs/internals/additive/model.ipynb #5eabeecd
+def examination_of(state: AdditiveState, notes: Notes) -> Examination:
+    """The model beside its data."""
+    variables, constraints, complete = [], [], np.ones(len(state.residuals), bool)
+    for (predictor, margin, _), x in zip(state.each_column(), state.columns, strict=True):
+        name = f"{'column ' * isinstance(predictor.name, int)}{predictor.name}"
+        variables.append(Variable(name, margin.inside(x), predictor.axis, bool(predictor.levels)))
+        constraints += [f"{shape} in {name}" for shape in margin.shapes]
+        complete &= bool(predictor.levels) | ~np.isnan(x)
+    bounds = {"lower": state.lower, "upper": state.upper}
+    constraints += [f"{name}={as_code(at)}" for name, at in bounds.items() if at is not None]
+    if (y := notes.y) is None:  # a file of format 1 holds the residuals, which give y back
+        eta, link = summed(state, state.columns), state.model.link
+        y = state.model.mean(eta) + (link.variance(eta) if link else 1) * state.residuals
+        y = np.clip(y, 0, link.ceiling) if link else y
+    weights, free = (
+        None if each is None else each[complete] for each in (notes.weights, notes.free)
+    )
+    return Examination(
+        family=state.model,
+        response=state.response,
+        variables=[each._replace(values=each.values[complete]) for each in variables],
+        y=y[complete],
+        spline=lambda columns: summed(state, columns),
+        free=lambda: free,
+        notes=replace(notes, weights=weights),
+        constraints=constraints,
+        conflict=lambda: notes.conflict,
+    )

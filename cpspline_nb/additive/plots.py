@@ -5,45 +5,43 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/plots.ipynb #76894c5a
+# %% ../../nbs/internals/additive/plots.ipynb #c70f6b12
 import itertools
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from cpspline_nb.additive.curves import effect_name, partial_residuals
-from cpspline_nb.additive.design import places_of
 from cpspline_nb.additive.state import AdditiveState, FittedTerm, JointUncertainty
-from cpspline_nb.additive.table import Name
-from cpspline_nb.display.style import BLUE, GREY, level_line, panels, shared_legend
+from cpspline_nb.additive.terms import Key
+from cpspline_nb.display.style import BLUE, GREY, PALETTE, level_line, panels, shared_legend
 from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.plots import along, label_axes, plot_points
 
-# %% ../../nbs/internals/additive/plots.ipynb #1ef19e85
-LABELLED_LEVELS = 30  # a factor with more has only some of its levels named
+# %% ../../nbs/internals/additive/plots.ipynb #7d3a3356
+# A factor with more levels than this has only some of them named.
+LABELLED_LEVELS = 30
 
 
-def draw_residuals(ax: Axes, x: Any, partial: Floats) -> None:
-    """Grey dots, which shrink and fade as they grow many."""
-    size, alpha = (
-        (7.0, 0.8) if len(partial) <= 100 else (4.5, 0.6) if len(partial) <= 1000 else (3.0, 0.35)
-    )
-    ax.plot(
-        x,
-        partial,
-        ".",
-        color=GREY,
-        ms=size,
-        alpha=alpha,
-        mew=0,
-        zorder=1,
-        label="partial residuals" if len(partial) else None,
-    )
+def level_name(level: Any) -> str:
+    """A level as a short label."""
+    text = f"{level:g}" if isinstance(level, float) else str(level)
+    return "missing" if level is None else text[:20]
+
+
+def draw_residuals(ax: Axes, x: Any, partial: Floats, colour: str = GREY) -> None:
+    """Dots, which shrink and fade as they grow many."""
+    size, alpha = (7.0, 0.8) if len(x) <= 100 else (4.5, 0.6) if len(x) <= 1000 else (3.0, 0.35)
+    if colour != GREY:  # the curve of that colour must stand out from its dots
+        alpha /= 2.5
+    label = "partial residuals" if len(x) and colour == GREY else None
+    ax.plot(x, partial, ".", color=colour, ms=size, alpha=alpha, mew=0, zorder=1, label=label)
 
 
 def bulk_of(partial: Floats) -> Floats:
@@ -51,97 +49,107 @@ def bulk_of(partial: Floats) -> Floats:
     return np.quantile(partial, [0.005, 0.995]) if len(partial) else partial
 
 
-def draw_curve(ax: Axes, curve: Curve, level: float | None) -> Floats:
-    """A smooth or linear term. Returns the heights that must be in view."""
-    state = curve.state
-    x = np.union1d(
-        plot_points(state), state.knot_map.to_x(np.linspace(0, state.basis.segments, 500))
-    )
-    values = curve.spline(x)
-    draw_residuals(ax, along(state, state.source.x), state.source.y)
-    ax.plot(along(state, x), values, color=BLUE, lw=1.8, label="term")
-    if level is not None:
-        low, high = curve.band(state.axis.present(np.clip(x, *state.domain)), level)
-        ax.fill_between(
-            along(state, x), low, high, color=BLUE, alpha=0.25, lw=0, label=f"{100 * level:g}% band"
-        )
+def draw_curves(
+    ax: Axes, fitted: FittedTerm, curves: Sequence[Curve], names: Sequence[str], level: float | None
+) -> Floats:
+    """Every copy of a smooth or linear term. Returns the heights that must be in view."""
+    heights, is_alone = [], len(curves) == 1
+    # Where the colours repeat, bands and names would only confuse.
+    are_few = len(curves) <= len(PALETTE)
+    for copy, (curve, colour) in enumerate(zip(curves, itertools.cycle(PALETTE))):
+        state = curve.state
+        even = state.knot_map.to_x(np.linspace(0, state.basis.segments, 500))
+        x = np.clip(np.union1d(plot_points(state), even), *state.domain)
+        values, dot_colour = curve.spline(x), GREY if is_alone else colour
+        draw_residuals(ax, along(state, state.source.x), state.source.y, dot_colour)
+        name = "term" if is_alone else names[copy] if are_few else None
+        ax.plot(along(state, x), values, color=colour, lw=1.8, label=name)
+        if level is not None and are_few:
+            low, high = curve.band(state.axis.present(x), level)
+            name = f"{100 * level:g}% band" if is_alone else None
+            ax.fill_between(along(state, x), low, high, color=colour, alpha=0.25, lw=0, label=name)
+        if fitted.term.has_missing:
+            name = None if copy else "where missing"
+            ax.axhline(fitted.coef[copy, -1], color=colour, ls="--", lw=1.2, label=name)
+        heights += [values, bulk_of(state.source.y), fitted.coef[copy, len(state.coef) :]]
     label_axes(ax, state)
     if state.axis.kind != "date":
         ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # the panels are narrow
-    return np.concatenate([values, bulk_of(state.source.y)])
+    return np.concatenate(heights)
 
 
-def draw_factor(
-    ax: Axes, state: AdditiveState, fitted: FittedTerm, place: slice, level: float | None
-) -> Floats:
-    """A factor, whose coefficients are at `place`. Returns the heights that must be in view."""
-    names, (x, partial) = (
-        [str(name) for name in fitted.predictor.levels or ()],
-        partial_residuals(state, fitted),
-    )
-    codes = np.arange(len(names))
+def draw_factor(ax: Axes, state: AdditiveState, fitted: FittedTerm, level: float | None) -> Floats:
+    """A factor. Returns the heights that must be in view."""
+    names, coef = list(map(level_name, fitted.labels)), fitted.coef[0]
+    (x, partial), codes = partial_residuals(state, fitted), np.arange(len(names))
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(x)) * (len(x) > len(names))
     draw_residuals(ax, x + jitter, partial)
-    ax.hlines(fitted.coef, codes - 0.35, codes + 0.35, color=BLUE, lw=1.8)
+    ax.hlines(coef, codes - 0.35, codes + 0.35, color=BLUE, lw=1.8)
     if level is not None:
-        variances = (
-            state.covariance.diagonal()[place]
-            + 2 * state.covariance[0, place]
-            + state.covariance[0, 0]
-        )
+        place = next(part.place for part in state.parts if part.term is fitted.term)
+        covariance = state.covariance
+        variances = covariance.diagonal()[place] + 2 * covariance[0, place] + covariance[0, 0]
         reach = JointUncertainty(state).noise.multiplier(level) * state.scale * np.sqrt(variances)
-        ax.bar(codes, 2 * reach, 0.7, fitted.coef - reach, color=BLUE, alpha=0.25, lw=0)
+        ax.bar(codes, 2 * reach, 0.7, coef - reach, color=BLUE, alpha=0.25, lw=0)
     shown = slice(None, None, math.ceil(len(names) / LABELLED_LEVELS))
     crowded = len(names[shown]) * max(map(len, names)) > 30
-    ax.set_xticks(
-        codes[shown],
-        [name[:20] for name in names[shown]],
-        rotation=90 * crowded,
-        parse_math=False,
-        size="x-small" if crowded else None,
-    )
-    ax.set_xlabel(str(fitted.predictor.name), parse_math=False)
-    return np.concatenate([fitted.coef, bulk_of(partial)])
+    size = "x-small" if crowded else None
+    ax.set_xticks(codes[shown], names[shown], rotation=90 * crowded, parse_math=False, size=size)
+    ax.set_xlabel(str(fitted.key), parse_math=False)
+    return np.concatenate([coef, bulk_of(partial)])
 
 
-def draw_terms(
-    state: AdditiveState, curves: Mapping[Name, Curve], axes: Any, level: float | None
-) -> list[Axes]:
-    """Every term, on one vertical scale so that their sizes can be compared."""
-    count, is_ours = len(state.terms), axes is None
+def panels_for(count: int, given: Any) -> tuple[list[Axes], int]:
+    """So many Axes, and how many stand in a row. A single given one is divided among them."""
     across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    axes = list(
-        np.ravel(panels(across, math.ceil(count / across), x="", y="") if is_ours else axes)
-    )
+    down = math.ceil(count / across)
+    axes = list(np.ravel(panels(across, down, x="", y="") if given is None else given))
     if len(axes) == 1 < count and (place := axes[0].get_subplotspec()):
-        first, *others = itertools.islice(
-            place.subgridspec(math.ceil(count / across), across), count
-        )
+        first, *others = itertools.islice(place.subgridspec(down, across), count)
         axes[0].set_subplotspec(first)
         axes += map(axes[0].figure.add_subplot, others)
     if len(axes) < count:
         raise InputError(
-            f"The model has {count} terms, and there are {len(axes)} axes. Pass one for each term."
+            f"The model has {count} terms to draw, and there are {len(axes)} axes. Pass one for"
+            " each."
         )
-    for spare in axes[count:] if is_ours else ():
+    for spare in axes[count:] if given is None else ():
         spare.remove()
-    axes, heights = axes[:count], []
-    for ax, fitted, columns in zip(
-        axes, state.terms, places_of([fitted.term for fitted in state.terms]), strict=True
-    ):
-        name = fitted.predictor.name
-        heights.append(
-            draw_curve(ax, curves[name], level)
-            if name in curves
-            else draw_factor(ax, state, fitted, columns, level)
-        )
+    return axes[:count], across
+
+
+def draw_terms(
+    state: AdditiveState, results: Mapping[Key, list[Any]], given: Any, level: float | None
+) -> list[Axes]:
+    """Every term. All but the surfaces have one vertical scale, so that sizes can be compared."""
+    drawn = [
+        (fitted, copy)
+        for fitted in state.terms
+        for copy in range(fitted.term.copies if fitted.kind == "surface" else 1)
+    ]
+    (axes, across), heights = panels_for(len(drawn), given), {}
+    for ax, (fitted, copy) in zip(axes, drawn, strict=True):
+        factor = state.factor_of(fitted.term)
+        names = [f"{factor.key} = {level_name(each)}" for each in factor.labels] if factor else []
+        words, edf = fitted.shapes_in_words, fitted.edf.sum()
+        if fitted.kind == "surface":
+            results[fitted.key][copy].plot(ax)
+            words, edf = names[copy : copy + 1] + words, fitted.edf[copy]
+            if legend := ax.get_legend():
+                legend.remove()
+        elif fitted.kind == "factor":
+            heights[ax] = draw_factor(ax, state, fitted, level)
+        else:
+            heights[ax] = draw_curves(ax, fitted, results[fitted.key], names, level)
+        title = textwrap.fill(", ".join([*words, f"edf\N{NO-BREAK SPACE}{edf:.1f}"]), 32)
+        ax.set_title(title, fontsize="medium", parse_math=False)
+    for ax in heights:
+        every, index = np.concatenate(list(heights.values())), axes.index(ax)
+        margin = 0.08 * np.ptp(every) or 1.0
+        ax.set_ylim(every.min() - margin, every.max() + margin)
+        is_beside = given is None and index % across and axes[index - 1] in heights
+        ax.set_ylabel("" if is_beside else effect_name(state), parse_math=False)
         level_line(ax)
-        ax.set_title(", ".join([*fitted.term.shapes, f"edf {fitted.edf:.1f}"]), fontsize="medium")
-    low, high = np.concatenate(heights).min(), np.concatenate(heights).max()
-    margin = 0.08 * (high - low) or 1.0
-    for index, ax in enumerate(axes):
-        ax.set_ylim(low - margin, high + margin)
-        ax.set_ylabel("" if is_ours and index % across else effect_name(state), parse_math=False)
-    if is_ours:
-        shared_legend(axes, "outside lower center")
+    if given is None and heights:
+        shared_legend(list(heights), "outside lower center")
     return axes

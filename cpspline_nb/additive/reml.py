@@ -5,151 +5,23 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #0f3f14c2
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #10e8e728
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag, lapack, null_space
+from scipy.linalg import lapack
 
-from cpspline_nb.additive.design import Term, places_of
+from cpspline_nb.additive.blocks import Blocks, symmetric
 from cpspline_nb.display.progress import CHOOSING, report_step
 from cpspline_nb.families.working import NoiseVariance
-from cpspline_nb.pspline.banded import NotDefinite
+from cpspline_nb.pspline.banded import call_lapack, dense_cholesky
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 
-
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #a0841c3f
-class Coordinates(NamedTuple):
-    """One term's coefficients as its mean, its trend and its details, which are its bends or its
-    levels.
-    """
-
-    mean: Floats  # one row
-    trend: Floats  # one row, or none for a factor or a periodic term
-    details: Floats  # rows whose squares sum to the roughness
-    ties: Floats
-
-    @property
-    def rows(self) -> Floats:
-        """R, which is square and has an inverse."""
-        return np.vstack([self.ties, self.mean, self.trend, self.details])
-
-
-def coordinates_of(term: Term, gram: Floats) -> Coordinates:
-    """`gram` is the term's own block of Q, through which the data define its mean and its trend."""
-    size, weight = term.basis.size, gram.sum()
-    mean, trend = gram.sum(axis=0) / weight, np.zeros((0, size))
-    if term.kind == "factor":
-        details = null_space(np.ones((1, size))).T
-    elif term.periodic:
-        joined = null_space(term.ties)
-        _, lengths, directions = np.linalg.svd(
-            term.penalty.matrix(size) @ joined, full_matrices=False
-        )
-        # The last direction is the constant.
-        details = (lengths[:, None] * directions)[:-1] @ joined.T
-    else:
-        line = np.cumsum(np.concatenate([[0], *term.basis.spacings(1)]))
-        line -= mean @ line
-        trend = (gram @ line)[None] / math.sqrt(weight * (line @ gram @ line))
-        details = (
-            term.penalty.matrix(size).toarray() if term.kind == "smooth" else np.zeros((0, size))
-        )
-    return Coordinates(mean=mean, trend=trend, details=details, ties=term.ties)
-
-
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #fc661ab1
-class Blocks:
-    """The coordinates beta of a whole model: the intercept, then each term's trend and details.
-
-    Term j has the blocks 2j (trend) and 2j + 1 (details). Each has one penalty, lambda squared, and
-    may be empty.
-    """
-
-    def __init__(self, terms: Sequence[Term], normal: Normal) -> None:
-        self.terms, self.places, self.weight = terms, places_of(terms), normal.weight
-        self.parts = [
-            coordinates_of(term, normal.gram[place, place])
-            for term, place in zip(terms, self.places, strict=True)
-        ]
-        self.sizes = np.array(
-            [len(rows) for part in self.parts for rows in (part.trend, part.details)], int
-        )
-        # The coefficients are to_coef @ beta, in which every term is centred and joined.
-        self.to_coef = block_diag(
-            1.0, *(np.linalg.inv(part.rows)[:, len(part.ties) + 1 :] for part in self.parts)
-        )
-        block = np.concatenate([[-1], np.arange(len(self.sizes)).repeat(self.sizes)])
-        # [coordinate, block].
-        self.members = (block[:, None] == np.arange(len(self.sizes))).astype(float)
-        self.chosen = np.repeat([term.lam is None for term in terms], 2).astype(bool) & (
-            self.sizes > 0
-        )
-
-    def converted(self, normal: Normal) -> Normal:
-        """The same normal equations, for beta."""
-        return replace(
-            normal, gram=self.to_coef.T @ normal.gram @ self.to_coef, rhs=normal.rhs @ self.to_coef
-        )
-
-    def first_penalties(self, normal: Normal) -> Floats:
-        """The lambdas that were given, with their trends left free, and light smoothing for the
-        rest.
-        """
-        light = [normal.weight / term.basis.size for term in self.terms]
-        pairs = [
-            (guess, guess) if term.lam is None else (0.0, term.lam**2)
-            for term, guess in zip(self.terms, light, strict=True)
-        ]
-        return np.array(pairs).ravel()
-
-    def centred(self, coef: Floats) -> Floats:
-        """The same model, with each term's mean handed to the intercept."""
-        coef = coef.copy()
-        for part, place in zip(self.parts, self.places, strict=True):
-            mean = part.mean @ coef[place]
-            coef[place] -= mean
-            coef[0] += mean
-        return coef
-
-    def to_beta(self, coef: Floats) -> Floats:
-        """The coordinates of centred coefficients."""
-        pairs = zip(self.parts, self.places, strict=True)
-        return np.concatenate(
-            [
-                coef[:1],
-                *(np.vstack([part.trend, part.details]) @ coef[place] for part, place in pairs),
-            ]
-        )
-
-    def root(self, penalties: Floats) -> Floats:
-        """P, for which the whole penalty is |Pa|^2. It also charges for a term's mean and
-        its ties.
-        """
-        pairs, parts = np.sqrt(penalties).reshape(-1, 2), []
-        for part, (on_trend, on_details) in zip(self.parts, pairs, strict=True):
-            held = math.sqrt(self.weight) * np.vstack([part.ties, part.mean])
-            parts.append(np.vstack([held, on_trend * part.trend, on_details * part.details]))
-        return block_diag(0.0, *parts)
-
-
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #879c5d7f
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #f081487e
 # What the prior charges for each unit of log penalty, once a block is shrunk by half.
 RELUCTANCE = 0.05
-LEAST, MOST = (
-    1e-7,
-    1e4,
-)  # a penalty's range, as multiples of a coefficient's weight and of the halving penalty
-
-
-def symmetric(matrix: Floats) -> Floats:
-    """The symmetric matrix with this one's lower triangle."""
-    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 class Evidence:
@@ -161,134 +33,103 @@ class Evidence:
     def __init__(
         self, blocks: Blocks, normal: Normal, penalties: Floats, noise: NoiseVariance
     ) -> None:
-        self.blocks, self.normal, self.penalties = blocks, normal, penalties
-        self.noise, self.diagonal = noise, blocks.members @ penalties
-        self.factor, failed = lapack.dpotrf(normal.gram + np.diag(self.diagonal), lower=1)
-        if failed:
-            raise NotDefinite(0)
-        self.beta = lapack.dpotrs(self.factor, normal.rhs, lower=1)[0]
+        self.blocks, self.normal, self.penalties, self.noise = blocks, normal, penalties, noise
+        self.ridge = blocks.members @ penalties
+        self.factor = dense_cholesky(normal.gram + np.diag(self.ridge))
+        self.beta = call_lapack(lapack.dpotrs, self.factor, normal.rhs, lower=1)
         rounding = 1e-13 * normal.weight  # a smaller objective cannot be told from zero
-        self.objective = normal.misfit(self.beta) + float(self.diagonal @ self.beta**2) + rounding
-        self.spare = max(normal.count - int((self.diagonal == 0).sum()), 1)
+        self.objective = normal.misfit(self.beta) + float(self.ridge @ self.beta**2) + rounding
+        self.spare = max(normal.count - int((self.ridge == 0).sum()), 1)
         self.variance = float(noise.estimate(self.objective, self.spare))
         self.caution = 1 + max(int(blocks.chosen.sum()) - 2, 0) / normal.count
+        # The penalty that shrinks each chosen block by about half.
         self.halving = (normal.gram.diagonal() @ blocks.members)[blocks.chosen]
 
     @cached_property
     def score(self) -> float:
         """The criterion itself. Less is better."""
-        penalties, sizes = self.penalties[self.blocks.chosen], self.blocks.sizes[self.blocks.chosen]
-        misfit = self.noise.score(self.objective, self.spare)
-        complexity = 2 * np.log(self.factor.diagonal()).sum() - sizes @ np.log(penalties)
-        return float(
-            misfit / self.caution
-            + complexity
-            + RELUCTANCE * np.log1p(penalties / self.halving).sum()
-        )
+        misfit = self.noise.score(self.objective, self.spare) / self.caution
+        of_prior = np.log(self.ridge[self.ridge > 0]).sum()
+        complexity = 2 * np.log(self.factor.diagonal()).sum() - of_prior
+        reluctance = RELUCTANCE * np.log1p(self.penalties[self.blocks.chosen] / self.halving).sum()
+        return float(misfit + complexity + reluctance)
 
     @cached_property
     def inverse(self) -> Floats:
-        """H^-1."""
-        return symmetric(lapack.dpotri(self.factor, lower=1)[0])
+        """The inverse of H."""
+        return symmetric(call_lapack(lapack.dpotri, self.factor, lower=1))
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        """The gradient and the Hessian of the score, in the logarithms of the chosen penalties."""
-        chosen = self.blocks.chosen
-        weighted = self.blocks.members[:, chosen] * self.penalties[chosen]
-        pulls = weighted * self.beta[:, None]
-        charged = self.beta @ pulls / (self.variance * self.caution)
-        # The degrees of freedom that each penalty takes away.
-        removed = self.inverse.diagonal() @ weighted
-        shrunk = self.penalties[chosen] / (self.penalties[chosen] + self.halving)
-        gradient = charged + removed - self.blocks.sizes[chosen] + RELUCTANCE * shrunk
-        hessian = (
-            np.diag(charged + removed + RELUCTANCE * shrunk * (1 - shrunk))
-            - 2 * pulls.T @ self.inverse @ pulls / (self.variance * self.caution)
-            - weighted.T @ self.inverse**2 @ weighted
-        )
-        if self.noise.least < self.variance < self.noise.most:
-            hessian -= self.caution * np.outer(charged, charged) / self.spare
-        return gradient, hessian
-
-    def moved(self, logarithms: Floats) -> "Evidence":
-        """The evidence with these logarithms of the chosen penalties."""
-        penalties = self.penalties.copy()
-        penalties[self.blocks.chosen] = np.exp(logarithms)
-        return Evidence(self.blocks, self.normal, penalties, self.noise)
-
-    def limits(self) -> tuple[Floats, Floats]:
-        """The least and the greatest logarithm of each chosen penalty."""
-        least = LEAST * self.blocks.first_penalties(self.normal)[self.blocks.chosen]
-        return np.log(least), np.log(np.maximum(MOST * self.halving, least))
+    @cached_property
+    def shares(self) -> Floats:
+        """For each coordinate, the share of its ridge that each block gives."""
+        members, ridge = self.blocks.members, self.ridge[:, None]
+        return np.divide(members * self.penalties, ridge, out=members.copy(), where=ridge > 0)
 
     def edf(self) -> Floats:
         """The effective degrees of freedom of each block."""
-        return (1 - self.diagonal * self.inverse.diagonal()) @ self.blocks.members
+        return (1 - self.ridge * self.inverse.diagonal()) @ self.shares
 
-    def updated(self, beta: Floats, variance: float) -> "Evidence":
-        """The evidence after one Fellner-Schall update for another fit, with its coordinates and
-        its noise.
-        """
-        chosen, penalties = self.blocks.chosen, self.penalties.copy()
-        shrunk = penalties[chosen] / (penalties[chosen] + self.halving)
-        squares = (beta**2 @ self.blocks.members)[chosen] / (variance * self.caution)
-        proposed = np.maximum(self.edf()[chosen], 1e-12) / (
-            squares + RELUCTANCE * shrunk / penalties[chosen]
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian of the score, in the logarithms of the chosen penalties."""
+        chosen, variance = self.blocks.chosen, self.variance * self.caution
+        shares, edf = self.shares[:, chosen], self.edf()[chosen]
+        ridges = shares * self.ridge[:, None]
+        pulls = ridges * self.beta[:, None]
+        charged = self.beta @ pulls / variance
+        shrunk = self.penalties[chosen] / (self.penalties[chosen] + self.halving)
+        hessian = (
+            np.diag(charged - edf + RELUCTANCE * shrunk * (1 - shrunk))
+            + shares.T @ shares
+            - ridges.T @ self.inverse**2 @ ridges
+            - 2 * pulls.T @ self.inverse @ pulls / variance
         )
-        penalties[chosen] = np.clip(proposed, *np.exp(self.limits()))
-        return Evidence(self.blocks, self.normal, penalties, NoiseVariance(least=variance))
+        if self.noise.least < self.variance < self.noise.most:
+            hessian -= self.caution * np.outer(charged, charged) / self.spare
+        return charged - edf + RELUCTANCE * shrunk, hessian
 
-    def covariance(self) -> Floats:
-        """The posterior covariance of the intercept and all the coefficients."""
-        return symmetric(self.variance * self.blocks.to_coef @ self.inverse @ self.blocks.to_coef.T)
-
-    def information(self, index: int) -> Floats:
-        """What the data say of one term and the intercept, once the others have taken their share:
-        a Q of its own.
-        """
-        part, mine = (
-            self.blocks.parts[index],
-            self.blocks.members[:, 2 * index : 2 * index + 2].any(axis=1),
-        )
-        mine[0] = True
-        precision = np.linalg.inv(self.inverse[np.ix_(mine, mine)]) - np.diag(self.diagonal[mine])
-        rows = part.rows[len(part.ties) :]
-        return symmetric(
-            rows.T @ precision @ rows + MOST * self.normal.weight * part.ties.T @ part.ties
-        )
+    def moved(self, logarithms: Floats) -> Self:
+        """The evidence with these logarithms of the chosen penalties."""
+        penalties = self.penalties.copy()
+        penalties[self.blocks.chosen] = np.exp(logarithms)
+        return type(self)(self.blocks, self.normal, penalties, self.noise)
 
 
-# %% ../../nbs/chapters/10_additive/02_reml.ipynb #969ee83e
-STRIDE = 3.0  # the furthest that the logarithm of a penalty moves in one step
-SETTLED = 0.01  # a step that promises to lower the score by less is not worth taking
+# %% ../../nbs/chapters/10_additive/02_reml.ipynb #51589225
+# The logarithm of a penalty moves no further than this in one step.
+LONGEST_STRIDE = 3.0
+# A step that promises to lower the score by less than this is not worth taking.
+LEAST_GAIN = 0.01
+# A penalty stays between these multiples of a coefficient's weight and of the halving penalty.
+LIGHTEST_PENALTY, HEAVIEST_PENALTY = 1e-7, 1e4
+
+
+def search_limits(evidence: Evidence) -> tuple[Floats, Floats]:
+    """The least and the greatest logarithm of each chosen penalty."""
+    blocks = evidence.blocks
+    least = LIGHTEST_PENALTY * blocks.first_penalties(evidence.normal)[blocks.chosen]
+    return np.log(least), np.log(np.maximum(HEAVIEST_PENALTY * evidence.halving, least))
 
 
 def newton_step(gradient: Floats, hessian: Floats) -> Floats:
-    """Newton's step, made to go downhill, and no further than STRIDE along any axis of
-    the Hessian.
-    """
+    """Newton's step, made to go downhill and not too far along any axis of the Hessian."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes
-    return -axes @ (slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / STRIDE + 1e-8))
+    return -axes @ (slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / LONGEST_STRIDE + 1e-8))
 
 
 def choose_penalties(evidence: Evidence) -> Evidence:
     """The evidence at a local minimum of the score, by Newton's method from where it is now."""
-    least, most = evidence.limits()
+    least, most = search_limits(evidence)
     for _ in range(60):
         report_step(CHOOSING)
-        here, (gradient, hessian) = (
-            np.log(evidence.penalties[evidence.blocks.chosen]),
-            evidence.derivatives(),
-        )
+        here = np.log(evidence.penalties[evidence.blocks.chosen])
+        gradient, hessian = evidence.derivatives()
         movable = np.where(gradient > 0, here > least + 1e-9, here < most - 1e-9)
         step = np.zeros(len(here))
         step[movable] = newton_step(gradient[movable], hessian[np.ix_(movable, movable)])
-        if -gradient @ step < SETTLED:
+        if -gradient @ step < LEAST_GAIN:
             break
-        trials = (
-            evidence.moved(np.clip(here + step / 4**shrink, least, most)) for shrink in range(5)
-        )
+        trials = (evidence.moved(np.clip(here + step / 4**k, least, most)) for k in range(5))
         better = next((trial for trial in trials if trial.score < evidence.score), None)
         if better is None:
             break

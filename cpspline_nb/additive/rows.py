@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/rows.ipynb #3cc93519
+# %% ../../nbs/internals/additive/rows.ipynb #5d5acf83
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,8 +15,10 @@ import numpy as np
 
 from cpspline_nb.additive.table import (
     Name,
+    as_level,
     as_table,
     codes_of,
+    declared_order,
     holds_labels,
     is_categorical,
     ordered_levels,
@@ -26,14 +28,16 @@ from cpspline_nb.additive.table import (
 from cpspline_nb.additive.terms import Request, requests_of
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.inputs.columns import Column, as_column, as_numbers, with_labels
-from cpspline_nb.inputs.data import gather_columns, weight_factors
+from cpspline_nb.inputs.data import Gathered, gather_columns, missing_rows, weight_factors
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/additive/rows.ipynb #98e179cf
+# %% ../../nbs/internals/additive/rows.ipynb #7cc908c8
 # The joint problem is dense, so these limits keep a fit from taking hours.
 MAX_TERMS = 100
 MAX_LEVELS = 1_000
+
+NAN_POLICIES = ("omit", "raise", "keep")
 
 
 @dataclass(frozen=True)
@@ -45,25 +49,43 @@ class Predictor:
     levels: tuple[Any, ...] | None = None
 
 
+def read_levels(name: Name, values: Any, request: Request) -> tuple[Predictor, Floats]:
+    """A factor's levels, and each row's place among them."""
+    labels, index = read_labels(values, name)
+    if request.kind is None and not is_categorical(values):
+        refuse_numbers_as_text(labels, index.size, name)
+    levels = ordered_levels(labels, values)
+    if request.shapes and (order := declared_order(values)):
+        levels = order  # a level without rows must still lie between its neighbours
+    elif request.shapes and any(isinstance(level, str) for level in levels):
+        raise InputError(
+            f"Column {name!r} holds labels in no stated order, so it cannot be"
+            f" {request.shapes[0]!r}. Make it an ordered categorical."
+        )
+    return Predictor(name, levels=levels), codes_of(labels, index, levels)
+
+
 def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor, Column]:
     """How a column is read, and the column as numbers, with NaN for whatever is missing."""
-    if request.kind == "factor" or (request.kind is None and holds_labels(values)):
-        labels, index = read_labels(values, name)
-        if request.kind is None and not is_categorical(values):
-            refuse_numbers_as_text(labels, index.size, name)
-        levels = ordered_levels(labels, values)
-        predictor = Predictor(name, levels=levels)
-        floats = codes_of(labels, index, levels)
+    if (
+        request.kind == "factor"
+        or (request.kind is None and holds_labels(values))
+        or (request.is_direction and declared_order(values))
+    ):
+        predictor, floats = read_levels(name, values, request)
     else:
         try:
             floats, axis = as_numbers(values, f"Column {name!r}")
         except InputError as error:
             if not holds_labels(values):
                 raise
-            raise InputError(
-                f'{error} If they are labels, use a "factor" term, or number them in order to give'
-                " them a shape."
-            ) from None
+            advice = (
+                f"For a curve in the other column at each level, use Smooth(by={name!r})."
+                if request.pair
+                else 'If they are labels, use a "factor" term. An ordered categorical may also be'
+                ' "increasing" or "decreasing".'
+            )
+            raise InputError(f"{error} {advice}") from None
         predictor = Predictor(name, axis)
     if floats.ndim != 1:
         raise InputError(
@@ -72,28 +94,36 @@ def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor,
     return predictor, with_labels(Column(floats, predictor.axis, str(name)), values)
 
 
-def without_empty_levels(predictor: Predictor, codes: Floats) -> tuple[Predictor, Floats]:
-    """A factor with only the levels that the kept rows have. Other columns pass through."""
+def final_reading(
+    predictor: Predictor, values: Floats, request: Request
+) -> tuple[Predictor, Floats] | None:
+    """The column as its kept rows show it to be, or None if it is constant."""
+    is_missing = np.isnan(values)
+    present = values[~is_missing] if is_missing.any() else values
+    if not len(present) or (present.min() == present.max() and not is_missing.any()):
+        return None
     if predictor.levels is None:
-        return predictor, codes
-    present = np.bincount(codes.astype(np.intp), minlength=len(predictor.levels)) > 0
-    if present.sum() > MAX_LEVELS:
+        if present.min() < present.max():
+            return predictor, values
+        # All that one value can say is whether it is there.
+        level = as_level(predictor.axis.present(float(present[0])))
+        return Predictor(predictor.name, levels=(level,)), values - present[0]
+    is_kept = np.bincount(present.astype(np.intp), minlength=len(predictor.levels)) > 0
+    is_kept |= bool(request.shapes)
+    if is_kept.sum() > MAX_LEVELS:
         raise InputError(
-            f"Column {predictor.name!r} has {present.sum():,} levels, and a factor takes up to"
+            f"Column {predictor.name!r} has {is_kept.sum():,} levels, and a factor takes up to"
             f" {MAX_LEVELS:,}. If it holds numbers or dates as text, convert them. Otherwise merge"
             " rare levels, or drop it."
         )
-    levels = tuple(itertools.compress(predictor.levels, present))
-    return (
-        replace(predictor, levels=levels),
-        (np.cumsum(present, dtype=float) - 1)[codes.astype(np.intp)],
-    )
+    codes = np.append(np.cumsum(is_kept) - 1, np.nan)[np.fmin(values, len(is_kept)).astype(np.intp)]
+    return replace(predictor, levels=tuple(itertools.compress(predictor.levels, is_kept))), codes
 
 
-# %% ../../nbs/internals/additive/rows.ipynb #7ec5e497
+# %% ../../nbs/internals/additive/rows.ipynb #72edec00
 @dataclass(frozen=True)
 class Rows:
-    """The complete rows of positive weight, in the columns that vary. Never write to the arrays."""
+    """The rows that count, in the columns that vary. Never write to the arrays."""
 
     names: tuple[Name, ...]  # of every column of X
     named: bool
@@ -104,6 +134,7 @@ class Rows:
     weights: Floats
     response: str
     omitted: int
+    keeps_missing: bool
 
 
 def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) -> None:
@@ -113,7 +144,7 @@ def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) 
         other, its_values = seen.setdefault(
             column[:: len(column) // 64 + 1].tobytes(), (name, column)
         )
-        if other != name and np.array_equal(column, its_values):
+        if other != name and np.array_equal(column, its_values, equal_nan=True):
             warn(
                 f"Columns {other!r} and {name!r} hold the same information, so the data cannot say"
                 " how their terms share the effect. Drop one before reading either term."
@@ -122,46 +153,66 @@ def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) 
             warn(f"Column {name!r} is the same as y, so it explains everything. Leave y out of X.")
 
 
-def gather_rows(X: Any, y: Any, weights: Any, terms: Any, nan_policy: str) -> Rows:
+def kept_rows(
+    columns: dict[str, Column], response: Column, weights: dict[str, Column], nan_policy: str
+) -> Gathered:
+    """As `gather_columns`, which here takes the policy "keep" too."""
+    if nan_policy != "keep":
+        return gather_columns(columns, {"y": response}, weights, nan_policy)
+    # A column with gaps goes through as its row numbers, which are never missing.
+    numbered = {
+        role: column._replace(values=np.arange(len(column.values), dtype=float))
+        for role, column in columns.items()
+        if missing_rows(column.values, role, "omit") is not None
+    }
+    kept = gather_columns(columns | numbered, {"y": response}, weights, "omit")
+    gapped = {role: columns[role].values[kept.values[role].astype(np.intp)] for role in numbered}
+    return replace(kept, values=kept.values | gapped)
+
+
+def gather_rows(
+    X: Any, y: Any, weights: Any, terms: Any, nan_policy: str, exposure: Any = None
+) -> Rows:
     """The user's data as plain numbers, with a request for each column."""
     table = as_table(X)
     if not 1 <= len(table.columns) <= MAX_TERMS:
         raise InputError(
             f"X has {len(table.columns)} columns. An additive model takes 1 to {MAX_TERMS}."
         )
-    names = tuple(table.columns)
-    requests = requests_of(terms, names)
-    read = [first_reading(name, table.columns[name], requests[name]) for name in names]
+    requests = requests_of(terms, tuple(table.columns))
+    read = {name: first_reading(name, table.columns[name], requests[name]) for name in requests}
     response = as_column(y, "y")
-    kept = gather_columns(
-        predictors={f"Column {predictor.name!r}": column for predictor, column in read},
-        measures={"y": response},
-        weights=weight_factors(weights),
-        nan_policy=nan_policy,
-    )
-    readings = [
-        without_empty_levels(predictor, kept.values[f"Column {predictor.name!r}"])
-        for predictor, _ in read
-    ]
+    by_role = {f"Column {name!r}": column for name, (_, column) in read.items()}
+    kept = kept_rows(by_role, response, weight_factors(weights, exposure), nan_policy)
+    readings = {
+        name: reading
+        for name, (predictor, _) in read.items()
+        if (reading := final_reading(predictor, kept.values[f"Column {name!r}"], requests[name]))
+    }
     y = kept.values["y"]
-    constant = [predictor.name for predictor, values in readings if values.min() == values.max()]
-    if len(constant) == len(names):
+    if not readings:
         raise InputError(
             f"No column of X varies over its {len(y)} sample(s). Add rows that differ."
         )
-    if constant:
+    for name, request in requests.items():
+        if request.pair and (name not in readings or readings[name][0].levels):
+            raise InputError(
+                f"Column {name!r} does not vary, so {request.pair!r} has no surface. Give the other"
+                " column a term of its own."
+            )
+    if constant := [name for name in requests if name not in readings]:
         warn(f"These columns are constant, and get no term: {', '.join(map(repr, constant))}.")
-    predictors = [predictor for predictor, _ in readings if predictor.name not in constant]
-    columns = [values for predictor, values in readings if predictor.name not in constant]
-    warn_of_copies([predictor.name for predictor in predictors], columns, y)
+    columns = [values for _, values in readings.values()]
+    warn_of_copies(list(readings), columns, y)
     return Rows(
-        names=names,
+        names=tuple(table.columns),
         named=table.named,
-        predictors=predictors,
-        requests=[requests[predictor.name] for predictor in predictors],
+        predictors=[predictor for predictor, _ in readings.values()],
+        requests=[requests[name] for name in readings],
         columns=columns,
         y=y,
         weights=np.ones(len(y)) if kept.weights is None else kept.weights,
         response=response.name,
         omitted=kept.omitted,
+        keeps_missing=nan_policy == "keep",
     )

@@ -5,73 +5,103 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/state.ipynb #167ab683
+# %% ../../nbs/internals/additive/state.ipynb #619f805e
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, NdBSpline
 
-from cpspline_nb.additive.design import JointDesign, Term
+from cpspline_nb.additive.blocks import ALONG
+from cpspline_nb.additive.constraints import constraints_of, shape_bounds
+from cpspline_nb.additive.design import Margin, Term
+from cpspline_nb.additive.joint import Part, least_values, parts_of
+from cpspline_nb.additive.matrix import JointDesign
 from cpspline_nb.additive.rows import Predictor
 from cpspline_nb.additive.table import UNSEEN, Name, as_table, codes_of, read_labels
-from cpspline_nb.additive.terms import no_such_column
+from cpspline_nb.additive.terms import Key, no_such_column
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.certificate import Certificate
-from cpspline_nb.exact.constraints import SHAPES, Bound
-from cpspline_nb.exact.verify import stays_above
 from cpspline_nb.families.family import Family, Pointwise
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.columns import on_axis
 from cpspline_nb.inputs.data import missing_rows
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.extrema import minimum
-from cpspline_nb.results.domain import for_band, nearest_in_domain
+from cpspline_nb.results.domain import nearest_in_domain
 from cpspline_nb.results.monotone import MonotoneSpline, trends_of
-from cpspline_nb.results.state import SHOWN, spline_obeys
+from cpspline_nb.results.state import SHOWN
 from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
 
-# %% ../../nbs/internals/additive/state.ipynb #5b7bd4a5
-@dataclass(frozen=True)
+# %% ../../nbs/internals/additive/state.ipynb #3a699ad9
+@dataclass(frozen=True, eq=False)
 class FittedTerm:
     """One term of a fitted model. Coefficients are in the units of y, or of the link."""
 
-    predictor: Predictor
+    predictors: tuple[Predictor, ...]
     term: Term
-    coef: Floats
-    lam: float  # of the details, in the solver's units
-    trend_lam: float  # likewise, of the trend
-    edf: float
-    # Q of this term with the intercept, once the other terms have taken their share.
-    information: Floats
-    x: Floats  # at the rows that are kept for plots
+    coef: Floats  # a row for each copy
+    lams: Floats  # of each block, in the solver's units
+    edf: Floats  # of each copy
+    shares: Floats  # each copy's share of the weight of the data
+    # For each copy but a factor's, its Q with its constant, once the others have taken their share.
+    information: tuple[Floats, ...]
+
+    @property
+    def key(self) -> Key:
+        """The name of its column, or the tuple of its two."""
+        names = tuple(predictor.name for predictor in self.predictors)
+        return names if len(names) > 1 else names[0]
+
+    @property
+    def kind(self) -> str:
+        """One of "surface", "factor", "linear" and "smooth"."""
+        if len(self.predictors) > 1:
+            return "surface"
+        if self.predictors[0].levels is not None:
+            return "factor"
+        return "linear" if self.term.margins[0].degree == 1 else "smooth"
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """What each coefficient of a factor stands for. None is a missing value."""
+        return (*(self.predictors[0].levels or ()), *[None] * self.term.has_missing)
+
+    @property
+    def shapes_in_words(self) -> list[str]:
+        """Its shapes and its periods. Those of a surface say which column they are along."""
+        return [
+            f"{word} in {predictor.name}" if self.kind == "surface" else word
+            for predictor, margin in zip(self.predictors, self.term.margins, strict=True)
+            for word in [*margin.shapes, *["periodic"] * margin.periodic]
+        ]
+
+    def table(self, copy: int) -> Floats:
+        """The coefficients of one copy's spline, with an axis for each margin."""
+        return self.coef[copy, : self.term.spline_size].reshape(self.term.table_shape)
 
     @cached_property
-    def shape_bounds(self) -> tuple[Bound, ...]:
-        """The shapes, as bounds on derivatives over the domain."""
-        return tuple(replace(SHAPES[shape], on=self.term.domain) for shape in self.term.shapes)
+    def splines(self) -> list[NdBSpline]:
+        """Each copy on its domain."""
+        knots, degrees = zip(*((m.knots, m.degree) for m in self.term.margins), strict=True)
+        return [NdBSpline(knots, self.table(copy), degrees) for copy in range(self.term.copies)]
 
     @cached_property
-    def spline(self) -> BSpline:
-        """The term on its domain."""
-        return BSpline(self.term.knots, self.coef, self.term.degree)
-
-    @cached_property
-    def ordered_spline(self) -> Callable[[Floats], Floats]:
-        """The same values, computed so that rounding cannot reverse the direction of a monotone
-        term.
-        """
-        trends = trends_of(self.shape_bounds, self.term.domain)
-        return (
-            MonotoneSpline(self.term.basis, self.spline, self.term.domain, trends, linked=False)
-            if trends
-            else self.spline
-        )
+    def ordered_splines(self) -> list[Callable[[Floats], Floats]]:
+        """The copies of a curve, computed so that rounding cannot reverse a monotone one."""
+        margin = self.term.margins[0]
+        curves = [BSpline(margin.knots, each.c, margin.degree) for each in self.splines]
+        if not (trends := trends_of(shape_bounds(margin), margin.domain)):
+            return curves
+        return [
+            MonotoneSpline(margin.basis, curve, margin.domain, trends, linked=False)
+            for curve in curves
+        ]
 
 
 @dataclass(frozen=True)
@@ -95,14 +125,36 @@ class AdditiveState:
     certificate: Certificate
     count: int
     omitted: int
-    residuals: Floats  # in the units of y or of the link, at the rows that are kept for plots
+    keeps_missing: bool
+    # These three are at the rows that are kept for plots. The residuals are on the link scale.
+    columns: tuple[Floats, ...]
+    residuals: Floats
     residual_weights: Floats
 
     def without_data(self) -> "AdditiveState":
         """The same model without its rows."""
         none = np.zeros(0)
-        terms = tuple(replace(fitted, x=none) for fitted in self.terms)
-        return replace(self, terms=terms, residuals=none, residual_weights=none)
+        columns = (none,) * len(self.columns)
+        return replace(self, columns=columns, residuals=none, residual_weights=none)
+
+    def each_column(self) -> Iterator[tuple[Predictor, Margin, Term]]:
+        """How each column that has a term is read, its B-splines, and that term."""
+        for fitted in self.terms:
+            yield from zip(fitted.predictors, fitted.term.margins, itertools.repeat(fitted.term))
+
+    def factor_of(self, term: Term) -> FittedTerm | None:
+        """The factor for whose levels the term has copies, if there is one."""
+        return next((each for each in self.terms if each.term.columns == (term.by,)), None)
+
+    @property
+    def parts(self) -> list[Part]:
+        """Every copy of every term."""
+        return parts_of([fitted.term for fitted in self.terms])
+
+    @property
+    def coef(self) -> Floats:
+        """The intercept, followed by the coefficients of every term."""
+        return np.concatenate([[self.intercept], *(fitted.coef.ravel() for fitted in self.terms)])
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -115,15 +167,18 @@ class AdditiveState:
         return np.clip(self.model.mean(eta), *self.bounds)
 
 
-# %% ../../nbs/internals/additive/state.ipynb #8465d322
+# %% ../../nbs/internals/additive/state.ipynb #dfec5843
+VOID = math.inf
+# A value is far outside its domain once it is past an end by this share of the domain's length.
+FAR_SHARE = 0.5
+
+
 def matched(state: AdditiveState, X: Any) -> dict[Name, Any]:
-    """The columns of X under the model's names: by name if both have names, and otherwise by
-    position.
-    """
-    # As from frame.iloc[0].
+    """The columns of X under the model's names: by name if both have names, or else in order."""
+    # One row of a frame, as from frame.iloc[0], is a Series.
     is_row = state.named and getattr(X, "ndim", 2) == 1 and hasattr(X, "to_dict")
     table = as_table(X.to_dict() if is_row else X)
-    needed = [fitted.predictor.name for fitted in state.terms]
+    needed = [predictor.name for predictor, *_ in state.each_column()]
     absent = [name for name in needed if name not in table.columns]
     if table.named and not absent:
         return table.columns
@@ -138,8 +193,8 @@ def matched(state: AdditiveState, X: Any) -> dict[Name, Any]:
     return dict(zip(state.names, table.columns.values(), strict=True))
 
 
-def read_factor(predictor: Predictor, values: Any, outside: str) -> Floats:
-    """The codes of new labels. An unseen one is an error, NaN, or UNSEEN with a warning."""
+def read_factor(predictor: Predictor, values: Any, outside: str | None) -> Floats:
+    """The codes of new labels. An unseen one is an error, VOID, or UNSEEN with a warning."""
     labels, index = read_labels(values, predictor.name)
     codes = codes_of(labels, np.arange(len(labels)), predictor.levels or ())
     if unseen := [label for label, code in zip(labels, codes, strict=True) if code == UNSEEN]:
@@ -152,39 +207,50 @@ def read_factor(predictor: Predictor, values: Any, outside: str) -> Floats:
                 f'{found} Pass outside="hold" to give them the average effect, or "nan".'
             )
         if outside == "nan":
-            codes[codes == UNSEEN] = np.nan
+            codes[codes == UNSEEN] = VOID
         else:
             warn(f"{found} They get the average effect.")
     return codes[index]
 
 
-def read_axis(fitted: FittedTerm, values: Any, outside: str) -> Floats:
-    """New values of a numeric column. One outside the domain is an error, NaN, or left as it is."""
-    predictor = fitted.predictor
-    role = f"Column {predictor.name!r}"
-    x = on_axis(values, predictor.axis, role)
+def read_axis(predictor: Predictor, margin: Margin, values: Any, outside: str | None) -> Floats:
+    """New values of a numeric column. One outside the domain is an error, VOID, or left alone."""
+    role, axis = f"Column {predictor.name!r}", predictor.axis
+    x = on_axis(values, axis, role)
     missing_rows(x.ravel(), role, "omit")  # refuses infinities
-    if fitted.term.periodic or outside in ("hold", "linear"):
+    if margin.periodic or outside in ("hold", "linear"):
         return x
-    return for_band(
-        *nearest_in_domain(
-            x, fitted.term.domain, predictor.axis, role, outside, "Smooth(domain=...)"
-        ),
-        outside,
-    )
-
-
-def read_again(state: AdditiveState, X: Any, outside: str) -> list[Floats]:
-    """Each term's column of new data, as numbers of one shape. A single value serves every row."""
-    given = matched(state, X)
-    columns = [
-        (
-            read_axis(fitted, given[fitted.predictor.name], outside)
-            if fitted.predictor.levels is None
-            else read_factor(fitted.predictor, given[fitted.predictor.name], outside)
+    if outside:
+        inside, past = nearest_in_domain(
+            x, margin.domain, axis, role, outside, "Smooth(domain=...)"
         )
-        for fitted in state.terms
-    ]
+        return np.where(past, VOID, inside)
+    start, stop = margin.domain
+    if (is_far := np.abs(x - margin.inside(x)) > FAR_SHARE * (stop - start)).any():
+        warn(
+            f"{role} is far outside the fit's range, {axis.text(start)} to {axis.text(stop)}, in"
+            f" {is_far.sum():,} row(s), such as {axis.text(x[is_far][0])}. They get the effect at"
+            ' the nearer end. Check the units, or pass outside="hold" to accept that.'
+        )
+    return x
+
+
+def read_again(state: AdditiveState, X: Any, outside: str | None) -> list[Floats]:
+    """Each column of new data, as numbers of one shape. A single value serves every row."""
+    given, columns = matched(state, X), []
+    for predictor, margin, term in state.each_column():
+        if predictor.levels is None:
+            x = read_axis(predictor, margin, given[predictor.name], outside)
+        else:
+            x = read_factor(predictor, given[predictor.name], outside)
+        if not term.has_missing and (is_missing := np.isnan(x)).any():
+            if state.keeps_missing:
+                warn(
+                    f"Column {predictor.name!r} is missing in {is_missing.sum():,} row(s), and"
+                    " never was in the fit. They get the average effect."
+                )
+            x = np.where(is_missing, UNSEEN if state.keeps_missing else VOID, x)
+        columns.append(x)
     try:
         return list(np.broadcast_arrays(*map(np.atleast_1d, columns)))
     except ValueError:
@@ -196,40 +262,76 @@ def read_again(state: AdditiveState, X: Any, outside: str) -> list[Floats]:
         ) from None
 
 
-# %% ../../nbs/internals/additive/state.ipynb #dd1cf477
-def effect(fitted: FittedTerm, x: Floats, outside: str = "hold", certified: bool = False) -> Floats:
-    """One term at numbers x, continued past its domain by its end value or by its end tangent."""
-    inside = fitted.term.inside(x)
-    values = fitted.ordered_spline(inside) if certified else fitted.spline(inside)
-    if fitted.term.kind == "factor":
-        return np.where(np.isnan(x), np.nan, np.where(x == UNSEEN, 0.0, values))
-    if outside == "linear" and not fitted.term.periodic:
-        slope = fitted.spline(inside, nu=1)
-        for bound in fitted.shape_bounds:
-            slope = np.clip(slope, bound.lower, bound.upper) if bound.derivative == 1 else slope
-        return values + (x - inside) * slope
+# %% ../../nbs/internals/additive/state.ipynb #349d08ff
+def spline_values(
+    state: AdditiveState, fitted: FittedTerm, copy: int, own: Sequence[Floats], outside: str | None
+) -> Floats:
+    """One copy at finite numbers, continued past its domain by its end value or its tangent."""
+    margins, spline = fitted.term.margins, fitted.splines[copy]
+    if fitted.kind == "factor":
+        return fitted.coef[copy, own[0].astype(np.intp)]
+    inside = np.stack(list(map(Margin.inside, margins, own)), axis=-1)
+    is_ordered = state.certificate.holds and len(margins) == 1
+    values = fitted.ordered_splines[copy](inside[..., 0]) if is_ordered else spline(inside)
+    for axis, margin in enumerate(margins):
+        if outside == "linear" and not margin.periodic:
+            slope = spline(inside, nu=np.eye(len(margins), dtype=int)[axis])
+            for bound in shape_bounds(margin):
+                slope = np.clip(slope, bound.lower, bound.upper) if bound.derivative == 1 else slope
+            values = values + (own[axis] - inside[..., axis]) * slope
     return values
 
 
-def summed(state: AdditiveState, columns: Sequence[Floats], outside: str) -> Floats:
+def effect(
+    state: AdditiveState, fitted: FittedTerm, columns: Sequence[Floats], outside: str | None = None
+) -> Floats:
+    """One term at each row. An unseen level of its `by` gets the average of the copies."""
+    term = fitted.term
+
+    def of_copy(copy: int, own: list[Floats]) -> Floats:
+        if np.isfinite(own).all():
+            return spline_values(state, fitted, copy, own, outside)
+        values = spline_values(state, fitted, copy, [*np.where(np.isfinite(own), own, 0)], outside)
+        marks = [np.equal(own, VOID), np.isnan(own), np.equal(own, UNSEEN)]
+        effects = [np.nan, fitted.coef[copy, -1], 0.0]
+        return np.select([mark.any(axis=0) for mark in marks], effects, values)
+
+    if term.by is None:
+        return of_copy(0, [columns[index] for index in term.columns])
+    level = np.where(np.isnan(columns[term.by]), term.copies - 1, columns[term.by])
+    total = np.where(level == VOID, np.nan, 0.0)
+    for copy, share in enumerate(fitted.shares):
+        rows = (level == copy) | (level == UNSEEN)
+        values = of_copy(copy, [columns[index][rows] for index in term.columns])
+        total[rows] += np.where(level[rows] == copy, 1, share) * values
+    return total
+
+
+def summed(state: AdditiveState, columns: Sequence[Floats], outside: str | None = None) -> Floats:
     """The intercept plus every term: the prediction, on the link scale."""
     total = np.full(columns[0].shape, state.intercept)
-    for fitted, x in zip(state.terms, columns, strict=True):
-        total += effect(fitted, x, outside, state.certificate.holds)
+    for fitted in state.terms:
+        total += effect(state, fitted, columns, outside)
     return total
 
 
 def standard_error(state: AdditiveState, columns: Sequence[Floats]) -> Floats:
     """The posterior standard deviation of the sum, without regard to the constraints."""
-    flat = [np.nan_to_num(x.ravel()) for x in columns]
-    design = JointDesign([fitted.term for fitted in state.terms], flat, len(flat[0]))
+    flat = [x.ravel() for x in columns]
+    known = [np.where(np.isinf(x), 0, x) for x in flat]
+    design = JointDesign([fitted.term for fitted in state.terms], known)
     variance = np.zeros(design.count)
     for rows, block in design.chunks():
-        for fitted, x, place in zip(state.terms, flat, design.places, strict=True):
-            if fitted.term.kind == "factor" and (unseen := x[rows] == UNSEEN).any():
-                # A new level is a fresh draw from the spread of the levels.
-                block.data[unseen.repeat(design.width) & (block.indices == place.start)] = 0
-                variance[rows] += unseen * state.variance / fitted.lam**2
+        for fitted, place in zip(state.terms, design.places, strict=True):
+            read = [index for index in (*fitted.term.columns, fitted.term.by) if index is not None]
+            unseen = np.any([flat[index][rows] == UNSEEN for index in read], axis=0)
+            if unseen.any():  # its effect is a fresh draw from the spread of the term
+                is_its = (place.start <= block.indices) & (block.indices < place.stop)
+                block.data[unseen.repeat(design.width) & is_its] = 0
+                spread = np.mean((fitted.coef / state.scale) ** 2)
+                if fitted.term.margins[0].degree == 0:
+                    spread = state.variance / fitted.lams[ALONG[0]] ** 2
+                variance[rows] += unseen * spread
         variance[rows] += block.multiply(block @ state.covariance).sum(axis=1)
     return state.scale * np.sqrt(np.maximum(variance, 0)).reshape(columns[0].shape)
 
@@ -241,14 +343,14 @@ class JointUncertainty(Uncertainty):
 
     def __init__(self, state: AdditiveState) -> None:
         self.state, self.family = state, state.model
-        spare = max(state.count - 1 - sum(fitted.edf for fitted in state.terms), 1)
+        spare = max(state.count - 1 - sum(fitted.edf.sum() for fitted in state.terms), 1)
         known = NoiseVariance(least=state.least_variance * (1 + 1e-12))
         self.noise = known.from_residuals(state.variance * spare, state.count, spare)
 
     def at(self, points: Sequence[Floats]) -> Pointwise:
         """The sum of the terms, with its standard error."""
         return Pointwise(
-            centre=summed(self.state, points, "hold"),
+            centre=summed(self.state, points),
             error=standard_error(self.state, points),
             noise=self.noise,
             deviation=self.state.scale * math.sqrt(self.noise.variance),
@@ -256,18 +358,18 @@ class JointUncertainty(Uncertainty):
 
     def simultaneous_level(self, level: float) -> float:
         """From errors drawn at random combinations of the predictors, with their ends favoured."""
-        rng, terms = np.random.default_rng(0), [fitted.term for fitted in self.state.terms]
-        columns = [
-            term.layout[1].to_x(term.basis.segments * rng.uniform(-0.1, 1.1, SHOWN))
-            for term in terms
-        ]
+        rng, columns = np.random.default_rng(0), []
+        for predictor, margin, term in self.state.each_column():
+            x = margin.layout[1].to_x(margin.basis.segments * rng.uniform(-0.1, 1.1, SHOWN))
+            if predictor.levels:
+                x = rng.integers(len(predictor.levels), size=SHOWN)
+            columns.append(np.where(term.has_missing & (rng.random(SHOWN) < 0.1), np.nan, x))
+        design = JointDesign([fitted.term for fitted in self.state.terms], columns)
         variances, axes = np.linalg.eigh(self.state.covariance)
         draws = (
             axes * np.sqrt(np.maximum(variances, 0)) @ rng.normal(size=(len(axes), SIMULATED_DRAWS))
         )
-        return simulated_level(
-            JointDesign(terms, columns, SHOWN).build(slice(0, SHOWN)), draws, level
-        )
+        return simulated_level(design.build(), draws, level)
 
     def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
         """The edges, cut off at the bounds."""
@@ -275,29 +377,34 @@ class JointUncertainty(Uncertainty):
         return low, high
 
 
-# %% ../../nbs/internals/additive/state.ipynb #32b0b9cb
+# %% ../../nbs/internals/additive/state.ipynb #af778985
+def obeys_bound(state: AdditiveState, sign: int, bound: float) -> bool:
+    """Whether exact arithmetic proves a lower bound (sign 1) or an upper one (sign -1)."""
+    if math.isinf(bound) or (level := state.model.spline_level(bound, sign, 0, "")) is None:
+        return True
+    if state.model.link:  # the link of a bound is known only to rounding
+        level += sign * 4 * math.ulp(1 + abs(level))
+    parts, coef = state.parts, sign * state.coef
+    least = least_values(parts, coef)[0]
+
+    def lowest_sum(below: Fraction) -> Fraction:
+        totals = list(map(Fraction, coef))
+        for part, value in zip(parts, least, strict=True):
+            is_factor = part.term.margins[0].degree == 0
+            floors = totals[part.place] if is_factor else totals[part.spline.stop : part.place.stop]
+            totals[part.holder] += min(floors + [Fraction(value) - below] * (not is_factor))
+        return totals[0]
+
+    below = (lowest_sum(Fraction(0)) - sign * Fraction(level)) / len(parts)
+    return lowest_sum(below) >= sign * Fraction(level) and all(
+        constraints_of(part.term).stays_above(coef[part.spline], Fraction(value) - below)
+        for part, value in zip(parts, least, strict=True)
+        if part.term.margins[0].degree
+    )
+
+
 def model_verified(state: AdditiveState) -> bool:
     """Whether the stored terms obey every shape and both bounds, in exact arithmetic."""
-
-    def obeys_bound(sign: int, bound: float) -> bool:
-        if math.isinf(bound) or (level := state.model.spline_level(bound, sign, 0, "")) is None:
-            return True
-        if state.model.link:  # the link of a bound is known only to rounding
-            level += sign * 4 * math.ulp(1 + abs(level))
-        least = [Fraction(minimum(each.term.basis, sign * each.coef).value) for each in state.terms]
-        room = sign * (Fraction(state.intercept) - Fraction(level)) + sum(least)
-        return all(
-            stays_above(
-                each.term.knots.tolist(),
-                (sign * each.coef).tolist(),
-                value - room / len(least),
-                0,
-                each.term.domain,
-            )
-            for each, value in zip(state.terms, least, strict=True)
-        )
-
-    shapes = (
-        spline_obeys(each.term.knots, each.coef, None, each.shape_bounds) for each in state.terms
-    )
-    return all(shapes) and all(map(obeys_bound, (1, -1), state.bounds))
+    coef, (lower, upper) = state.coef, state.bounds
+    shapes = (constraints_of(part.term).obeys_shapes(coef[part.spline]) for part in state.parts)
+    return all(shapes) and obeys_bound(state, 1, lower) and obeys_bound(state, -1, upper)

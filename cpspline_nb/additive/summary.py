@@ -5,15 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/summary.ipynb #0219cf45
+# %% ../../nbs/internals/additive/summary.ipynb #b70adbc3
+from dataclasses import replace
+
+import numpy as np
+
 from cpspline_nb.additive.curves import scale_name
-from cpspline_nb.additive.joint import TOUCHING
+from cpspline_nb.additive.joint import parts_of, reach_of
+from cpspline_nb.additive.solver import TOUCHING
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
 from cpspline_nb.exact.constraints import as_code
-from cpspline_nb.pspline.extrema import maximum, minimum
 from cpspline_nb.results.result import certificate_in_words, data_in_words
 
-# %% ../../nbs/internals/additive/summary.ipynb #da55b07e
+# %% ../../nbs/internals/additive/summary.ipynb #12b5d6ef
 HEADINGS = ("term", "kind", "constraints", "edf", "effect")
 
 
@@ -33,29 +37,38 @@ def overview(state: AdditiveState) -> dict[str, str]:
     }
 
 
-def term_row(fitted: FittedTerm, scale: float) -> tuple[str, ...]:
+def term_row(state: AdditiveState, fitted: FittedTerm) -> tuple[str, ...]:
     """One row of the table. The effect is given from its least value to its greatest."""
-    term, segments = fitted.term, fitted.term.basis.segments
-    kinds = {
-        "smooth": f"smooth, {segments} segment{'s' * (segments > 1)}",
-        "factor": f"factor, {segments} levels",
-    }
-    least, greatest = minimum(term.basis, fitted.coef).value, maximum(term.basis, fitted.coef).value
-    if greatest - least < TOUCHING * scale:  # a constraint holds it flat
+    term, kind = fitted.term, [fitted.kind]
+    if fitted.kind == "factor":
+        kind.append(f"{term.spline_size} level{'s' * (term.spline_size > 1)}")
+    elif fitted.kind != "linear":
+        segments = " by ".join(str(margin.basis.segments) for margin in term.margins)
+        kind.append(f"{segments} segment{'s' * (segments != '1')}")
+    if factor := state.factor_of(term):
+        kind.append(f"for each {factor.key}")
+    if term.has_missing:
+        kind.append("or missing")
+    alone = parts_of([replace(term, by=None, copies=1)])
+    reaches = [reach_of(alone, np.append(0, coef)) for coef in fitted.coef]
+    least, greatest = np.min(reaches), np.max(reaches)
+    if greatest - least < TOUCHING * state.scale:  # a constraint holds it flat
         least = greatest = 0.0
     return (
-        str(fitted.predictor.name),
-        kinds.get(term.kind, term.kind),
-        ", ".join([*term.shapes, *["periodic"] * term.periodic]) or "none",
-        f"{fitted.edf:.1f}",
+        ", ".join(str(predictor.name) for predictor in fitted.predictors),
+        ", ".join(kind),
+        ", ".join(fitted.shapes_in_words) or "none",
+        f"{fitted.edf.sum():.1f}",
         f"{least:.3g} to {greatest:.3g}",
     )
 
 
 def term_table(state: AdditiveState) -> list[tuple[str, ...]]:
-    """A row for each column of X."""
-    rows = {fitted.predictor.name: term_row(fitted, state.scale) for fitted in state.terms}
+    """A row for each term, and one for each column of X that has none, in the columns' order."""
+    terms = {predictor.name: fitted for fitted in state.terms for predictor in fitted.predictors}
     return [
-        rows.get(name, (str(name), "constant, left out", "none", "0.0", "0 to 0"))
-        for name in state.names
+        term_row(state, entry)
+        if isinstance(entry, FittedTerm)
+        else (str(entry), "constant, left out", "none", "0.0", "0 to 0")
+        for entry in dict.fromkeys(terms.get(name, name) for name in state.names)
     ]

@@ -87,7 +87,7 @@ def as_series(values: Any) -> Any:
     return series if isinstance(series, narwhals.Series) else None
 
 
-# %% ../../nbs/internals/additive/table.ipynb #06dbb7eb
+# %% ../../nbs/internals/additive/table.ipynb #117e459a
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
     return (
@@ -160,16 +160,31 @@ def read_labels(values: Any, name: Name) -> tuple[list[Any], Ints]:
     return [as_level(label) for label in seen], np.array(found, np.intp).reshape(array.shape)
 
 
+def declared_order(values: Any) -> tuple[Any, ...] | None:
+    """All the categories of an ordered categorical, or None for any other column."""
+    if getattr(dtype := getattr(values, "dtype", None), "ordered", False):  # of pandas
+        categories = getattr(dtype, "categories", ())
+    elif (series := as_series(values)) is None:
+        return None
+    elif type(series.dtype).__name__ == "Enum":
+        categories = series.dtype.categories
+    elif getattr(getattr(values, "type", None), "ordered", False):  # of Arrow
+        categories = series.cat.get_categories().to_list()
+    else:
+        return None
+    return tuple(map(as_level, categories))
+
+
 def ordered_levels(labels: list[Any], values: Any) -> tuple[Any, ...]:
     """The levels among the labels: in the order of an ordered categorical, or else sorted."""
     levels = set(labels) - {None}
-    if (series := as_series(values)) is not None and type(series.dtype).__name__ == "Enum":
-        return tuple(level for level in map(as_level, series.dtype.categories) if level in levels)
+    if order := declared_order(values):
+        return tuple(level for level in order if level in levels)
     return tuple(sorted(levels, key=lambda level: (isinstance(level, str), level)))
 
 
-# This code marks a label that is not among the levels.
-UNSEEN = -1.0
+# This marks a value of which the fit knows nothing, such as a label that is not among the levels.
+UNSEEN = -math.inf
 
 
 def codes_of(labels: list[Any], index: Ints, levels: tuple[Any, ...]) -> Floats:

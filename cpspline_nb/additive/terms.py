@@ -5,20 +5,21 @@
 # %% auto #0
 __all__ = ["Smooth"]
 
-# %% ../../nbs/internals/additive/terms.ipynb #0bf74215
+# %% ../../nbs/internals/additive/terms.ipynb #8256e504
 import difflib
 import itertools
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from cpspline_nb.additive.design import KINDS
 from cpspline_nb.additive.table import Name, as_name
 from cpspline_nb.errors import InputError
-from cpspline_nb.exact.constraints import SHAPES, Stated, as_pair
+from cpspline_nb.exact.constraints import Stated, as_pair
 from cpspline_nb.inputs.options import (
     SPELLINGS,
+    WHOLE_SHAPES,
     as_list,
     checked_knots,
     checked_lam_number,
@@ -29,32 +30,42 @@ from cpspline_nb.inputs.options import (
     shape_word,
 )
 
-# %% ../../nbs/internals/additive/terms.ipynb #32e2db7d
+# %% ../../nbs/internals/additive/terms.ipynb #ddcdfa7b
+# A term is known by its column, or by the tuple of its two.
+Key = Name | tuple[Name, ...]
+KINDS = ("factor", "linear", "smooth")
 # The joint problem is dense, so one term may not take more segments than this.
 MAX_TERM_SEGMENTS = 500
 # With fewer segments, the three ties at the ends leave a cubic no room to vary.
 LEAST_PERIODIC_SEGMENTS = 4
 
 
+# For a pair of columns, each of these options may be a dict by column.
+COLUMN_OPTIONS = ("shape", "periodic", "domain", "knots", "segments", "lam")
+
+
 def checked_shapes(shape: Any) -> tuple[str, ...]:
-    """The names of a term's shapes, unless two of them are opposites."""
-    shapes = tuple(dict.fromkeys(map(shape_named, as_list(shape))))
+    """The names of a term's shapes, unless two of them are on the same derivative."""
+    shapes = tuple(dict.fromkeys(shape_named(name, WHOLE_SHAPES) for name in as_list(shape)))
     for one, other in itertools.combinations(shapes, 2):
-        if SHAPES[one].derivative == SHAPES[other].derivative:
+        if WHOLE_SHAPES[one].derivative == WHOLE_SHAPES[other].derivative:
             raise InputError(f"A term cannot be both {one!r} and {other!r}. Keep one of them.")
     return shapes
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #e4d6934c
+# %% ../../nbs/internals/additive/terms.ipynb #b205fb6d
 @dataclass(frozen=True, repr=False)
 class Smooth(Stated):
-    """A smooth term of `fit_additive`: a cubic spline in one column.
+    """A smooth term of `fit_additive`: a cubic spline in one column, or a surface in two.
+
+    For a pair of columns, give `shape` as a dict by column. Any other option but `by` may be such a
+    dict too, or one value for both.
 
     Parameters
     ----------
     shape : "increasing", "decreasing", "convex", "concave", or two of them. For counts and
         proportions it is the shape on the link scale. A direction carries over to the mean, and a
-        bend need not.
+        bend need not. Under a log link the bends may also be called "log-convex" and "log-concave".
     periodic : whether the domain is one period, whose ends join smoothly. Any x is then folded into
         it.
     domain : (start, end), where the term lives and its shape holds. The default is the column's
@@ -64,6 +75,8 @@ class Smooth(Stated):
     segments : the number of knot intervals, up to 500, or "auto".
     lam : "auto", or the smoothing parameter as in `fit`. A number also leaves the term's slope
         unshrunk.
+    by : a column of labels. Each of its levels gets a curve of its own, which has the shape. They
+        share their knots and their lambda. That column is a factor, and keeps its own term.
 
     Examples
     --------
@@ -73,16 +86,33 @@ class Smooth(Stated):
     >>> model = cps.fit_additive({"month": month}, sales, terms={"month": season})
     >>> model.predict({"month": [3, 15]}).round(1)
     array([13., 13.])
+    >>> X = {"dose": [0, 1, 2, 0, 1, 2], "drug": list("aaabbb")}
+    >>> terms = {"dose": cps.Smooth("increasing", by="drug")}
+    >>> model = cps.fit_additive(X, [0, 1, 2, 0, 3, 6], terms=terms)
+    >>> round(float(model["dose"]["b"](1, nu=1)), 3)
+    3.0
     """
 
-    shape: str | Sequence[str] | None = None
-    periodic: bool = False
-    domain: tuple[Any, Any] | None = None
+    shape: str | Sequence[str] | Mapping[Any, Any] | None = None
+    periodic: bool | Mapping[Any, bool] = False
+    domain: tuple[Any, Any] | Mapping[Any, Any] | None = None
     knots: Any = "auto"
-    segments: int | str = "auto"
-    lam: float | str = "auto"
+    segments: int | str | Mapping[Any, Any] = "auto"
+    lam: float | str | Mapping[Any, Any] = "auto"
+    by: str | int | None = None
 
     def __post_init__(self) -> None:
+        if self.by is not None:
+            if not isinstance(self.by, str | numbers.Integral):
+                raise InputError(
+                    f"by is {self.by!r:.60}. Pass the name of one column. For the combinations of"
+                    " two, join them into one column."
+                )
+            self.settle(by=as_name(self.by))
+        if named := named_columns(self):
+            for name in named:
+                along(self, name)  # which checks that column's options
+            return
         shapes = checked_shapes(self.shape)
         periodic = checked_periodic_flag(self.periodic)
         if periodic and shapes:
@@ -111,28 +141,51 @@ class Smooth(Stated):
         )
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #0abb2e9b
+# %% ../../nbs/internals/additive/terms.ipynb #9fb494e0
+def named_columns(smooth: Smooth) -> list[Any]:
+    """The keys of the options that are dicts by column."""
+    values = [getattr(smooth, option) for option in COLUMN_OPTIONS]
+    return [name for value in values if isinstance(value, Mapping) for name in value]
+
+
+def along(smooth: Smooth, name: Any) -> Smooth:
+    """The options for one column of a pair."""
+    options = {option: getattr(smooth, option) for option in COLUMN_OPTIONS}
+    for option, value in options.items():
+        if isinstance(value, Mapping):
+            options[option] = value.get(name, getattr(Smooth, option))
+    return Smooth(by=smooth.by, **options)
+
+
+# %% ../../nbs/internals/additive/terms.ipynb #f219d0f6
 class Request(NamedTuple):
-    """A term as the user asked for it. A `kind` of None leaves it to the column's type."""
+    """What the user asked of one column. A `kind` of None leaves it to the column's type."""
 
     kind: str | None = None
     smooth: Smooth = Smooth()
+    pair: tuple[Name, Name] | None = None  # the two columns of its term, if that is a surface
 
     @property
     def shapes(self) -> tuple[str, ...]:
-        """The names of its shapes."""
-        return tuple(as_list(self.smooth.shape))
+        """The names of its shapes on the link scale."""
+        return tuple(name.removeprefix("log-") for name in as_list(self.smooth.shape))
+
+    @property
+    def is_direction(self) -> bool:
+        """Whether it asks for a direction and nothing more, as levels in an order can have."""
+        is_plain = self.kind != "linear" and self.pair is None
+        return is_plain and self.smooth in (Smooth("increasing"), Smooth("decreasing"))
 
 
 def term_word(given: Any) -> str:
     """Our name for a kind of term or a shape, which may have any spelling that `shape=` takes."""
     word = shape_word(given)
-    for name in SHAPES:
+    for name in WHOLE_SHAPES:
         if word == name or word in SPELLINGS[name]:
             return name
     if word == "periodic":
         raise InputError("Write it as Smooth(periodic=True, domain=(start, end)).")
-    return one_of(given, "term", [*KINDS.values(), *SHAPES], ", or Smooth(...)")
+    return one_of(given, "term", [*KINDS, *WHOLE_SHAPES], ", or Smooth(...)")
 
 
 def request_of(entry: Any) -> Request:
@@ -140,24 +193,45 @@ def request_of(entry: Any) -> Request:
     if isinstance(entry, Smooth):
         return Request("smooth", entry)
     words = list(map(term_word, as_list(entry)))
-    kinds = [word for word in words if word not in SHAPES]
-    shapes = [word for word in words if word in SHAPES]
+    kinds = [word for word in words if word in KINDS]
+    shapes = [word for word in words if word not in KINDS]
     if len(set(kinds)) > 1:
         raise InputError(f"A term cannot be both {kinds[0]!r} and {kinds[1]!r}. Keep one of them.")
-    if "factor" in kinds and shapes:
+    kind = next(iter(kinds), "smooth" if shapes else None)
+    if kind != "smooth" and any(WHOLE_SHAPES[shape].derivative > 1 for shape in shapes):
         raise InputError(
-            "A factor takes no shape. Number its levels in order, and pass the shape alone."
+            f'A {"line" if kind == "linear" else kind} has no bend. Give it "increasing" or'
+            f' "decreasing", or drop "{kind}".'
         )
-    if "linear" in kinds and any(SHAPES[shape].derivative > 1 for shape in shapes):
+    return Request(kind, Smooth(shape=shapes))
+
+
+def column_requests(key: Key, entry: Any) -> dict[Name, Request]:
+    """The request for each column that one entry of `terms=` covers."""
+    kind, smooth, _ = request_of(entry)
+    own = key if isinstance(key, tuple) else (key,)
+    if strangers := [name for name in named_columns(smooth) if name not in own]:
+        raise InputError(f"Its options name {strangers[0]!r}, which is not one of its columns.")
+    if not isinstance(key, tuple):
+        return {key: Request(kind, along(smooth, key) if named_columns(smooth) else smooth)}
+    if len(key) != 2 or key[0] == key[1]:
+        raise InputError("A surface takes two different columns. Give others terms of their own.")
+    if kind not in ("smooth", None) or (smooth.shape and not isinstance(smooth.shape, Mapping)):
         raise InputError(
-            'A line has no bend. Give it "increasing" or "decreasing", or drop "linear".'
+            'A pair takes "smooth", or a Smooth that says which column each shape is along, such'
+            f' as Smooth(shape={{{key[1]!r}: "increasing"}}).'
         )
-    return Request(next(iter(kinds), "smooth" if shapes else None), Smooth(shape=shapes))
+    sides = {name: along(smooth, name) for name in key}
+    if any(side.periodic and not isinstance(side.knots, str) for side in sides.values()):
+        raise InputError(
+            "A periodic side of a surface has equal knots. Give domain= and segments=."
+        )
+    return {name: Request("smooth", side, (key[0], key[1])) for name, side in sides.items()}
 
 
 @contextmanager
-def about(name: Name) -> Iterator[None]:
-    """Says which column an InputError is about."""
+def about(name: Key) -> Iterator[None]:
+    """Says which term an InputError is about."""
     try:
         yield
     except InputError as error:
@@ -176,17 +250,40 @@ def no_such_column(name: Any, names: Sequence[Name]) -> str:
 
 
 def requests_of(terms: Any, names: Sequence[Name]) -> dict[Name, Request]:
-    """A request for every column."""
+    """A request for every column, in their order but for the two of a pair, which go together."""
     if terms is not None and not isinstance(terms, Mapping):
         raise InputError(
             f'terms is {terms!r:.60}. Pass a dict by column, such as {{"age": "increasing"}}.'
         )
-    requests = dict.fromkeys(names, Request())
+    asked: dict[Name, Request] = {}
     for label, entry in (terms or {}).items():
-        if (name := as_name(label)) not in requests:
+        with about(key := as_key(label, names)):
+            requests = column_requests(key, entry)
+        for name, request in requests.items():
+            for used in {name, request.smooth.by} - {None, *names}:
+                raise InputError(
+                    f"terms names {used!r}, which is not a column of X."
+                    f" {no_such_column(used, names)}"
+                )
+            if name in asked:
+                raise InputError(
+                    f"Column {name!r} is in two terms, and may be in one, so that its shape is that"
+                    " of the prediction. A surface holds the effect of each column alone too, so"
+                    " keep one term."
+                )
+            asked[name] = request
+    for by in [request.smooth.by for request in asked.values() if request.smooth.by is not None]:
+        if asked.get(by, Request()) not in (Request(), Request("factor")):
             raise InputError(
-                f"terms names {label!r}, which is not a column of X. {no_such_column(name, names)}"
+                f"by={by!r} makes that column a factor with no shape, so it cannot have another"
+                ' kind of term. Leave it out of terms, or call it a "factor".'
             )
-        with about(name):
-            requests[name] = request_of(entry)
-    return requests
+        asked[by] = Request("factor")
+    order = [each for name in names for each in asked.get(name, Request()).pair or [name]]
+    return {name: asked.get(name, Request()) for name in order}
+
+
+def as_key(label: Any, names: Sequence[Name]) -> Key:
+    """The name of a column, or a tuple of them. A frame's own label may be a tuple too."""
+    is_several = isinstance(label, tuple) and as_name(label) not in names
+    return tuple(map(as_name, label)) if is_several else as_name(label)

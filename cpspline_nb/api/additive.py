@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ["fit_additive"]
 
-# %% ../../nbs/internals/api/additive.ipynb #f220b8b4
+# %% ../../nbs/internals/api/additive.ipynb #59787a1c
 from collections.abc import Mapping
 from typing import Any
 
 from cpspline_nb.additive.model import Additive
-from cpspline_nb.additive.rows import gather_rows
+from cpspline_nb.additive.rows import NAN_POLICIES, gather_rows
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.options import checked_nan_policy
 from cpspline_nb.pipeline.additive import fit_setup, setup_of
 
 
-# %% ../../nbs/internals/api/additive.ipynb #de9cf3ad
+# %% ../../nbs/internals/api/additive.ipynb #8eca9cbd
 def fit_additive(
     X: Any,
     y: Any,
@@ -25,33 +26,40 @@ def fit_additive(
     lower: float | None = None,
     upper: float | None = None,
     weights: Any = None,
-    family: str | Quantile = "gaussian",
+    exposure: Any = None,
+    family: str | Quantile | Tweedie = "gaussian",
     nan_policy: str = "omit",
 ) -> Additive:
     """The best sum of an intercept and a term for each column, in which every term obeys its shape.
 
-    Each term's smoothness is chosen by REML, which also shrinks a useless term towards nothing.
+    Each term's smoothness is chosen by REML, which also shrinks a useless term towards nothing. A
+    numeric column belongs to one term, so a term's shape is that of the prediction.
 
     Parameters
     ----------
     X : a data frame (pandas, polars or Arrow), a dict of columns, or a 2-D array, whose columns are
         0, 1, ... It takes up to 100 columns, 1,000 levels in a factor, and 2,500 coefficients in
-        all.
+        all. A curve starts with 9 to 19 and a surface with 49 to 100, for each level of a `by`.
     y : one column of numbers.
     terms : a dict by column. An entry is a shape ("increasing", "decreasing", "convex", "concave",
         or a pair of them), "smooth", a Smooth, "linear", ("linear", "increasing"), ("linear",
-        "decreasing") or "factor". Other columns are smooth if they hold numbers or dates, and
-        factors if they hold text, booleans or categories.
+        "decreasing") or "factor". A direction on an ordered categorical follows its levels in their
+        order. A key that is a pair of columns, with "smooth" or a Smooth, gives them one surface.
+        Other columns are smooth if they hold numbers or dates, and factors if they hold text,
+        booleans or categories.
     lower, upper : bounds on the prediction, at every combination of the predictors' domains,
         whether or not the data hold that combination.
-    weights : nonnegative. They are the trials for "binomial", and the exposure for "poisson" rates.
-    family : as for `fit`.
+    weights : nonnegative. They are the trials for "binomial".
+    exposure, family : as for `fit`.
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
+        "keep" gives a missing predictor an effect of its own, when fitting and predicting. That
+        effect obeys the bounds, and has no place in the term's shape.
 
     Returns
     -------
-    An Additive. If it is not proven feasible and optimal, a ConvergenceWarning comes with it. Bad
-    input raises InputError.
+    An Additive. If it is not proven feasible and optimal, a ConvergenceWarning comes with it. The
+    gap is at most 1e-6, or 1e-4 for a quantile or a constrained surface. Bad input raises
+    InputError.
 
     Examples
     --------
@@ -61,5 +69,5 @@ def fit_additive(
     >>> model.certificate.holds, bool(model.predict({"age": 9, "fuel": "petrol"})[0] >= 0)
     (True, True)
     """
-    rows = gather_rows(X, y, weights, terms, checked_nan_policy(nan_policy))
-    return fit_setup(setup_of(rows, family, lower, upper, len(rows.y)))
+    rows = gather_rows(X, y, weights, terms, checked_nan_policy(nan_policy, NAN_POLICIES), exposure)
+    return fit_setup(setup_of(rows, family, lower, upper))

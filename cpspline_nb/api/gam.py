@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["ConstrainedGAM", "ConstrainedGAMClassifier"]
 
-# %% ../../nbs/internals/api/gam.ipynb #cb8108dc
+# %% ../../nbs/internals/api/gam.ipynb #19a69241
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpspline_nb.additive.rows import Rows, gather_rows
-from cpspline_nb.additive.state import read_again, summed
+from cpspline_nb.additive.rows import NAN_POLICIES, Rows, gather_rows
+from cpspline_nb.additive.state import VOID, read_again, summed
 from cpspline_nb.additive.table import as_table, read_labels
 from cpspline_nb.api.estimator import Estimator, sample_weights
 from cpspline_nb.errors import InputError, collected_warnings, require
 from cpspline_nb.families.quantiles import Quantile
+from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import Column, decoded, with_labels
 from cpspline_nb.inputs.data import missing_rows
 from cpspline_nb.inputs.dates import Axis
@@ -35,13 +36,14 @@ else:
     multiclass = require("sklearn.utils.multiclass", "sklearn")
 
 
-# %% ../../nbs/internals/api/gam.ipynb #86cfbd64
+# %% ../../nbs/internals/api/gam.ipynb #7b2609e7
 def without_copies(rows: Rows) -> Rows:
     """The rows with copies merged, unless some rows agree in every predictor and differ in y."""
     order = np.lexsort(rows.columns)
     is_first = np.arange(len(order)) == 0
     for column in rows.columns:
-        is_first[1:] |= np.diff(column[order]) != 0
+        values = np.nan_to_num(column[order], nan=np.inf)
+        is_first[1:] |= values[1:] != values[:-1]
     if np.diff(rows.y[order])[~is_first[1:]].any():
         return rows
     kept = order[is_first]
@@ -60,14 +62,17 @@ class AdditiveEstimator(Estimator):
     lower: float | None
     upper: float | None
 
-    def _rows(self, table: Any, y: Any, sample_weight: Any) -> Rows:
+    _nan_policies = NAN_POLICIES
+
+    def _rows(self, table: Any, y: Any, sample_weight: Any, exposure: Any = None) -> Rows:
         """The rows that count."""
-        return gather_rows(table, y, sample_weights(sample_weight), self.terms, self.nan_policy)
+        weights = sample_weights(sample_weight)
+        return gather_rows(table, y, weights, self.terms, self.nan_policy, exposure)
 
     def _fit(self, rows: Rows, family: Any) -> Self:
         """Fits the model to the rows."""
         rows = without_copies(rows)
-        self.model_ = fit_setup(setup_of(rows, family, self.lower, self.upper, len(rows.y)))
+        self.model_ = fit_setup(setup_of(rows, family, self.lower, self.upper))
         return self
 
     def _sum(self, X: Any, nan_policy: str) -> Floats:
@@ -77,15 +82,15 @@ class AdditiveEstimator(Estimator):
         given = as_table(self._table(X, reset=False)).columns.values()
         table = dict(zip(state.names, given, strict=True))
         columns = read_again(state, table, self.outside)
-        if nan_policy == "raise" and any(np.isnan(column).any() for column in columns):
-            with collected_warnings():  # read again, since outside="nan" also makes NaN
+        if nan_policy == "raise" and any((column == VOID).any() for column in columns):
+            with collected_warnings():  # read again, since outside="nan" also voids a value
                 held = read_again(state, table, "hold")
-            for fitted, column in zip(state.terms, held, strict=True):
-                missing_rows(column, f"Column {fitted.predictor.name!r}", nan_policy)
+            for (predictor, *_), x in zip(state.each_column(), held, strict=True):
+                missing_rows(np.where(x == VOID, np.nan, 0), f"Column {predictor.name!r}", "raise")
         return summed(state, columns, self.outside)
 
 
-# %% ../../nbs/internals/api/gam.ipynb #78e7618a
+# %% ../../nbs/internals/api/gam.ipynb #d1bf20aa
 @dataclass(eq=False, repr=False)
 class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
     """A scikit-learn regressor whose every term obeys its shape.
@@ -93,7 +98,8 @@ class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
     The parameters are those of `cpspline_nb.fit_additive`. The fitted Additive is `model_`. A frame
     may hold text, categories and dates. `sample_weight` is `weights`. `outside` is as for
     `Additive.predict`, so by default a term holds its end value past its domain. `nan_policy` is
-    "raise" by default; "omit" leaves out incomplete rows with a warning, and predicts NaN for them.
+    "raise" by default; "omit" leaves out incomplete rows with a warning, and predicts NaN for them;
+    "keep" gives a missing predictor an effect of its own.
 
     Examples
     --------
@@ -106,14 +112,18 @@ class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
     terms: Mapping[Any, Any] | None = None
     lower: float | None = None
     upper: float | None = None
-    family: str | Quantile = "gaussian"
+    family: str | Quantile | Tweedie = "gaussian"
     nan_policy: str = "raise"
     outside: str = "hold"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to X, of shape (rows, columns), and y. Returns the estimator."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+        """Fits the model to X, of shape (rows, columns), and y. Returns the estimator.
+
+        With `exposure`, y is a count or a total over it, and `predict` gives the rate.
+        """
         y = self._target(y)
-        return self._fit(self._rows(self._table(X, reset=True), y, sample_weight), self.family)
+        rows = self._rows(self._table(X, reset=True), y, sample_weight, exposure)
+        return self._fit(rows, self.family)
 
     def predict(self, X: Any) -> Floats:
         """The mean of y at each row of X."""

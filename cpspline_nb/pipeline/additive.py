@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #f2743dfc
+# %% ../../nbs/internals/pipeline/additive.ipynb #e540b7f0
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +14,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from cpspline_nb.additive.curves import certify_term
-from cpspline_nb.additive.design import JointDesign, Term, places_of
-from cpspline_nb.additive.joint import TOUCHING, JointSolver, least_values, reach_of, step_inside
+from cpspline_nb.additive.blocks import BLOCKS_IN_TERM, symmetric
+from cpspline_nb.additive.constraints import constraints_of
+from cpspline_nb.additive.design import Term
+from cpspline_nb.additive.joint import Part, least_values
 from cpspline_nb.additive.layout import first_terms, layout_of, refined
+from cpspline_nb.additive.matrix import JointDesign
 from cpspline_nb.additive.model import Additive
 from cpspline_nb.additive.rows import Rows
 from cpspline_nb.additive.smoother import (
@@ -26,24 +28,26 @@ from cpspline_nb.additive.smoother import (
     reconsidered,
     tuned_smoother,
 )
+from cpspline_nb.additive.solver import TOUCHING, JointSolver, step_inside
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
-from cpspline_nb.checks.examination import Notes, conflict_of
+from cpspline_nb.checks.examination import Conflict, Notes, conflict_of
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import Bound, as_code
-from cpspline_nb.exact.duality import Solution
 from cpspline_nb.exact.solve import tolerance
 from cpspline_nb.families.family import Estimate, Family, Loss
 from cpspline_nb.families.working import NoiseEstimate
 from cpspline_nb.inputs.family import checked_family
+from cpspline_nb.inputs.options import LOG_SHAPES, as_list
 from cpspline_nb.pipeline.shared import Units, solver_gap, units_of, warn_if_unproven
 from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Floats, Ints
+from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.results.state import shown_rows
+from cpspline_nb.surfaces.smoother import SURFACE_GAP
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #4dcce8c8
+# %% ../../nbs/internals/pipeline/additive.ipynb #4e0cf55d
 # Past this lambda, for a weight of 1 on each coefficient, the data are lost to rounding.
 STIFFEST = 2e5
 
@@ -56,7 +60,6 @@ class AdditiveSetup:
     family: Family
     lower: float | None
     upper: float | None
-    count: int  # the observations that the rows stand for
 
     @cached_property
     def units(self) -> Units:
@@ -79,28 +82,29 @@ class AdditiveSetup:
         }
         return {sign: level for sign, level in levels.items() if level is not None}
 
-    def with_solver_lam(self, term: Term) -> Term:
-        """The term, with a given lambda in the solver's units and within what double precision can
-        carry.
-        """
-        if term.lam is None:
+    def with_solver_lams(self, term: Term) -> Term:
+        """The term, with given lambdas in the solver's units and within what rounding allows."""
+        if all(margin.lam is None for margin in term.margins):
             return term
-        weight, link = float(self.rows.weights.sum()) / self.units.weight, self.family.link
+        rows, link = self.rows, self.family.link
+        weight = float(rows.weights.sum()) / self.units.weight
         if link:
-            weight *= float(
-                link.variance(link.link(np.average(self.rows.y, weights=self.rows.weights)))
-            )
-        most = STIFFEST * math.sqrt(weight / term.basis.size)
-        return replace(term, lam=self.units.solver_lam(term.lam, most))
+            weight *= float(link.variance(link.link(np.average(rows.y, weights=rows.weights))))
+        most = STIFFEST * math.sqrt(weight / (term.copies * term.spline_size))
+        margins = tuple(
+            each if each.lam is None else replace(each, lam=self.units.solver_lam(each.lam, most))
+            for each in term.margins
+        )
+        return replace(term, margins=margins)
 
     def tuned(self, terms: Sequence[Term]) -> tuple[Loss, JointSmoother]:
         """The family's loss for these terms, and their smoother with its penalties chosen."""
         rows, (centre, scale) = self.rows, (self.scaling.centre, self.scaling.scale)
-        design = JointDesign(terms, rows.columns, len(rows.y))
+        design = JointDesign(terms, rows.columns)
         points = WeightedDesign(design, rows.weights / self.units.weight)
         bounds = {sign: (level - centre) / scale for sign, level in self.bounds.items()}
         loss = self.family.loss(points, rows.y, self.scaling)
-        return tuned_smoother(loss, JointSolver(terms, bounds), self.count)
+        return tuned_smoother(loss, JointSolver(terms, bounds))
 
     def to_user(self, coef: Floats) -> Floats:
         """The coefficients in the units of y, or of the link."""
@@ -113,10 +117,13 @@ class AdditiveSetup:
         return np.concatenate([coef[:1] - self.scaling.centre, coef[1:]]) / self.scaling.scale
 
 
-def setup_of(rows: Rows, family: Any, lower: Any, upper: Any, count: int) -> AdditiveSetup:
+def setup_of(rows: Rows, family: Any, lower: Any, upper: Any) -> AdditiveSetup:
     """Checks the family and the bounds, and that y suits them."""
     family = checked_family(family)
     family.check_range(rows.y)
+    for request in rows.requests:
+        for shape in set(as_list(request.smooth.shape)) & set(LOG_SHAPES):
+            family.check_log_shape(f"shape={shape!r}")
     if family.link and rows.y.min() == rows.y.max() and rows.y[0] in (0, family.link.ceiling):
         raise InputError(
             f"y is {rows.y[0]:g} in every row, and a {family} mean never is. Add rows with other"
@@ -125,54 +132,45 @@ def setup_of(rows: Rows, family: Any, lower: Any, upper: Any, count: int) -> Add
     if lower is not None or upper is not None:
         both = Bound(lower, upper)
         lower, upper = both.lower, both.upper
-    return AdditiveSetup(rows=rows, family=family, lower=lower, upper=upper, count=count)
+    return AdditiveSetup(rows=rows, family=family, lower=lower, upper=upper)
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #459f2831
+# %% ../../nbs/internals/pipeline/additive.ipynb #f6038b57
 def select(setup: AdditiveSetup) -> tuple[Loss, JointSmoother]:
     """The knots and the penalties, with finer knots for as long as the residuals ask for them."""
     rows = setup.rows
     layouts = list(map(layout_of, rows.predictors, rows.requests, rows.columns))
-    terms: list[Term] | None = list(map(setup.with_solver_lam, first_terms(layouts)))
+    terms: list[Term] | None = list(map(setup.with_solver_lams, first_terms(layouts, rows.columns)))
     while terms:
         loss, smoother = setup.tuned(terms)
         terms = refined(layouts, terms, rows.columns, loss.scores(smoother.free))
     return loss, smoother
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #b730446d
+# %% ../../nbs/internals/pipeline/additive.ipynb #774b9740
 def certify_model(
-    setup: AdditiveSetup, terms: Sequence[Term], coef: Floats, gap: float
+    setup: AdditiveSetup, parts: Sequence[Part], coef: Floats, gap: float
 ) -> Certificate:
-    """The worst of the terms' certificates and the bounds', for coefficients in the
-    user's units.
-    """
-    scale, proofs = setup.scaling.scale, []
-    for predictor, term, place in zip(setup.rows.predictors, terms, places_of(terms), strict=True):
-        if term.shapes and (proof := certify_term(term, coef[place], scale, gap)).violation:
-            proofs.append(replace(proof, constraint=f"{proof.constraint} on {predictor.name!r}"))
+    """The worst of the parts' certificates and the bounds', in the user's units."""
+    scale, allowed = setup.scaling.scale, tolerance(coef, setup.scaling.scale)
     sound = Certificate(
-        holds=True,
-        violation=0.0,
-        where=None,
-        constraint=None,
-        gap=gap,
-        tolerance=tolerance(coef, scale),
+        holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
     )
+    proofs = [sound]
+    for part in filter(lambda part: part.term.has_shapes, parts):
+        proof = constraints_of(part.term).certificate(coef[part.spline], scale, gap)
+        names = " and ".join(repr(setup.rows.predictors[i].name) for i in part.term.columns)
+        proofs.append(replace(proof, constraint=f"{proof.constraint} on {names}"))
     for sign, level in setup.bounds.items():
-        if (
-            violation := float(sign * (level - coef[0]) - least_values(terms, sign * coef).sum())
-        ) > 0:
-            label = f"lower={as_code(setup.lower)}" if sign > 0 else f"upper={as_code(setup.upper)}"
-            proofs.append(
-                replace(
-                    sound, holds=violation <= sound.tolerance, violation=violation, constraint=label
-                )
-            )
-    return max(proofs, key=lambda proof: (not proof.holds, proof.violation), default=sound)
+        violation = float(sign * level - least_values(parts, sign * coef)[1][0])
+        label = f"lower={as_code(setup.lower)}" if sign > 0 else f"upper={as_code(setup.upper)}"
+        proofs.append(
+            replace(sound, holds=violation <= allowed, violation=violation, constraint=label)
+        )
+    return max(proofs, key=lambda proof: (not proof.holds, proof.violation))
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #329e7044
+# %% ../../nbs/internals/pipeline/additive.ipynb #2653f7b0
 class SolvedModel(NamedTuple):
     """A constrained optimum in the solver's units, with all that led to it."""
 
@@ -182,53 +180,51 @@ class SolvedModel(NamedTuple):
     notes: Notes
 
 
-def notes_of(
+def conflict_in(
     setup: AdditiveSetup, loss: Loss, smoother: JointSmoother, estimate: Estimate
-) -> Notes:
-    """What the check will need, from the fit whose penalties were chosen without the
-    constraints.
-    """
-    rows, evidence, solver = setup.rows, smoother.evidence, smoother.solver
-    design, shown, conflict = loss.grid.design, shown_rows(len(rows.y)), None
-    shaped = [place for term, place in zip(solver.terms, solver.places, strict=True) if term.shapes]
-    if shaped or solver.bounds:
-        problem, taken = estimate.problem, 0.0
-        spare = setup.count - evidence.edf().sum()
-        noise = NoiseEstimate(evidence.variance, freedom=max(spare, 1.0))
-        if not np.allclose(estimate.coef, problem.free, rtol=0, atol=TOUCHING):
-            left = solver.edf(problem, Solution(estimate.coef, estimate.solution.dual))
-            taken = float(evidence.edf().sum() - left.sum())
-        conflict = conflict_of(problem, estimate.coef, design.constant(1.0), noise, taken)
-        if shaped:  # the terms without a shape may show much, however flat the others are
-            after, before = (
-                sum(
-                    coef[place] @ problem.normal.gram[place, place] @ coef[place]
-                    for place in shaped
-                )
-                for coef in (estimate.coef, problem.free)
-            )
-            conflict = replace(conflict, kept=min(conflict.kept, float(after / (before + 1e-300))))
-        least, greatest = reach_of(solver.terms, estimate.coef)
-        binds = least < solver.bounds.get(1, -math.inf) + TOUCHING or (
-            greatest > solver.bounds.get(-1, math.inf) - TOUCHING
-        )
-        is_inside = (
-            np.array_equal(np.clip(rows.y, setup.lower, setup.upper), rows.y) if binds else False
-        )
-        conflict = replace(conflict, blames_model=bool(is_inside and not setup.family.link))
-    return Notes(
-        weights=rows.weights[shown],
-        free=design.times(setup.to_user(smoother.free))[shown],
-        y=rows.y[shown],
-        conflict=conflict,
+) -> Conflict | None:
+    """What the constraints cost, at the penalties that were chosen without them."""
+    evidence, solver, problem, y = (
+        smoother.evidence,
+        smoother.solver,
+        estimate.problem,
+        setup.rows.y,
     )
+    shaped = [part.place for part in solver.parts if part.term.has_shapes]
+    if not shaped and not solver.bounds:
+        return None
+    edf, taken = float(evidence.edf().sum()), 0.0
+    noise = NoiseEstimate(evidence.variance, freedom=max(len(y) - edf, 1.0))
+    if not np.allclose(estimate.coef, problem.free, rtol=0, atol=TOUCHING):
+        taken = edf - float(solver.edf(problem, estimate.solution)[1:].sum())
+    conflict = conflict_of(problem, estimate.coef, loss.grid.design.constant(1.0), noise, taken)
+    if shaped:  # the terms without a shape may show much, however flat the others are
+        after, before = (
+            sum(coef[place] @ problem.normal.gram[place, place] @ coef[place] for place in shaped)
+            for coef in (estimate.coef, problem.free)
+        )
+        conflict = replace(conflict, kept=min(conflict.kept, float(after / (before + 1e-300))))
+    # The repair of a surface can leave it a little clear of a bound that binds.
+    near = SURFACE_GAP if solver.has_lines else TOUCHING
+    binds = any(
+        least_values(solver.parts, sign * estimate.coef)[1][0] < sign * level + near
+        for sign, level in solver.bounds.items()
+    )
+    is_inside = binds and np.array_equal(np.clip(y, setup.lower, setup.upper), y)
+    return replace(conflict, blames_model=is_inside and not setup.family.link)
 
 
 def solve_setup(setup: AdditiveSetup) -> SolvedModel:
     """Chooses the knots and the penalties, and minimises the loss under the constraints."""
     loss, smoother = select(setup)
     estimate = loss.solved(smoother, smoother.normal)
-    notes = notes_of(setup, loss, smoother, estimate)
+    shown = shown_rows(len(setup.rows.y))
+    notes = Notes(
+        weights=setup.rows.weights[shown],
+        free=loss.grid.design.times(setup.to_user(smoother.free))[shown],
+        y=setup.rows.y[shown],
+        conflict=conflict_in(setup, loss, smoother, estimate),
+    )
     if is_contradicted(smoother, estimate.coef) and (stiffer := reconsidered(smoother)):
         smoother, estimate = stiffer, loss.solved(stiffer, stiffer.normal)
     return SolvedModel(loss, smoother, estimate, notes)
@@ -238,32 +234,36 @@ def certified_model(setup: AdditiveSetup, solved: SolvedModel) -> tuple[Floats, 
     """The coefficients and the objective in the user's units, and their certificate."""
     smoother, estimate, scale = solved.smoother, solved.estimate, setup.scaling.scale
     converted = setup.to_user(smoother.evidence.blocks.centred(estimate.coef))
-    coef = step_inside(smoother.solver.terms, setup.bounds, converted, scale)
+    coef = step_inside(smoother.solver.parts, setup.bounds, converted, scale)
     objective, gap = estimate.measure(setup.to_solver(coef))
-    proof = certify_model(setup, smoother.solver.terms, coef, cast(float, gap))
+    proof = certify_model(setup, smoother.solver.parts, coef, cast(float, gap))
     gap = solver_gap(estimate, gap, coef - converted, tolerance(coef, scale))
     remedy = "Try fewer segments, or drop columns that nearly repeat others."
-    warn_if_unproven("model", proof, gap, setup.family.promised_gap, remedy)
+    promised = max(setup.family.promised_gap, SURFACE_GAP * smoother.solver.has_lines)
+    warn_if_unproven("model", proof, gap, promised, remedy)
     return coef, setup.units.user_objective(objective), proof
 
 
-def fitted_terms(
-    setup: AdditiveSetup, solved: SolvedModel, coef: Floats, shown: Ints
-) -> Iterator[FittedTerm]:
-    """The record of each term, from coefficients in the user's units and the rows to keep."""
+def fitted_terms(setup: AdditiveSetup, solved: SolvedModel, coef: Floats) -> Iterator[FittedTerm]:
+    """The record of each term, from coefficients in the user's units."""
     estimate, evidence, solver = solved.estimate, solved.smoother.evidence, solved.smoother.solver
-    edf = solver.edf(estimate.problem, Solution(estimate.coef, estimate.solution.dual))
-    lams = np.sqrt(evidence.penalties).reshape(-1, 2)
-    for index, (term, place) in enumerate(zip(solver.terms, solver.places, strict=True)):
+    blocks, edf = evidence.blocks, solver.edf(estimate.problem, estimate.solution)
+    every_lam = np.sqrt(evidence.penalties).reshape(-1, BLOCKS_IN_TERM)
+    for term, place, lams in zip(solver.terms, solver.places, every_lam, strict=True):
+        predictors = tuple(setup.rows.predictors[index] for index in term.columns)
+        factor = next((other for other in solver.terms if other.columns == (term.by,)), None)
         yield FittedTerm(
-            predictor=setup.rows.predictors[index],
+            predictors=predictors,
             term=term,
-            coef=coef[place],
-            lam=float(lams[index, 1]),
-            trend_lam=float(lams[index, 0]),
-            edf=float(edf[index]),
-            information=np.zeros((0, 0)) if term.kind == "factor" else evidence.information(index),
-            x=term.inside(setup.rows.columns[index][shown]),
+            coef=coef[place].reshape(term.copies, -1),
+            lams=lams,
+            edf=np.maximum(edf[place].reshape(term.copies, -1).sum(axis=1), 0),
+            shares=blocks.of[factor].mean if factor else np.ones(1),
+            information=tuple(
+                blocks.information(part, evidence.inverse, evidence.ridge)
+                for part in blocks.parts
+                if part.term is term and predictors[0].levels is None
+            ),
         )
 
 
@@ -279,24 +279,27 @@ def fit_setup(setup: AdditiveSetup) -> Additive:
     coef, objective, proof = certified_model(setup, solved)
     rows, evidence, shown = setup.rows, solved.smoother.evidence, shown_rows(len(setup.rows.y))
     residuals, weights = solved.loss.residuals(solved.estimate.coef)
+    to_coef = evidence.blocks.to_coef
     state = AdditiveState(
         names=rows.names,
         named=rows.named,
         response=rows.response,
         model=setup.family.as_fitted(solved.loss),
         intercept=float(coef[0]),
-        terms=tuple(fitted_terms(setup, solved, coef, shown)),
+        terms=tuple(fitted_terms(setup, solved, coef)),
         lower=setup.lower,
         upper=setup.upper,
         scale=setup.scaling.scale,
         weight_unit=setup.units.loss,
         variance=evidence.variance,
         least_variance=solved.estimate.least_variance,
-        covariance=evidence.covariance(),
+        covariance=symmetric(evidence.variance * to_coef @ evidence.inverse @ to_coef.T),
         objective=objective,
         certificate=proof,
-        count=setup.count,
+        count=len(rows.y),
         omitted=rows.omitted,
+        keeps_missing=rows.keeps_missing,
+        columns=tuple(column[shown] for column in rows.columns),
         residuals=setup.scaling.scale * residuals[shown],
         residual_weights=weights[shown],
     )
