@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/plots.ipynb #c70f6b12
+# %% ../../nbs/internals/additive/plots.ipynb #2586a7ef
 import itertools
 import math
 import textwrap
@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cpspline_nb.additive.curves import effect_name, partial_residuals
+from cpspline_nb.additive.curves import effect_name, partial_residuals, rows_of
 from cpspline_nb.additive.state import AdditiveState, FittedTerm, JointUncertainty
 from cpspline_nb.additive.terms import Key
 from cpspline_nb.display.style import BLUE, GREY, PALETTE, level_line, panels, shared_legend
 from cpspline_nb.errors import InputError
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.plots import along, label_axes, plot_points
 
-# %% ../../nbs/internals/additive/plots.ipynb #7d3a3356
+# %% ../../nbs/internals/additive/plots.ipynb #e4144d0c
 # A factor with more levels than this has only some of them named.
 LABELLED_LEVELS = 30
 
@@ -49,29 +49,45 @@ def bulk_of(partial: Floats) -> Floats:
     return np.quantile(partial, [0.005, 0.995]) if len(partial) else partial
 
 
+def supported(state: AdditiveState, fitted: FittedTerm, copy: int, x: Floats) -> Flags:
+    """Which x lie among the rows of one level. All do if the term has no levels, or no rows."""
+    (margin,), (column,) = fitted.term.margins, fitted.term.columns
+    own = state.columns[column][rows_of(state, fitted, copy)]
+    if fitted.term.by is None or margin.periodic or not len(own):
+        return np.ones(len(x), bool)
+    return (own.min() <= x) & (x <= own.max())
+
+
 def draw_curves(
-    ax: Axes, fitted: FittedTerm, curves: Sequence[Curve], names: Sequence[str], level: float | None
+    ax: Axes,
+    model: AdditiveState,
+    fitted: FittedTerm,
+    curves: Sequence[Curve],
+    names: Sequence[str],
+    level: float | None,
 ) -> Floats:
-    """Every copy of a smooth or linear term. Returns the heights that must be in view."""
-    heights, is_alone = [], len(curves) == 1
+    """Every copy of a curve, dotted past its own rows. Returns the heights that must be in view."""
+    heights, colours = [], PALETTE[1:] if names else [BLUE]
     # Where the colours repeat, bands and names would only confuse.
-    are_few = len(curves) <= len(PALETTE)
-    for copy, (curve, colour) in enumerate(zip(curves, itertools.cycle(PALETTE))):
+    are_few = len(curves) <= len(colours)
+    for copy, (curve, colour) in enumerate(zip(curves, itertools.cycle(colours))):
         state = curve.state
         even = state.knot_map.to_x(np.linspace(0, state.basis.segments, 500))
         x = np.clip(np.union1d(plot_points(state), even), *state.domain)
-        values, dot_colour = curve.spline(x), GREY if is_alone else colour
-        draw_residuals(ax, along(state, state.source.x), state.source.y, dot_colour)
-        name = "term" if is_alone else names[copy] if are_few else None
-        ax.plot(along(state, x), values, color=colour, lw=1.8, label=name)
-        if level is not None and are_few:
+        draw_residuals(ax, along(state, state.source.x), state.source.y, colour if names else GREY)
+        if names:
+            ax.plot(along(state, x), curve.spline(x), ":", color=colour, lw=1)
+        x = x[supported(model, fitted, copy, x)]
+        name = "term" if not names else names[copy] if are_few else None
+        ax.plot(along(state, x), curve.spline(x), color=colour, lw=1.8, label=name)
+        if level is not None and are_few and len(x):
             low, high = curve.band(state.axis.present(x), level)
-            name = f"{100 * level:g}% band" if is_alone else None
+            name = None if names else f"{100 * level:g}% band"
             ax.fill_between(along(state, x), low, high, color=colour, alpha=0.25, lw=0, label=name)
         if fitted.term.has_missing:
             name = None if copy else "where missing"
             ax.axhline(fitted.coef[copy, -1], color=colour, ls="--", lw=1.2, label=name)
-        heights += [values, bulk_of(state.source.y), fitted.coef[copy, len(state.coef) :]]
+        heights += [curve.spline(x), bulk_of(state.source.y), fitted.coef[copy, len(state.coef) :]]
     label_axes(ax, state)
     if state.axis.kind != "date":
         ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # the panels are narrow
@@ -140,7 +156,7 @@ def draw_terms(
         elif fitted.kind == "factor":
             heights[ax] = draw_factor(ax, state, fitted, level)
         else:
-            heights[ax] = draw_curves(ax, fitted, results[fitted.key], names, level)
+            heights[ax] = draw_curves(ax, state, fitted, results[fitted.key], names, level)
         title = textwrap.fill(", ".join([*words, f"edf\N{NO-BREAK SPACE}{edf:.1f}"]), 32)
         ax.set_title(title, fontsize="medium", parse_math=False)
     for ax in heights:

@@ -87,7 +87,7 @@ def as_series(values: Any) -> Any:
     return series if isinstance(series, narwhals.Series) else None
 
 
-# %% ../../nbs/internals/additive/table.ipynb #117e459a
+# %% ../../nbs/internals/additive/table.ipynb #e2a88fba
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
     return (
@@ -169,7 +169,7 @@ def declared_order(values: Any) -> tuple[Any, ...] | None:
     elif type(series.dtype).__name__ == "Enum":
         categories = series.dtype.categories
     elif getattr(getattr(values, "type", None), "ordered", False):  # of Arrow
-        categories = series.cat.get_categories().to_list()
+        categories = series.to_native().combine_chunks().dictionary.to_pylist()
     else:
         return None
     return tuple(map(as_level, categories))
