@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/02_links.ipynb #ae72a00a
+# %% ../../nbs/chapters/05_families/02_links.ipynb #303f0699
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
