@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Quantile"]
 
-# %% ../../nbs/internals/families/quantiles.ipynb #cc7e72a1
+# %% ../../nbs/internals/families/quantiles.ipynb #938ab940
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -94,7 +94,7 @@ def pseudo_data(
     return WorkingModel(normal, NoiseVariance(least=variance), coef, limits_lam=True)
 
 
-# %% ../../nbs/internals/families/quantiles.ipynb #8059d925
+# %% ../../nbs/internals/families/quantiles.ipynb #a8865235
 # This many widths from the corner, a point pulls as it would at infinity.
 FAR_FROM_CORNER = 40
 # Fewer points cannot show that their spread changes, and a few segments follow any usual change.
@@ -143,7 +143,10 @@ class RoundedCheckLoss:
         bends = below * (1 - below)
         gain = self.gain = self.variance * bends.mean() / scatter
         self.score = gain * (tau - below) / self.widths
-        self.curvature = gain * np.maximum(bends, LEAST_BEND * bends.mean()) / self.widths**2
+        # A far point pulls hard and has no curvature, so REML would take it for a great bargain.
+        # It is given the curvature that its pull would imply.
+        least = np.maximum((tau - below) ** 2 / scatter, LEAST_BEND) * bends.mean()
+        self.curvature = gain * np.maximum(bends, least) / self.widths**2
 
     def change(self, residuals: Floats, rise: Floats) -> Floats:
         """What each point's loss gains when the fit rises by so much."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/01_working.ipynb #8cf18700
+# %% ../../nbs/chapters/05_families/01_working.ipynb #0b035681
 import math
 from dataclasses import dataclass, replace
 from typing import Any
