@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["NEGLIGIBLE", "Cuts", "NearestSolver", "Relaxation", "exchange", "nearest_by_nnls"]
 
-# %% ../../nbs/internals/exact/exchange.ipynb #73a4b834
+# %% ../../nbs/internals/exact/exchange.ipynb #e14d9e16
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from cpspline_nb.pspline.extrema import horner, powers_of
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.qp import Nearest, nearest_point
 
-# %% ../../nbs/internals/exact/exchange.ipynb #051a48ef
+# %% ../../nbs/internals/exact/exchange.ipynb #8bc67cf5
 # A fan has its cuts at these places across a dip, which leaves 1/1,600 of its depth.
 FAN = np.linspace(0, 1, 41)
 # Past this many dips the size of the QP matters most, and a fan has only every fifth place.
@@ -31,12 +31,19 @@ MANY_DIPS = 12
 HALF_CURVATURES = np.array([math.comb(r, 2) for r in range(2, 12)], float)
 
 
-def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: Floats) -> Floats:
+def fans(
+    polynomials: Floats,
+    lowest_at: Floats,
+    depth: Floats,
+    allowed: Floats,
+    fan: Floats | None = None,
+) -> Floats:
     """A row of places for each piece that dips: its lowest point, then a fan about it."""
     centre = lowest_at[:, None]
     if polynomials.shape[1] < 3:  # a line is least at an end
         return centre
-    fan = FAN if len(depth) <= MANY_DIPS else FAN[::5]
+    if fan is None:
+        fan = FAN if len(depth) <= MANY_DIPS else FAN[::5]
     depth = np.maximum(depth, allowed * (len(fan) ** 2 / 4))[:, None]
     half_bend = horner(polynomials[:, 2:] * HALF_CURVATURES[: polynomials.shape[1] - 2], centre)
     reach = np.sqrt(depth / np.maximum(half_bend, depth))

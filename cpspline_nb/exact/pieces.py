@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Pieces", "to_pieces"]
 
-# %% ../../nbs/internals/exact/pieces.ipynb #be0b6c30
+# %% ../../nbs/internals/exact/pieces.ipynb #0a5a41ae
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -85,7 +85,7 @@ def largest(coef: Floats) -> float:
     return math.nan if math.isnan(blas.dasum(coef)) else abs(float(coef[blas.idamax(coef)]))
 
 
-# %% ../../nbs/internals/exact/pieces.ipynb #1fed54cc
+# %% ../../nbs/internals/exact/pieces.ipynb #40bc176e
 @dataclass(frozen=True)
 class Pieces:
     """The constraints that polynomials(coef) >= 0 on [0, 1], and that rows @ coef == targets."""
@@ -115,6 +115,15 @@ class Pieces:
             local = local - local[:, :1] * self.is_derivative
         polynomials = np.vecdot(self.maps, local[:, None])
         polynomials[:, 0] -= self.levels
+        return polynomials
+
+    def stacked_polynomials(self, coefs: Floats, levels: Floats) -> Floats:
+        """The `polynomials` of each row of `coefs`, under its own row of `levels`."""
+        local = coefs.T[self.window]
+        if self.highest_order:
+            local = local - local[:, :1] * self.is_derivative[:, None]
+        polynomials = np.ascontiguousarray((self.maps @ local).transpose(2, 0, 1))
+        polynomials[..., 0] -= levels
         return polynomials
 
     def lowest(self, coef: Floats) -> tuple[Floats, Floats]:

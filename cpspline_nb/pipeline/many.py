@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/many.ipynb #91997333
+# %% ../../nbs/internals/pipeline/many.ipynb #bbe589e8
 import itertools
 import math
 import re
@@ -89,7 +89,7 @@ def fit_batch(
     return [(name, results[name], notices[name]) for name in series]
 
 
-# %% ../../nbs/internals/pipeline/many.ipynb #ad34737c
+# %% ../../nbs/internals/pipeline/many.ipynb #cde8ae61
 # A message names at most this many columns, so that it stays readable.
 MOST_NAMED = 20
 
@@ -102,13 +102,19 @@ def check_columns(
     sound, faults = {}, {}
     with collected_warnings():  # each fit gives them again
         blank = Column(values=np.zeros(len(x.values)), axis=Axis(), name="y")
-        require_distinct(gather(x, blank, weights, options.nan_policy).x, order)
+        common = gather(x, blank, weights, options.nan_policy)
+        require_distinct(common.x, order)
+        keeps_every_row = weights is None and not common.omitted
         for name, values in series.items():
             try:
                 y = as_column(values, "y")
-                data = gather(x, y, weights, options.nan_policy)
-                require_distinct(data.x, order)
-                options.model.check_range(data.y)
+                is_whole = y.axis == blank.axis and len(y.values) == len(x.values)
+                if keeps_every_row and is_whole and np.isfinite(y.values).all():
+                    options.model.check_range(y.values)
+                else:
+                    data = gather(x, y, weights, options.nan_policy)
+                    require_distinct(data.x, order)
+                    options.model.check_range(data.y)
                 sound[name] = y
             except InputError as error:
                 faults[name] = error

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/together.ipynb #081fdd69
+# %% ../../nbs/internals/pipeline/together.ipynb #34f8b2a7
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,10 @@ from typing import Any, cast
 import numpy as np
 
 from cpspline_nb.errors import InputError, collected_warnings
+from cpspline_nb.exact.duality import Solution
 from cpspline_nb.exact.projection import lowest_of_many, solve_many
+from cpspline_nb.exact.shared_hessian import SharedExchange
+from cpspline_nb.exact.solve import DENSE
 from cpspline_nb.families.family import SquaredLoss
 from cpspline_nb.families.smoother import CurveSmoother
 from cpspline_nb.inputs.data import Data
@@ -33,15 +36,13 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.selection.segments import warn_if_coarse
 
 
-# %% ../../nbs/internals/pipeline/together.ipynb #d2933745
+# %% ../../nbs/internals/pipeline/together.ipynb #36266791
 def reml_of_many(sweep: Sweep, normals: Sequence[Normal]) -> Floats:
     """A row of `reml` for each of the normal equations, which all have the sweep's Gram matrix."""
     penalty, identity = as_penalty(sweep.order), np.eye(len(sweep.gram))
     gram, differences = to_dense(sweep.gram), penalty.differences(identity)
-    rhs, squares = (
-        np.array([each.rhs for each in normals]),
-        np.array([each.square for each in normals]),
-    )
+    rhs = np.array([each.rhs for each in normals])
+    squares = np.array([each.square for each in normals])
     objectives = np.empty((len(normals), len(sweep.penalties)))
     for index, (factor, weight) in enumerate(zip(sweep.factors, sweep.penalties, strict=True)):
         inverse = solve_triangle(factor, identity)
@@ -69,15 +70,15 @@ def lams_by_reml(search: LambdaSearch, normals: Sequence[Normal]) -> list[float]
     return [math.sqrt(min(minima[row])[1]) for row in range(len(normals))]
 
 
-# %% ../../nbs/internals/pipeline/together.ipynb #6f6dba62
-FEWEST_STACKED = 20  # series. Fewer gain little, and so keep the very coefficients that `fit` gives
-MOST_INVERTED = 100  # coefficients
+# %% ../../nbs/internals/pipeline/together.ipynb #cfe7c242
+# Fewer series than this gain little, and so keep the very coefficients that `fit` gives.
+FEWEST_STACKED = 20
+# Past this many coefficients, banded solves are quicker than products with an inverse.
+MOST_INVERTED = 100
 
 
 def is_plain(options: Options) -> bool:
-    """Whether a fit is one constrained least-squares solve, at a lambda that does not
-    depend on it.
-    """
+    """Whether a fit is one constrained least-squares solve, at a lambda settled beforehand."""
     is_one_solve = (
         options.family == "gaussian" and options.method == "exact" and options.noise is None
     )
@@ -101,22 +102,36 @@ def lams_of(fits: Sequence[PreparedFit]) -> list[float]:
     return [settle_lam(each, each.loss.first_model(), each.loss.choose_lam) for each in fits]
 
 
+def solved_together(
+    fits: Sequence[PreparedFit], lams: Sequence[float]
+) -> tuple[list[Problem], list[Solution]]:
+    """The problem of each fit and its solution, whose gap has yet to be checked."""
+    grid, pieces = fits[0].grid, [each.pieces for each in fits]
+    normals = [each.loss.first_model() for each in fits]
+    is_dense = grid.basis.size <= DENSE and not pieces[0].equalities and not pieces[0].squeezed
+    if min(lams) < max(lams) or not is_dense:
+        problems = [
+            Problem(grid.basis, normal, lam, grid.order)
+            for normal, lam in zip(normals, lams, strict=True)
+        ]
+        return problems, solve_many(problems, pieces)
+    problems = Problem(grid.basis, normals[0], lams[0], grid.order).for_each(normals)
+    found = SharedExchange(problems, pieces).solutions()
+    left = [index for index, solution in enumerate(found) if solution is None]
+    rest = iter(solve_many([problems[i] for i in left], [pieces[i] for i in left]))
+    return problems, [solution or next(rest) for solution in found]
+
+
 def curves_on_one_grid(fits: Sequence[PreparedFit]) -> Iterator[Curve]:
     """The curve of each fit. Each one's warnings come just before it."""
-    grid, stated, lam_is_chosen = (
-        fits[0].grid,
-        fits[0].translation.pieces,
-        fits[0].options.lam in CRITERIA,
-    )
+    grid = fits[0].grid
+    stated = fits[0].translation.pieces
+    lam_is_chosen = fits[0].options.lam in CRITERIA
     with collected_warnings() as notices:
         lams = lams_of(fits)
     if notices:  # they concern every series
         return
-    problems = [
-        Problem(grid.basis, each.loss.first_model(), lam, grid.order)
-        for each, lam in zip(fits, lams, strict=True)
-    ]
-    solutions = solve_many(problems, [each.pieces for each in fits])
+    problems, solutions = solved_together(fits, lams)
     converted = [
         each.scaling.centre + each.scaling.scale * solution.coef
         for each, solution in zip(fits, solutions, strict=True)
@@ -132,9 +147,7 @@ def curves_on_one_grid(fits: Sequence[PreparedFit]) -> Iterator[Curve]:
 
 
 def fit_together(series: dict[Any, Data], setup: SharedSetup) -> dict[Any, Curve]:
-    """Plain fits, a stage at a time, with their solves stacked. Any that needs attention is left
-    out.
-    """
+    """Plain fits, a stage at a time. Any that needs attention is left out."""
     curves = {}
     with suppress(InputError, NotDefinite), collected_warnings() as notices:
         by_grid: dict[Grid, dict[Any, PreparedFit]] = defaultdict(dict)

@@ -13,17 +13,24 @@ __all__ = [
     "product_matrix",
 ]
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #e43a9dcc
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #1382d03f
+import copy
 import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from cpspline_nb.pspline.banded import band_times, cholesky, quadratic_form, solve_factored
+from cpspline_nb.pspline.banded import (
+    band_times,
+    cholesky,
+    quadratic_form,
+    solve_factored,
+    solve_triangle,
+)
 from cpspline_nb.pspline.basis import Basis, Floats, power_matrix
 from cpspline_nb.pspline.penalty import Order, as_penalty, penalty_times, roughness
 
@@ -163,7 +170,7 @@ class Design:
         return self.sums(weights, weighted, float(weighted @ y), gram)
 
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #6e9288f0
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #f0a59461
 def hessian_band(gram: Floats, order: Order, penalty: float | Floats) -> Floats:
     """Q + penalty * T, stacked when there are several penalties."""
     (size, width), differences = gram.shape, as_penalty(order)
@@ -181,6 +188,21 @@ class Problem:
         self.factor = cholesky(self.hessian)
         rough = solve_factored(self.factor, normal.rhs)
         self.free = rough - solve_factored(self.factor, self.half_gradient(rough))
+
+    def for_each(self, normals: Sequence[Normal]) -> list["Problem"]:
+        """The problems of other series on the same points, which share this one's factor."""
+
+        def solved(rows: Floats) -> Floats:
+            halfway = solve_triangle(self.factor, rows.T)
+            return solve_triangle(self.factor, halfway, transposed=True).T
+
+        stack, *problems = (copy.copy(self) for _ in range(len(normals) + 1))
+        stack.normal = replace(self.normal, rhs=np.array([normal.rhs for normal in normals]))
+        rough = solved(stack.normal.rhs)
+        frees = rough - solved(stack.half_gradient(rough))
+        for problem, normal, free in zip(problems, normals, frees, strict=True):
+            problem.normal, problem.free = normal, free.copy()
+        return problems
 
     def half_gradient(self, coef: Floats) -> Floats:
         """Ha - b."""
