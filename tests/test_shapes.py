@@ -104,6 +104,13 @@ def test_childhood_deaths_follow_a_large_first_year():
     assert np.abs(np.log(in_unit_cells(curve)[1:5] / deaths[1:5])).max() < np.log(2)
 
 
+def test_a_narrow_spike_is_uneven_within_a_modest_range():
+    ages = np.arange(30)
+    deaths, edges = 290 + 1340 * np.exp(-1.5 * ages), np.r_[0, 1, 5:31:5]
+    curve = ungrouped(edges, Grouped(deaths, edges).totals, lower=0)
+    assert_allclose(in_unit_cells(curve), deaths, rtol=0.25)
+
+
 def test_a_falling_tail_falls_to_its_end():
     people = 1e4 * np.exp(-np.arange(110) / 40 - np.exp((np.arange(110) - 84) / 12))
     edges = np.arange(0, 111, 5)
@@ -136,8 +143,9 @@ def test_the_objective_of_uneven_totals_is_the_one_in_the_docstring():
 
     edges, totals = np.array([0, 1, 3, 5, 7, 15.0]), np.array([900, 8, 0, 20, 160.0])
     curve = ungrouped(edges, totals, lower=0)
-    # The empty bin takes the least mean, 4. That bin itself is raised to a thirtieth of 900.
-    logs = make_interp_spline((edges[1:] + edges[:-1]) / 2, np.log([900, 30, 4, 10, 20]), k=1)
+    # The empty bin takes the least mean, 4, and the bin before it is raised to 900 / 30.
+    levels = 900 * (np.array([900, 30, 4, 10, 20]) / 900) ** 0.75
+    logs = make_interp_spline((edges[1:] + edges[:-1]) / 2, np.log(levels), k=1)
     knots = curve.spline.t[3:-3]
     places, weights = np.polynomial.legendre.leggauss(12)
     x = (knots[:-1, None] + np.diff(knots)[:, None] * (places + 1) / 2).ravel()

@@ -15,7 +15,7 @@ from cpspline_nb.pipeline.table import table_curve, table_options
 from cpspline_nb.results.curve import Curve
 
 
-# %% ../../nbs/internals/api/interpolate.ipynb #e319de65
+# %% ../../nbs/internals/api/interpolate.ipynb #6195149c
 def interpolate(
     x: Any,
     y: Any,
@@ -84,13 +84,15 @@ def interpolate_totals(
     The curve is a density: an amount for each unit of x, or for each day if the edges are dates.
     Its bending is the integral of s''(x)^2, as in `interpolate`.
 
-    Totals that span decades, such as deaths by age, are treated differently, since that curve would
-    swing to zero beside the large bins. If no total is negative, and the largest mean of a bin is
-    over 10 times the least positive one, bending is judged against a rough level l(x). It is then
-    the integral of h^3 ((s'/l)')^2, where h(x) is the width of the bin at x, but at most twice the
+    Uneven totals, such as deaths by age, are treated differently, since that curve would swing to
+    zero beside the large bins. Totals are uneven if none is negative, and either their positive
+    means differ more than tenfold, or a bin is a spike: over three times as high and as narrow as a
+    neighbour that is not empty. Bending is then judged against a rough level l(x): it is the
+    integral of h^3 ((s'/l)')^2, where h(x) is the width of the bin at x, but at most twice the
     median width. The logarithm of l is a broken line through the means at the middles of the bins,
     continued to the outer edges. For this, an empty bin takes the least positive mean, and each
-    mean is raised, if need be, to 1/30 of its neighbours and to 1e-12 of the largest.
+    mean is raised, if need be, to 1/30 of its neighbours and to 1e-12 of the largest. If a bin is
+    empty and none is a spike, l / max(means) is then raised to the power 3/4.
 
     Parameters
     ----------

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/table.ipynb #fc5dc36a
+# %% ../../nbs/internals/pipeline/table.ipynb #13679a4b
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ from cpspline_nb.shapes.forced import (
 )
 from cpspline_nb.shapes.interpolation import PACKINGS, slope_floors, subdivided
 from cpspline_nb.shapes.least_bent import LeastBent, least_bent
-from cpspline_nb.shapes.totals import relative_bending_rows, rough_level, spans_decades
+from cpspline_nb.shapes.totals import is_uneven, relative_bending_rows, rough_level
 from cpspline_nb.uncertainty.bands import Posterior
 
 # %% ../../nbs/internals/pipeline/table.ipynb #08debe2e
@@ -103,7 +103,7 @@ def preserved_bounds(table: Table) -> list[Bound]:
     ]
 
 
-# %% ../../nbs/internals/pipeline/table.ipynb #f4ffa14e
+# %% ../../nbs/internals/pipeline/table.ipynb #fd904336
 @dataclass(frozen=True)
 class Interpolant:
     """A solved table. `best` is in the solver's units."""
@@ -139,7 +139,7 @@ def try_knots(
     translation = translate(options, basis, knot_map, table.axis, table.domain, join_ends=False)
 
     # Small totals would lose their digits if a centre were taken off them.
-    is_relative, heights = spans_decades(table), table.entries[2]
+    is_relative, heights = is_uneven(table), table.entries[2]
     scaling = Scaling(0.0, float(heights.max())) if is_relative else scaling_of(heights)
     centre, scale = scaling.centre, scaling.scale
     scaled = replace(

@@ -16,12 +16,27 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.shapes.bending import gauss_rule
 from cpspline_nb.shapes.rows import LocalRows, rows_at
 
-# %% ../../nbs/chapters/08_shapes/02_totals.ipynb #05e6f052
+# %% ../../nbs/chapters/08_shapes/02_totals.ipynb #2ca09cc3
 # The most that the level falls from one bin to the next. A steeper fall is the edge of a peak,
 # which the curve could not reach if it were made that stiff.
 STEEPEST_FALL = 30
 # The least level, as a share of the largest mean. Smaller means may be no more than rounding.
 LEAST_LEVEL = 1e-12
+# A bin is a spike if it is this many times higher and narrower than a neighbour.
+SPIKE_RATIO = 3
+# The power of the level that is used where the curve must reach zero, and no spike needs it all.
+POWER_NEAR_ZERO = 0.75
+
+
+def has_spike(table: Table) -> bool:
+    """Whether a bin is much higher and narrower than a neighbour, as the first year of life is."""
+    start, stop, means = table.entries
+    widths, before, after = stop - start, slice(None, -1), slice(1, None)
+    for spike, beside in ((before, after), (after, before)):
+        is_higher = (means[spike] > SPIKE_RATIO * means[beside]) & (means[beside] > 0)
+        if (is_higher & (widths[beside] > SPIKE_RATIO * widths[spike])).any():
+            return True
+    return False
 
 
 def rough_level(table: Table, x: Floats) -> Floats:
@@ -37,11 +52,13 @@ def rough_level(table: Table, x: Floats) -> Floats:
     falls = math.log(STEEPEST_FALL) * np.arange(len(logs))
     for side in (logs, logs[::-1]):
         side[:] = np.maximum.accumulate(side + falls) - falls
+    if not means.all() and not has_spike(table):
+        logs = logs.max() + POWER_NEAR_ZERO * (logs - logs.max())
     line = make_interp_spline(middles, logs, k=1)
     return np.exp(line(x if table.periodic else np.clip(x, start[0], stop[-1])))
 
 
-# %% ../../nbs/chapters/08_shapes/02_totals.ipynb #d0861f36
+# %% ../../nbs/chapters/08_shapes/02_totals.ipynb #6fa5dfcd
 # Bending is judged against the level if the positive means differ by more than this factor.
 UNEVEN_RATIO = 10
 # A bin counts as no wider than this multiple of the median width.
@@ -50,11 +67,13 @@ WIDEST_BIN = 2
 GAUSS_POINTS = 7
 
 
-def spans_decades(table: Table) -> bool:
+def is_uneven(table: Table) -> bool:
     """Whether the table has totals that are nonnegative, and of very different sizes."""
     means = table.entries[2]
+    if not table.has_totals or means.min() < 0:
+        return False
     least = means[means > 0].min(initial=math.inf)
-    return bool(table.has_totals and means.min() >= 0 and means.max() / UNEVEN_RATIO > least)
+    return bool(means.max() / UNEVEN_RATIO > least) or has_spike(table)
 
 
 def relative_bending_rows(table: Table, basis: Basis, breakpoints: Floats) -> LocalRows:
