@@ -126,7 +126,7 @@ def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, 
     return fit_data(data, SharedSetup(data, options))
 
 
-# %% ../../nbs/internals/api/estimator.ipynb #a3def983
+# %% ../../nbs/internals/api/estimator.ipynb #0671b5fb
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(base.RegressorMixin, Estimator):
     """A scikit-learn regressor on one feature, which may be a column of dates.
@@ -159,6 +159,7 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
     periodic: bool = False
     nan_policy: str = "raise"
     outside: str = "hold"
+    correlation: float | str | None = "auto"
 
     def _feature(self, X: Any, reset: bool) -> Any:
         """The one column of X."""

@@ -22,7 +22,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
 
-# %% ../../nbs/internals/api/fit.ipynb #6ea45829
+# %% ../../nbs/internals/api/fit.ipynb #20c5ef2a
 def fit(
     x: Any,
     y: Any,
@@ -44,6 +44,7 @@ def fit(
     nan_policy: str = "omit",
     periodic: bool = False,
     exposure: Any = None,
+    correlation: float | str | None = "auto",
 ) -> Curve:
     """The best smooth curve that obeys the constraints at every x of its domain.
 
@@ -66,7 +67,13 @@ def fit(
         curve is the rate. It is the fit to `y / exposure`, with the weights times the exposure.
     noise : the standard deviation of y if it is known: one number, or one for each point. It guides
         the choice of lam, and the band. With weights too, a point's variance is `noise**2 /
-        weight`.
+        weight`. "relative" is noise in proportion to the curve. Each weight is then divided by
+        `level**2`, where `level` is `exp(fit(x, log(abs(y)))(x))`, with the same weights, family,
+        correlation, domain and period, and without any y of 0. Constraints stay in the units of y.
+    correlation : that of the noise at neighbouring x, which makes the curve smoother and its band
+        wider, and leaves the loss as it is. "auto" allows for one if `lam` is "auto" and the
+        evidence is clear. "ar1" always estimates it, a number states it, and None is independent
+        noise. "reml" allows for one that is asked for; under any other `lam`, only the band does.
     lam : "auto" lets the knots and the penalty follow the data. A number, or "reml", "gcv" or
         "lcurve" to choose it on the free fit, gives one lambda. Another curve's `.smoothing` reuses
         its knots and penalty. None is "auto", but "reml" if `segments` is a number or the method is
@@ -108,6 +115,7 @@ def fit(
         constraints=constraints,
         noise=noise,
         exposure=exposure,
+        correlation=correlation,
         lam=lam,
         knots=knots,
         segments=segments,

@@ -22,7 +22,7 @@ from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.selection.knots import grading_that_follows
 
-# %% ../../nbs/internals/benchmarks/noise_problems.ipynb #72bad7c6
+# %% ../../nbs/internals/benchmarks/noise_problems.ipynb #e79fdcfd
 Noise = Callable[[Floats, Floats, np.random.Generator], Floats]
 
 
@@ -70,7 +70,8 @@ def noisy_problems() -> dict[str, NoisyProblem]:
         )
 
     def counts(x: Floats, mean: Floats, rng: np.random.Generator) -> Floats:
-        return rng.poisson(mean * np.exp(0.25 * autoregressive(x, 0.7, rng) - 0.25**2 / 2)) * 1.0
+        level = mean * np.exp(0.25 * autoregressive(x, 0.7, rng) - 0.25**2 / 2)
+        return rng.poisson(level).astype(float)
 
     def relative(share: float) -> Noise:
         return lambda x, mean, rng: mean * rng.gamma(share**-2, share**2, len(x))

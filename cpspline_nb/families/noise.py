@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #fd347d85
+# %% ../../nbs/chapters/05_families/05_noise.ipynb #867a3d77
 import math
 
 import numpy as np
@@ -41,7 +41,7 @@ def robust_deviation(residuals: Floats) -> float:
     return float(np.median(np.abs(residuals))) / 0.6745 if len(residuals) else 0.0
 
 
-# %% ../../nbs/chapters/05_families/05_noise.ipynb #32b41639
+# %% ../../nbs/chapters/05_families/05_noise.ipynb #742800c2
 # A variance from fewer pseudo-residuals than this is too uncertain to compare.
 BIN_SIZE = 15
 # More bins would let the profile follow chance.
@@ -56,20 +56,31 @@ FALSE_ALARM = 2e-3
 WIDEST_RATIO = 256
 
 
-def binned_variances(residuals: Floats) -> Floats:
+def rounding_step(y: Floats) -> float:
+    """The step to which y has been rounded, if that makes many values equal. Otherwise 0."""
+    gaps = np.diff(np.unique(y))
+    if not 0 < len(gaps) < len(y) / 2:
+        return 0.0
+    multiples = gaps / gaps.min()
+    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.01 else 0.0
+
+
+def binned_variances(residuals: Floats, rounding: float = 0.0) -> Floats:
     """The mean square of each row, with each entry held to three robust standard deviations."""
-    squares = np.sort(residuals**2, axis=1)
+    squares = np.sort(residuals**2, axis=1) + rounding
     return np.minimum(squares, (3 / 0.6745) ** 2 * squares[:, squares.shape[1] // 2, None]).mean(
         axis=1
     )
 
 
-def noise_profile(covariate: Floats, residuals: Floats, least: float = 0.0) -> tuple[float, Floats]:
+def noise_profile(
+    covariate: Floats, residuals: Floats, least: float = 0.0, rounding: float = 0.0
+) -> tuple[float, Floats]:
     """How clearly the noise varies with `covariate`, and the log of its relative variances.
 
     The points are in order of x, and `residuals` are the pseudo-residuals of the inner ones. The
     first number is a test statistic over its critical value, so it passes 1 when the pattern is
-    clear. No variance is taken to be under `least`.
+    clear. No variance is taken to be under `least`, and the variance `rounding` is added to each.
     """
     count, even = len(residuals) - 2, (0.0, np.zeros(len(covariate)))
     if (bins := min(count // BIN_SIZE, MOST_BINS)) < 2:
@@ -78,9 +89,9 @@ def noise_profile(covariate: Floats, residuals: Floats, least: float = 0.0) -> t
     rows = by_rank[
         np.linspace(0, count - size, bins).round().astype(int)[:, None] + np.arange(size)
     ]
-    second = binned_variances(residuals[1:-1][rows])
+    second = binned_variances(residuals[1:-1][rows], rounding)
     # The same as `second`, for white noise.
-    fourth = binned_variances(np.diff(residuals, 2)[rows]) * 6 / 70
+    fourth = binned_variances(np.diff(residuals, 2)[rows] * math.sqrt(6 / 70), rounding)
     steps, is_noise = np.arange(bins), fourth >= LEAST_WHITENESS * second
     if is_noise.sum() < 2:
         return even

@@ -231,7 +231,7 @@ def labelled_constraints(
     return labelled
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #67747d0e
+# %% ../../nbs/internals/inputs/options.ipynb #135cdcca
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
     """The shapes that hold on the whole domain, and the one that turns, if there is one."""
     names = [shape_named(given, FIT_SHAPES) for given in as_list(shape)]
@@ -300,7 +300,9 @@ def is_column(noise: Any) -> bool:
 
 def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
     """A typical standard deviation, and each point's precision relative to it if they differ."""
-    if noise is None:
+    if isinstance(noise, str):
+        one_of(noise, "noise", ["relative"], ", or the standard deviation of y")
+    if noise is None or isinstance(noise, str):
         return None, None
     is_single = not is_column(noise)
     column = as_column([real_number(noise, "noise")] if is_single else noise, "noise")
@@ -315,6 +317,20 @@ def checked_noise(noise: Any) -> tuple[float | None, Floats | None]:
     least = np.nanmin(values)  # dividing by it first keeps the squares in range
     typical = float(least / np.sqrt(np.nanmean((least / values) ** 2)))
     return typical, None if is_single else (typical / values) ** 2
+
+
+def checked_correlation(correlation: Any) -> float | str | None:
+    """A number between -1 and 1, or how to find one. Independent noise is None."""
+    if correlation is None:
+        return None
+    if isinstance(correlation, str):
+        return one_of(correlation, "correlation", ("auto", "ar1"), ", None, or a number")
+    if not -1 < (value := real_number(correlation, "correlation")) < 1:
+        raise InputError(
+            f"correlation is {value:g}. Pass that of neighbouring errors, strictly between -1 and"
+            " 1. If the errors accumulate, fit the differences of y."
+        )
+    return value or None
 
 
 def weight_column(weights: Any, options: "Options", count: int) -> Column | None:
@@ -342,7 +358,7 @@ def checked_lam(lam: Any) -> float | str:
     return checked_lam_number(lam)
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #d6a9b993
+# %% ../../nbs/internals/inputs/options.ipynb #03586a5e
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit`, checked."""
@@ -369,6 +385,8 @@ class Options:
     smoothing_is_recalled: bool = False  # from a ChosenLam, so it applies only on its own domain
     family_parameter: float | None = None  # Tweedie's power
     exposure: Column | None = None
+    noise_is_relative: bool = False
+    correlation: float | str | None = "auto"
     # The constraints that have been warned of. One fit translates them for many bases.
     warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
@@ -385,6 +403,7 @@ DEFAULTS: dict[str, Any] = {
     "constraints": None,
     "weights": None,
     "exposure": None,
+    "correlation": "auto",
     "domain": None,
     "lam": None,
     "penalty_order": None,
@@ -434,7 +453,7 @@ def with_smoothing(options: Options, lam: Any) -> Options:
     return options
 
 
-# %% ../../nbs/internals/inputs/options.ipynb #6f5d8ba6
+# %% ../../nbs/internals/inputs/options.ipynb #69752cdb
 def checked_turn(options: Options, name: str) -> Options:
     """The options, if the turning point of this shape can be found and proven under them."""
     label, derivative = f"shape={name!r}", TURNS[name].derivative
@@ -514,6 +533,8 @@ def check_options(**given: Any) -> Options:
         noise=noise,
         precision=precision,
         noise_column=noise_column,
+        noise_is_relative=isinstance(value["noise"], str),
+        correlation=checked_correlation(value["correlation"]),
         domain=as_pair(value["domain"], "domain"),
         method="cpspline" if sampling else method,
         family=model.name,
@@ -525,5 +546,10 @@ def check_options(**given: Any) -> Options:
         knots=checked_knots(value),
         turn=turn,
     )
+    if options.noise_is_relative and (model.link or model.tau):
+        raise InputError(
+            f'noise="relative" has no meaning for the {model.name} family. Leave it out, or use'
+            ' "gaussian" or "huber".'
+        )
     options = with_smoothing(checked_periodic(options, value["periodic"], shapes), value["lam"])
     return checked_turn(options, turn) if turn else options

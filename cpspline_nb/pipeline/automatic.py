@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #ac56db56
+# %% ../../nbs/internals/pipeline/automatic.ipynb #f50acb42
 from dataclasses import replace
 
 import numpy as np
@@ -70,13 +70,17 @@ def freedom_of(setup: SharedSetup, first: PreparedFit) -> Freedom:
     )
 
 
-# %% ../../nbs/internals/pipeline/automatic.ipynb #8b19424e
+# %% ../../nbs/internals/pipeline/automatic.ipynb #79479800
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
 
 def prepared_for(choice: Choice, data: Data, setup: SharedSetup) -> PreparedFit:
     """The series on the knots of a choice, with its penalty."""
-    return replace(setup.prepare(data, laid_over(choice.grid, setup.abscissae)), choice=choice)
+    return replace(
+        setup.prepare(data, laid_over(choice.grid, setup.abscissae)),
+        choice=choice,
+        correlation=choice.correlation,
+    )
 
 
 def selection_for(
@@ -100,13 +104,14 @@ def selection_for(
         if selection.refutes_noise():
             working = replace(working, noise=NoiseVariance(least=working.noise.least))
             selection = Selection(abscissae, grid, working, freedom, known_noise=False)
+        selection.allow_for(setup.options.correlation)
         choice = selection.choice(may_average=not borrows)
         if not is_robust or selection.winner is selection.baseline:
             break
         prepared = prepared_for(choice, data, setup)
     if setup.options.periodic:
-        lam = cyclic_lam(grid, selection.plain.normal, working.noise, "reml")
-        choice = Choice(grid=grid, lam=None if borrows else lam)
+        lam = cyclic_lam(grid, selection.plain.normal, selection.raw.working.noise, "reml")
+        choice = Choice(grid=grid, lam=None if borrows else lam, correlation=selection.correlation)
     return selection, selection.guarded(choice, sets_lam=not borrows)
 
 

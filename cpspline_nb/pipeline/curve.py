@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #3141dbe5
+# %% ../../nbs/internals/pipeline/curve.ipynb #89857dd9
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,6 +22,13 @@ from cpspline_nb.families.family import Estimate
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import MAX_SEGMENTS, Options
 from cpspline_nb.pipeline.automatic import solve_automatically
+from cpspline_nb.pipeline.noise import (
+    point_variances,
+    solve_relative,
+    warn_if_accumulating,
+    with_felt_variance,
+    with_stated_correlation,
+)
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, solve_prepared
 from cpspline_nb.pipeline.shared import SEPARATED, solver_gap, warn_if_unproven
 from cpspline_nb.pipeline.turning import solve_turning, with_turning_point
@@ -99,7 +106,7 @@ def sample_of(data: Data) -> DataSample:
     )
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #851508d2
+# %% ../../nbs/internals/pipeline/curve.ipynb #6e8ccbc7
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
     """What the band will need."""
     problem, choice, has_misfit = estimate.problem, prepared.choice, estimate.noise_from_misfit
@@ -120,6 +127,8 @@ def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
         lam_is_estimated=has_misfit and by_reml and estimate.has_optimum,
         noise_ratios=ratios,
         penalty_edf=choice.penalty_edf if choice else 0.0,
+        correlation=prepared.correlation,
+        point_variances=point_variances(prepared),
     )
 
 
@@ -164,20 +173,22 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
     return Curve(with_turning_point(state, options.turn) if options.turn else state, notes)
 
 
-# %% ../../nbs/internals/pipeline/curve.ipynb #7af84879
+# %% ../../nbs/internals/pipeline/curve.ipynb #c959d09a
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
 
 def solve_with_basis(data: Data, setup: SharedSetup) -> Solved:
     """The fit in the solver's units, on the basis that the data or the user choose."""
-    if setup.options.lam == "auto":
+    if setup.options.noise_is_relative:
+        prepared, estimate, history = solve_relative(data, setup)
+    elif setup.options.lam == "auto":
         prepared, estimate, history = solve_automatically(data, setup)
     else:
-        prepared = setup.prepare(data)
+        prepared = with_stated_correlation(setup.prepare(data), setup)
         estimate, history = solve_prepared(prepared)
     if setup.options.turn:
         prepared, estimate = solve_turning(prepared, estimate)
-    return prepared, estimate, history
+    return prepared, with_felt_variance(prepared, estimate), history
 
 
 MOST_GROWN = 1280  # segments that are tried, to meet a Point or an Integral
@@ -237,6 +248,7 @@ def checked(curve: Curve, prepared: PreparedFit, estimate: Estimate) -> Curve:
     """The curve with the findings of its check, if the library chose its model."""
     if not prepared.choice:
         return curve
+    warn_if_accumulating(prepared, estimate)
     problem = estimate.problem
     least = problem.objective(problem.free)
     variance = estimate.least_variance or least / problem.normal.count

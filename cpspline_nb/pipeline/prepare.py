@@ -5,12 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #4ca487f2
+# %% ../../nbs/internals/pipeline/prepare.ipynb #6602f8c0
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from cpspline_nb.errors import InputError
 from cpspline_nb.exact.pieces import Pieces, to_pieces
@@ -43,9 +45,10 @@ from cpspline_nb.selection.choice import Choice
 from cpspline_nb.selection.segments import Abscissae, auto_segments, warn_if_coarse
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.shapes.periodic import cyclic_lam, wrapped
+from cpspline_nb.uncertainty.correlation import Correlation
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #07c1cacf
+# %% ../../nbs/internals/pipeline/prepare.ipynb #a9f32f36
 def working_data(loss: Loss, basis: Basis) -> WorkingData:
     """Least squares that resemble the loss near its free fit."""
     if isinstance(loss, SquaredLoss):
@@ -68,6 +71,7 @@ class PreparedFit:
     translation: Translation
     scaling: Scaling
     choice: Choice | None = None  # what "auto" made of the data
+    correlation: Correlation | None = None  # of the noise, unless it is independent
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -107,7 +111,7 @@ class PreparedFit:
         return Units(self.options.model, self.scaling, self.abscissae.weight_unit)
 
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #1ba9753e
+# %% ../../nbs/internals/pipeline/prepare.ipynb #77443053
 def given_layout(data: Data, options: Options) -> Smoothing | None:
     """The knots and the penalty, if the user has fixed them. They set the domain too."""
     if (layout := options.smoothing) is not None:
@@ -216,13 +220,16 @@ class SharedSetup:
             self.translations[grid.basis] = translate(
                 options, grid.basis, grid.knot_map, data.axis, self.abscissae.domain
             )
+        scaling = options.model.scaling(data.y)
+        if options.noise_is_relative:  # taking away a centre would drown the small values
+            scaling = Scaling(0.0, float(np.abs(data.y).max()))
         return PreparedFit(
             data=data,
             options=options,
             abscissae=self.abscissae,
             grid=grid,
             translation=self.translations[grid.basis],
-            scaling=options.model.scaling(data.y),
+            scaling=scaling,
         )
 
 

@@ -5,67 +5,126 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/band_edges.ipynb #ffe44027
+# %% ../../nbs/internals/results/band_edges.ipynb #ce0c2f83
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.families.family import Pointwise
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, clamp, response
 from cpspline_nb.uncertainty.band_kinds import Uncertainty, path_length, pointwise_level
-from cpspline_nb.uncertainty.bands import StandardError
+from cpspline_nb.uncertainty.bands import StandardError, slope_variance
 
 
-# %% ../../nbs/internals/results/band_edges.ipynb #ec155c5b
+# %% ../../nbs/internals/results/band_edges.ipynb #1a6805a9
 class CurveUncertainty(Uncertainty):
     """The bands of a curve."""
 
     remedy = "If you know its standard deviation, pass it to fit as noise=."
+    # The order of the derivative that the bands are for.
+    nu = 0
 
     def __init__(self, state: CurveState, error: StandardError) -> None:
-        self.state, self.error = state, error
-        self.family, self.noise = state.model, error.estimate
+        self.state = state
+        self.error = error
+        self.family = state.model
+        self.noise = error.estimate
 
     def at(self, points: Sequence[Floats]) -> Pointwise:
         """The spline, with the standard error of the constrained fit."""
         state, error, (x,) = self.state, self.error, points
-        u, scale = np.nan_to_num(state.knot_map.to_knots(x)), state.scaling.scale
+        u = np.nan_to_num(state.knot_map.to_knots(x))
+        correlation = state.posterior.correlation
+        variance = error.noise / (correlation.inflation if correlation else 1)  # of one point
         ratios = 1.0 if error.ratios is None else state.basis.spline(error.ratios)(u)
+        if (stated := state.posterior.point_variances) is not None:
+            ratios = ratios * np.interp(
+                u, np.linspace(0, state.basis.segments, len(stated)), stated
+            )
         return Pointwise(
             centre=state.spline()(x),
-            error=scale * error(u),
-            noise=self.noise,
-            deviation=scale * np.sqrt(error.noise * ratios),
+            error=state.scaling.scale * error(u),
+            noise=replace(self.noise, variance=variance),
+            deviation=state.scaling.scale * np.sqrt(variance * ratios),
             nearby=[state.basis.spline(tally / error.noise)(u) for tally in state.tallies or ()],
         )
 
     def simultaneous_level(self, level: float) -> float:
         """By the formula for the crossings of a path."""
-        length = path_length(self.state.posterior.problem(self.state.basis))
+        length = path_length(self.state.posterior.problem(self.state.basis), self.nu)
         return pointwise_level(length, self.noise.freedom, level)
 
+    def trends(self) -> list[Condition]:
+        """The conditions under which what the band is for can only rise, or only fall."""
+        return [
+            condition
+            for condition in self.state.conditions
+            if isinstance(condition, Condition)
+            and condition.derivative == self.nu + 1
+            and condition.sign * condition.level >= 0
+        ]
+
     def trimmed(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
-        """The edges, made monotone where the curve is, and cut off at its bounds."""
+        """The edges, made monotone along each trend, and cut off at the bounds."""
         state, (x,) = self.state, points
         low, high = self.edges(points, level)
-        for trend in state.conditions:
-            if (
-                isinstance(trend, Condition)
-                and trend.derivative == 1
-                and trend.sign * trend.level >= 0
-            ):
-                count = math.ceil(16 * (trend.stop - trend.start)) + 1
-                grid = state.knot_map.to_x(np.linspace(trend.start, trend.stop, count))
-                lows, highs = (edge[:: trend.sign] for edge in self.edges([grid], level))
-                # With the sign folded into x, the curve is increasing.
-                places, at = trend.sign * grid[:: trend.sign], trend.sign * x
-                on = (places[0] <= at) & (at <= places[-1])
-                before = np.searchsorted(places, at[on], "right") - 1
-                after = np.searchsorted(places, at[on])
-                low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
-                high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
-        values = response(state, x, 0)  # rounding must not put the curve outside a band of no width
-        return clamp(state, x, np.minimum(low, values)), clamp(state, x, np.maximum(high, values))
+        for trend in self.trends():
+            count = math.ceil(16 * (trend.stop - trend.start)) + 1
+            grid = state.knot_map.to_x(np.linspace(trend.start, trend.stop, count))
+            lows, highs = (edge[:: trend.sign] for edge in self.edges([grid], level))
+            # With the sign folded into x, the trend is upwards.
+            places, at = trend.sign * grid[:: trend.sign], trend.sign * x
+            on = (places[0] <= at) & (at <= places[-1])
+            before = np.searchsorted(places, at[on], "right") - 1
+            after = np.searchsorted(places, at[on])
+            low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
+            high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
+        # Rounding must not put the fit outside a band of no width.
+        values = response(state, x, self.nu)
+        low, high = np.minimum(low, values), np.maximum(high, values)
+        return clamp(state, x, low, self.nu), clamp(state, x, high, self.nu)
+
+
+# %% ../../nbs/internals/results/band_edges.ipynb #5010380d
+class SlopeUncertainty(CurveUncertainty):
+    """The bands of a curve's slope."""
+
+    nu = 1
+
+    def at(self, points: Sequence[Floats]) -> Pointwise:
+        """Refuses, since only a prediction band asks for this."""
+        raise InputError(
+            "A slope is never observed, so it has no prediction band. With nu=1, use"
+            ' kind="pointwise" or "simultaneous".'
+        )
+
+    def edges(self, points: Sequence[Floats], level: float) -> tuple[Floats, Floats]:
+        """The slope, and to each side its error to first order in that of the coefficients."""
+        state, (x,) = self.state, points
+        u = np.nan_to_num(state.knot_map.to_knots(x))
+        width = np.diff(state.edges)[state.basis.locate(u)[0]]
+        spline = state.spline()
+        eta = spline(x)
+
+        def line(_: Floats, nu: int) -> Floats:
+            return eta if nu == 0 else np.full(len(x), float(nu == 1))
+
+        # Along a line of unit slope, these are the derivatives of the inverse link.
+        gain, bend = (self.family.response(line, x, order) for order in (1, 2))
+        mixed = np.nan_to_num(bend / np.maximum(gain, 1e-300) * spline(x, nu=1) * width)
+        error = (
+            state.scaling.scale * gain / width * self.error(u, partial(slope_variance, mixed=mixed))
+        )
+        reach = self.noise.multiplier(level) * error
+        slope = response(state, x, 1)
+        return slope - reach, slope + reach
+
+    def trends(self) -> list[Condition]:
+        """None under a link, where the curvature of the spline is not that of the curve."""
+        return [] if self.state.link else super().trends()

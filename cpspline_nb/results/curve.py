@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Curve"]
 
-# %% ../../nbs/internals/results/curve.ipynb #23aca3c7
+# %% ../../nbs/internals/results/curve.ipynb #09dc1030
 import copy
 from dataclasses import replace
 from functools import cached_property
@@ -19,12 +19,12 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.exact.certificate import Certificate
 from cpspline_nb.exact.constraints import real_number, whole_number
 from cpspline_nb.inputs.columns import as_numbers, on_axis, place
-from cpspline_nb.inputs.options import checked_outside
+from cpspline_nb.inputs.options import checked_level, checked_outside, one_of
 from cpspline_nb.inputs.smoothing import ChosenLam, Smoothing
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.penalty import as_penalty
-from cpspline_nb.results.band_edges import CurveUncertainty
+from cpspline_nb.results.band_edges import CurveUncertainty, SlopeUncertainty
 from cpspline_nb.results.domain import BAND_OUTSIDE, for_band
 from cpspline_nb.results.examination import curve_examination
 from cpspline_nb.results.fields import VERSION, from_fields, to_fields
@@ -33,20 +33,21 @@ from cpspline_nb.results.result import Result
 from cpspline_nb.results.state import CurveState, area, values_at, verified, within_domain
 from cpspline_nb.results.summary import summary
 from cpspline_nb.sampling.loop import Iteration
+from cpspline_nb.uncertainty.band_kinds import BANDS
 from cpspline_nb.uncertainty.bands import StandardError, constrained_edf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# %% ../../nbs/internals/results/curve.ipynb #71cca64c
+# %% ../../nbs/internals/results/curve.ipynb #00174fbb
 class Curve(Result):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
     Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
     `verify`, `check`, `plot` and `save`. Its attributes are `certificate`, `spline`, `coef`, `lam`,
-    `smoothing`, `segments`, `domain`, `edf`, `objective`, `turning_point` and `history`. `state` is
-    internal.
+    `smoothing`, `segments`, `domain`, `edf`, `correlation`, `objective`, `turning_point` and
+    `history`. `state` is internal.
 
     Examples
     --------
@@ -118,6 +119,14 @@ class Curve(Result):
         return self.state.turn and self.state.axis.present(self.state.turn[1])
 
     @property
+    def correlation(self) -> float:
+        """That of the noise at neighbouring x, as the fit used it. It is 0 for
+        independent noise.
+        """
+        found = self.state.posterior.correlation
+        return found.neighbours if found else 0.0
+
+    @property
     def certificate(self) -> Certificate:
         """What is proven: `.holds`, `.violation`, `.where` and `.gap`."""
         proof = self.state.certificate
@@ -169,22 +178,35 @@ class Curve(Result):
         return values_at(self.state, on_axis(x, self.state.axis, "x"), nu, outside)[()]
 
     def band(
-        self, x: Any, level: float = 0.95, kind: str = "pointwise", outside: str = "raise"
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "pointwise",
+        outside: str = "raise",
+        nu: int = 0,
     ) -> tuple[Any, Any]:
         """(low, high): a band at `x` that aims to cover with probability `level`.
 
         "pointwise" covers the true curve at one x, on average over x, and "simultaneous" covers all
-        of it at once. Both stay inside the bounds on values. "prediction" covers a new observation
-        of average weight, or a new count at an exposure of one, and is for the "gaussian" and
-        "poisson" families.
-        Past the domain, `outside` is "raise", "hold" (the band at the nearer end) or "nan".
+        of it at once. With `nu=1` they cover its slope. They obey the bounds and the shape.
+        "prediction" covers a new observation, and follows the noise along x, whether that was
+        stated or found. It is for an average weight, or for a count at an exposure of one.
+        Past the domain, `outside` is "raise", "hold" (that of the held curve) or "nan".
 
         >>> low, high = cps.fit(range(6), [4, 0, 1, 0, 1, 5], lower=0).band([2, 3])
         >>> bool((0 <= low).all() and (low < high).all())
         True
         """
-        outside, x = checked_outside(outside, BAND_OUTSIDE), on_axis(x, self.state.axis, "x")
-        return self._band([for_band(*within_domain(self.state, x, outside), outside)], level, kind)
+        outside = checked_outside(outside, BAND_OUTSIDE)
+        inside, past = within_domain(self.state, on_axis(x, self.state.axis, "x"), outside)
+        points = for_band(inside, past, outside)
+        if whole_number(nu, "nu", 0, 1) == 0:
+            return self._band([points], level, kind)
+        slopes = SlopeUncertainty(self.state, self._uncertainty.error)
+        edges = slopes.band([points.ravel()], checked_level(level), one_of(kind, "kind", BANDS))
+        is_held = past & (outside == "hold")
+        low, high = (np.where(is_held, 0.0, edge.reshape(points.shape))[()] for edge in edges)
+        return low, high
 
     def integrate(self, a: Any, b: Any) -> float:
         """The area under the curve from `a` to `b`, both in the domain unless it is periodic.
@@ -261,7 +283,9 @@ class Curve(Result):
         return draw(self.state, ax, edges, level, kind)
 
     def _examination(self) -> Examination:
-        return curve_examination(self.state, self._notes)
+        # Correlated noise stays on one side for long stretches, so that is no sign of a misfit.
+        allowed = ("correlation", "misfit") if self.correlation > 0 else ()
+        return replace(curve_examination(self.state, self._notes), allowed_for=allowed)
 
     def _summary(self) -> dict[str, str]:
         return summary(self.state, self.edf)

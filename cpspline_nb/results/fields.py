@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/fields.ipynb #aaae041b
+# %% ../../nbs/internals/results/fields.ipynb #b308cd2e
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from cpspline_nb.results.state import CurveState, DataSample
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.unequal import on_breakpoints
 from cpspline_nb.uncertainty.bands import Posterior
+from cpspline_nb.uncertainty.correlation import Correlation
 
-# %% ../../nbs/internals/results/fields.ipynb #7cdd1a3f
+# %% ../../nbs/internals/results/fields.ipynb #d34d77d7
 VERSION = 3
 Fields = dict[str, Any]
 BOUND = ("lower", "upper", "derivative", "on")
@@ -105,6 +106,8 @@ def posterior_fields(posterior: Posterior) -> Fields:
         "lam_is_estimated": posterior.lam_is_estimated,
         "noise_ratios": posterior.noise_ratios,
         "penalty_edf": posterior.penalty_edf,
+        "correlation": posterior.correlation and asdict(posterior.correlation),
+        "point_variances": posterior.point_variances,
     }
 
 
@@ -205,7 +208,7 @@ def from_format_1(saved: Fields) -> Fields:
     )
 
 
-# %% ../../nbs/internals/results/fields.ipynb #3c03047a
+# %% ../../nbs/internals/results/fields.ipynb #ae533146
 def read_condition(fields: Fields, segments: int) -> Condition | Equality:
     """The inverse of `condition_fields`."""
     shared = {name: fields[name] for name in ("start", "stop", "derivative", "level", "label")}
@@ -238,7 +241,8 @@ def read_penalty(fields: Fields) -> Order:
 
 
 def read_posterior(fields: Fields, penalty: Order) -> Posterior:
-    """The inverse of `posterior_fields`."""
+    """The inverse of `posterior_fields`. Before format 3, all noise was independent."""
+    correlation, variances = fields.get("correlation"), fields.get("point_variances")
     return Posterior(
         gram=np.array(fields["gram"], float),
         free=np.array(fields["free"], float),
@@ -249,6 +253,8 @@ def read_posterior(fields: Fields, penalty: Order) -> Posterior:
         least_variance=fields["least_variance"],
         most_variance=math.inf if fields["most_variance"] is None else fields["most_variance"],
         penalty_edf=fields["penalty_edf"],
+        correlation=Correlation(**correlation) if correlation else None,
+        point_variances=None if variances is None else np.array(variances, float),
         noise_is_estimated=fields["noise_is_estimated"],
         lam_is_estimated=fields["lam_is_estimated"],
         noise_ratios=None

@@ -11,7 +11,7 @@ from cpspline_nb.results.result import certificate_in_words, data_in_words
 from cpspline_nb.results.state import CurveState
 
 
-# %% ../../nbs/internals/results/summary.ipynb #a6709c10
+# %% ../../nbs/internals/results/summary.ipynb #6b33193c
 def verdict(state: CurveState) -> str:
     """The certificate in a line of words."""
     return certificate_in_words(state.certificate, state.axis.text)
@@ -33,6 +33,11 @@ def summary(state: CurveState, edf: float) -> dict[str, str]:
         rows["lambda"] = f"{state.lam:.4g} ({state.criterion or 'given'}), edf {edf:.1f}"
     if state.criterion == "auto":
         rows["chosen"] = "; ".join(state.reasons) or "equal knots and one lambda"
+    if found := state.posterior.correlation:
+        rows["noise"] = (
+            f"neighbours have a correlation of {found.neighbours:.2f}, so the band allows for"
+            f" {found.inflation:.2g} times the variance"
+        )
     rows["constraints"] = ", ".join(labels[:6]) or "none"
     if len(labels) > 6:
         rows["constraints"] += f" and {len(labels) - 6} more"

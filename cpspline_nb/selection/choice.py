@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/selection/choice.ipynb #2aaa508a
+# %% ../../nbs/internals/selection/choice.ipynb #f943f4f8
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,11 +22,12 @@ from cpspline_nb.families.noise import (
     noise_profile,
     pseudo_residuals,
     robust_deviation,
+    rounding_step,
     rows_in_order,
 )
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
@@ -33,11 +35,19 @@ from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
 from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, MARGIN, Freedom, Search
 from cpspline_nb.selection.carrying import centres
 from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
-from cpspline_nb.selection.evidence import A_HANDFUL, Candidate, averaged
+from cpspline_nb.selection.correlation import correlated_noise
+from cpspline_nb.selection.evidence import A_HANDFUL, Candidate, averaged, with_one_lambda
 from cpspline_nb.selection.safeguard import Errors, LeftOut, steadiest
-from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, INVISIBLE, MOST_SORTED, Abscissae
+from cpspline_nb.selection.segments import (
+    ALWAYS_AFFORDABLE,
+    INVISIBLE,
+    MOST_SORTED,
+    Abscissae,
+    round_segments,
+)
+from cpspline_nb.uncertainty.correlation import Correlation
 
-# %% ../../nbs/internals/selection/choice.ipynb #a61778ca
+# %% ../../nbs/internals/selection/choice.ipynb #6a70e87b
 # The logarithm of the noise's relative variance, as places in x and values there.
 Profile = tuple[Floats, Floats]
 
@@ -71,7 +81,10 @@ def evened_out(search: Search, baseline: Candidate) -> tuple[Search, Profile | N
     residuals = pseudo_residuals(x, y, weights)
     level = baseline.grid.design.times(baseline.problem.free)[rows]
     least = min(working.noise.least, 1.0)
-    profiles = [noise_profile(covariate, residuals, least) for covariate in (x, level)]
+    # Between two steps of a rounded y the noise seems to vanish, and it must not pass for uneven.
+    step = rounding_step(y) if working.weights is None else 0.0
+    rounding = step**2 / 12 * float(weights.mean())
+    profiles = [noise_profile(covariate, residuals, least, rounding) for covariate in (x, level)]
     clarity, logs = max(profiles, key=lambda found: found[0])
     if clarity <= 1:
         return search, None
@@ -81,7 +94,7 @@ def evened_out(search: Search, baseline: Candidate) -> tuple[Search, Profile | N
     return Search(evened, replace(working, noise=noise), search.freedom), (x, logs)
 
 
-# %% ../../nbs/internals/selection/choice.ipynb #dfd172e1
+# %% ../../nbs/internals/selection/choice.ipynb #531c7e23
 @dataclass(frozen=True)
 class Choice:
     """The knots and the penalty that "auto" chose, with its reasons."""
@@ -94,6 +107,7 @@ class Choice:
     penalty_edf: float = 0.0
     lam_is_reml: bool = True  # so that REML also says how uncertain it is
     noise_is_refuted: bool = False  # the noise was stated, and the data show that it is larger
+    correlation: Correlation | None = None  # of the noise, if the penalty allows for one
 
 
 def at_coefficients(profile: Profile, grid: Grid, order: int = 0) -> Floats:
@@ -128,10 +142,14 @@ def in_words(winner: Candidate, given: Grid, profile: Profile | None) -> tuple[s
     return tuple(reasons)
 
 
-# %% ../../nbs/internals/selection/choice.ipynb #3e93f3a8
+# %% ../../nbs/internals/selection/choice.ipynb #d8b6ffc7
 # A gain in the score that chance gives once in a thousand fits. It overrules a stated noise, and
 # settles the order of the penalty at once.
 DECISIVE_GAIN = 10.0
+
+
+# With this many segments for each degree of freedom, lambda sets the smoothness.
+SEGMENTS_PER_EDF = 2.5
 
 
 def is_perfect(candidate: Candidate) -> bool:
@@ -180,13 +198,45 @@ class Selection:
         # Only the derivatives of a perfect fit can improve, and the order sees to those.
         if self.is_exact and is_perfect(self.baseline):
             search.freedom = replace(freedom, knots=False, weights=False)
+        self.search = search
+        self.correlation: Correlation | None = None
         self.winner = search.compact(search.best(self.baseline))
+
+    def allow_for(self, wanted: float | str | None) -> None:
+        """Chooses again if the noise is correlated, with the variance that a fit then feels."""
+        if wanted == "auto" and self.is_exact and is_perfect(self.baseline):
+            return
+        if (found := correlated_noise(self.search, self.baseline, self.winner, wanted)) is None:
+            return
+        self.correlation = found.correlation
+        grid, points = self.plain.grid, self.abscissae
+        layout: tuple[Any, ...] = grid.basis, grid.order, grid.knot_map
+        if self.raw.freedom.segments:  # the first basis was sized to follow the noise
+            stretch = np.ptp(points.domain) / np.ptp(points.extent) * points.crowding
+            segments = round_segments(SEGMENTS_PER_EDF * found.edf * stretch)
+            if segments < grid.basis.segments:
+                layout = Basis(segments, grid.basis.degree), grid.order, None
+
+        def with_variance(search: Search, variance: float) -> Search:
+            working = replace(search.working, noise=NoiseVariance(variance, variance))
+            return Search(search.abscissae, working, search.freedom)
+
+        spread = 1.0 if self.profile is None else float(np.exp(self.profile[1]).mean())
+        self.raw = with_variance(self.raw, spread * found.variance)
+        self.search = search = with_variance(self.search, found.variance)
+        self.baseline = self.plain = search.single(search.abscissae.grid(*layout))
+        if self.profile is not None:
+            self.plain = self.raw.single(self.raw.abscissae.grid(*layout))
+        self.winner = search.compact(search.best(self.baseline))
+        # So few points are independent that REML is often flat, and its minimum a matter of luck.
+        if not self.winner.variation:
+            self.winner = averaged(self.winner, search.working.noise)
 
     def choice_of(self, candidate: Candidate, profile: Profile | None) -> Choice:
         """A candidate whose weights were divided by `profile`, as a penalty for the user's own."""
         grid, ratios = candidate.grid, None
         reasons = in_words(candidate, self.given, profile)
-        has_own_lam = self.is_exact and candidate is not self.plain
+        has_own_lam = bool(self.correlation) or (self.is_exact and candidate is not self.plain)
         # Halving a stretch's weights does what doubling its penalty does.
         if profile is not None:
             log_weights = candidate.log_weights + at_coefficients(profile, grid, candidate.order)
@@ -203,6 +253,7 @@ class Selection:
             reasons=reasons,
             noise_ratios=ratios,
             penalty_edf=candidate.penalty_edf,
+            correlation=self.correlation,
         )
 
     def choice(self, may_average: bool) -> Choice:
@@ -235,12 +286,24 @@ class Selection:
         reasons = ("the noise is larger than was stated", *choice.reasons)
         return replace(choice, reasons=reasons, noise_is_refuted=True)
 
+    def smoothed_for_correlation(self, choice: Choice, sets_lam: bool) -> Choice:
+        """The choice with its reason. A loss that keeps its own lambda gets a factor on it."""
+        choice = replace(choice, reasons=(*choice.reasons, "allows for correlated noise"))
+        if sets_lam:
+            return choice
+        grid = self.raw.abscissae.grid(choice.grid.basis, choice.grid.order, choice.grid.knot_map)
+        independent = with_one_lambda(grid, self.raw.normal(grid), NoiseVariance())
+        lam = choice.lam or self.raw.single(grid).lam
+        return replace(choice, lam=None, factor=choice.factor * lam / independent.lam)
+
     def guarded(self, choice: Choice, sets_lam: bool) -> Choice:
         """The choice, or a stiffer one that predicts left-out points clearly better.
 
         Unless `sets_lam`, the loss keeps its own lambda, and only the factor on it is passed on.
         """
         choice = self.noting_noise(choice)
+        if self.correlation:  # a left-out point is then best predicted by following the noise
+            return self.smoothed_for_correlation(choice, sets_lam)
         points, working, plain = self.raw.abscissae, self.raw.working, self.plain.grid
         if self.trusts_noise or len(working.y) > MOST_SORTED or points.distinct <= A_HANDFUL:
             return choice

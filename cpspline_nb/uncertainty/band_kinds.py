@@ -22,27 +22,26 @@ from cpspline_nb.pspline.banded import solve_triangle
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Problem
 
-# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #cb0812eb
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #fa235b04
 # This many draws measure the length of a path to within a few percent.
 PATH_DRAWS = 64
 # Between this many points on each segment, the path is nearly an arc.
 PATH_POINTS = 3
 
 
-def path_length(problem: Problem) -> float:
-    """The length of the path that the free fit's standardised error traces on the unit sphere."""
+def path_length(problem: Problem, nu: int = 0) -> float:
+    """The length of the path on the unit sphere, for the free fit's derivative of order `nu`."""
     basis, rng = problem.basis, np.random.default_rng(0)
     shocks = rng.normal(size=(basis.size, PATH_DRAWS))
     draws = solve_triangle(problem.factor, shocks, transposed=True)
-    errors = basis.spline(draws)(np.linspace(0, basis.segments, PATH_POINTS * basis.segments + 1))
+    u = np.linspace(0, basis.segments, PATH_POINTS * basis.segments + 1)
+    errors = basis.spline(draws)(u, nu)
     errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     return float(np.arccos(np.clip(np.vecdot(errors[1:], errors[:-1]), -1, 1)).sum())
 
 
 def pointwise_level(length: float, freedom: float, level: float) -> float:
-    """The level that each x needs, for the whole curve to have `level`. `freedom` is Student's, or
-    infinite.
-    """
+    """The level that each x needs, for the whole curve to have `level`."""
     freedom = min(freedom, 1e9)  # as good as normal
 
     def excess_risk(multiple: float) -> float:
@@ -73,14 +72,12 @@ def simulated_level(rows: Any, draws: Floats, level: float) -> float:
     return min(level ** (1 / max(independent, 1)), 1 - 1e-15)
 
 
-# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #473057f2
+# %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #2fcdf9e4
 BANDS = ("pointwise", "simultaneous", "prediction")
 
 
 class Uncertainty(ABC):
-    """How sure one result is. Its `points` are a flat array for each predictor, inside
-    the domain.
-    """
+    """How sure one result is. `points` hold a flat array for each predictor, in its domain."""
 
     family: Family
     noise: NoiseEstimate
