@@ -1,6 +1,9 @@
-// Ranks search results. The weights are Sphinx's own, and every page of the internals comes last.
+// Ranks search results. The guide wins a close call, and every page of the internals comes last.
+const BONUS = { guide: 5, internals: -1000 };
+
+// The weights are Sphinx's own.
 var Scorer = {
-  score: ([page, , , , score]) => (page.startsWith("internals/") ? score - 1000 : score),
+  score: ([page, , , , score]) => score + (BONUS[page.split("/")[0]] ?? 0),
   objNameMatch: 11,
   objPartialMatch: 6,
   objPrio: { 0: 15, 1: 5, 2: -5 },

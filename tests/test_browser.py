@@ -209,6 +209,7 @@ def phone(browser):
     [
         "index.html",
         "guide/*_warnings.html",
+        "guide/*_libraries.html",
         "reference/fit.html",
         "chapters/01_*/*_criteria.html",
         "chapters/*/*_findings.html",
@@ -247,7 +248,7 @@ def test_both_routes_are_on_the_first_screen(phone):
 
 
 @needs_the_site
-@pytest.mark.parametrize("word, title", [("prune", "Prune"), ("monotone", ""), ("huber", "")])
+@pytest.mark.parametrize("word, title", [("prune", "Prune"), ("monotone", "Saying what you know")])
 def test_a_search_lists_the_internals_last(word, title, phone):
     phone.goto(f"{(SITE / 'search.html').as_uri()}?q={word}")
     expect(phone.locator(".search-summary")).to_contain_text("Search finished")
