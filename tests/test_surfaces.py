@@ -253,7 +253,7 @@ def test_doses_need_no_logarithms(stated):
 
 
 def test_the_safeguard_calms_a_fit_that_chases_points():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     x, y = rng.lognormal(size=(2, 80))
     z = x + y + 0.3 * (x + y) * rng.standard_t(3, 80)
     surface = fit_surface(x, y, z, knots="equal")

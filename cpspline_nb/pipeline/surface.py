@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #873d8b5f
+# %% ../../nbs/internals/pipeline/surface.ipynb #6af55ae5
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -199,7 +199,7 @@ def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
     warn_if_unproven("surface", proof, proof.gap, SURFACE_GAP, remedy, where)
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #8b06474d
+# %% ../../nbs/internals/pipeline/surface.ipynb #deef2a3f
 # The empty part bends the fit if it costs this many variances of the noise.
 BENDING_COST = 10.0
 # It must also move a fitted value by this share of the range of z.
@@ -224,8 +224,8 @@ def fit_on_hull(
     except InputError:  # the points lie on one line
         return None
     is_outside = ~cast(Outline, tensor.outline).contains(exchange.cuts.places(tensor)[1])
-    rows = exchange.cuts.inequalities(tensor, exchange.conditions)[0]
-    force = rows.T @ (exchange.multipliers * is_outside)
+    rows = exchange.cuts[is_outside].inequalities(tensor, exchange.conditions)[0]
+    force = rows.T @ exchange.multipliers[is_outside]
     if force @ solve_factored(problem.factor, force) < BENDING_COST * variance:
         return None
     confined = replace(

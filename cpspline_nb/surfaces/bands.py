@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/bands.ipynb #3ae6e2cc
+# %% ../../nbs/internals/surfaces/bands.ipynb #74c08f4b
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,14 +20,14 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts, cuts_at, value_limits
 from cpspline_nb.surfaces.hull import Outline
-from cpspline_nb.surfaces.interior import RIDGE, outer_products
+from cpspline_nb.surfaces.interior import RIDGE, PatchRows
 from cpspline_nb.surfaces.penalty import TensorPenalty
 from cpspline_nb.surfaces.smoothing import PLATEAU_WALK, surface_reml
 from cpspline_nb.surfaces.solve import vanishing_order
 from cpspline_nb.surfaces.tensor import TensorBasis
 
 
-# %% ../../nbs/internals/surfaces/bands.ipynb #b2cafeb2
+# %% ../../nbs/internals/surfaces/bands.ipynb #042b97ca
 @dataclass(frozen=True)
 class SurfacePosterior:
     """What a band needs of the data, in the solver's units."""
@@ -46,15 +46,16 @@ def folded_inverse(hessian: Floats) -> Floats:
     factor = np.zeros((-(-size // width) * width, width))
     factor[:size], factor[size:, 0] = cholesky(hessian), 1
     column, below = np.indices((width, width))
+    places = (column + below) * width + column  # of a block of the band, in two square blocks
     panel, later = np.zeros((2 * width, width)), np.zeros((width, width))
     # In square blocks as wide as the band, L has one block under each on its diagonal.
     for block in factor.reshape(-1, width, width)[::-1]:
-        panel[column + below, column] = block
+        panel.put(places, block)
         inverse = call_lapack(lapack.dtrtri, panel[:width], lower=1)
         ratio = panel[width:] @ inverse
         under = -later @ ratio
         later = inverse.T @ inverse - ratio.T @ under
-        block[:] = np.vstack([later, under])[column + below, column]
+        block[:] = np.vstack([later, under]).take(places)
     return factor[:size] * np.where(np.arange(width), 2, 1)
 
 
@@ -64,7 +65,7 @@ def trace_with(folded: Floats, gram: Floats) -> float:
 
 
 # The variances of this many points are computed together, which limits the memory.
-POINTS_AT_ONCE = 10_000
+POINTS_AT_ONCE = 2000
 
 
 def basis_rows(tensor: TensorBasis, places: Floats) -> sparse.csr_array:
@@ -86,7 +87,7 @@ def places_within(tensor: TensorBasis, outline: Outline | None) -> Floats:
 def variances_at(tensor: TensorBasis, folded: Floats, places: Floats) -> Floats:
     """The diagonal of B H^-1 B' at places in knot units, from `folded_inverse`."""
     variances = [
-        outer_products(tensor, basis_rows(tensor, chunk), folded.shape[1]).T @ folded.ravel()
+        PatchRows(tensor, basis_rows(tensor, chunk), folded.shape[1]).quadratic_forms(folded)
         for chunk in np.array_split(places, len(places) // POINTS_AT_ONCE + 1)
     ]
     return np.maximum(np.hstack(variances), 0)
@@ -132,7 +133,7 @@ def cautious_lams(
     return lams[0], lams[1]
 
 
-# %% ../../nbs/internals/surfaces/bands.ipynb #e783ee46
+# %% ../../nbs/internals/surfaces/bands.ipynb #715b2f54
 # A binding condition is made this much stiffer than the data, to count what it leaves free.
 PIN_STIFFNESS = 1e6
 
@@ -151,9 +152,7 @@ def surface_edf(
         posterior.penalty.added_to(posterior.gram)
     )
     if len(contacts):
-        products = outer_products(
-            tensor, contacts.inequalities(tensor, conditions)[0], stiff.shape[1]
-        )
-        stiff += (products @ np.full(len(contacts), stiffness)).reshape(stiff.shape)
+        pins = PatchRows(tensor, contacts.inequalities(tensor, conditions)[0], stiff.shape[1])
+        stiff = pins.add_gram(stiff, np.full(len(contacts), stiffness))
     stiff[:, 0] *= 1 + RIDGE
     return max(trace_with(folded_inverse(stiff), posterior.gram), 0.0)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/conditions.ipynb #1d435aa9
+# %% ../../nbs/internals/surfaces/conditions.ipynb #c184905a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -95,13 +95,13 @@ def value_limits(conditions: Sequence[SurfaceCondition]) -> tuple[float, float]:
     return levels.get(1, -math.inf), levels.get(-1, math.inf)
 
 
-# %% ../../nbs/internals/surfaces/conditions.ipynb #bd612bce
+# %% ../../nbs/internals/surfaces/conditions.ipynb #90b8b91b
 @lru_cache(maxsize=16)
 def derivative_maps(basis: Basis) -> Floats:
-    """Entry [nu, i] maps segment i's coefficients to the powers of t in derivative nu."""
+    """Entry nu * segments + i maps segment i's coefficients to the powers of t in derivative nu."""
     differentiate = np.diag(np.arange(1.0, basis.degree + 1), 1)
     maps = np.broadcast_to(basis.power_maps, (basis.segments, *differentiate.shape))
-    return np.array([np.linalg.matrix_power(differentiate, nu) @ maps for nu in range(3)])
+    return np.vstack([np.linalg.matrix_power(differentiate, nu) @ maps for nu in range(3)])
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,9 @@ class SurfaceCuts:
             np.einsum(
                 "ir,irj->ij",
                 np.vander(self.t[:, axis], basis.degree + 1, True),
-                derivative_maps(basis)[nu[:, axis], segments[:, axis]],
+                derivative_maps(basis).take(
+                    nu[:, axis] * basis.segments + segments[:, axis], axis=0
+                ),
             )
             for axis, basis in enumerate(tensor.axes)
         )

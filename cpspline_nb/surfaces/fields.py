@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/fields.ipynb #b33bf015
+# %% ../../nbs/internals/surfaces/fields.ipynb #e238c14d
 import math
 
 import numpy as np
@@ -30,7 +30,7 @@ from cpspline_nb.surfaces.penalty import Orders, TensorPenalty
 from cpspline_nb.surfaces.state import PointSample, Side, SurfaceState, tensor_of
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/fields.ipynb #54384a26
+# %% ../../nbs/internals/surfaces/fields.ipynb #d0af7b29
 SURFACE_VERSION = 2
 
 
@@ -118,7 +118,7 @@ def read_order(fields: Fields, basis: Basis) -> Order:
 
 def read_surface_posterior(fields: Fields, tensor: TensorBasis, orders: Orders) -> SurfacePosterior:
     """The entry `posterior`."""
-    gram = np.zeros((tensor.size, tensor.diagonals))
+    gram = np.zeros((tensor.size, max(tensor.diagonals, max(fields["offsets"], default=0) + 1)))
     gram[:, fields["offsets"]] = np.transpose(fields["diagonals"])
     return SurfacePosterior(
         gram=gram,

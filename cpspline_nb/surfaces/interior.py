@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/interior.ipynb #517c6ccc
+# %% ../../nbs/internals/surfaces/interior.ipynb #9a168626
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -54,29 +54,39 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
     )
 
 
-# %% ../../nbs/internals/surfaces/interior.ipynb #eaa4e57e
-def patch_rows(tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> Rows:
-    """A surface's cuts, held by their windows, for a band with so many diagonals."""
-    columns = rows.indices.reshape(-1, len(tensor.offsets)).T
-    entries = rows.data.reshape(-1, len(columns)).T
-    if any(tensor.periodic):  # a window that wraps round is no shift of the first
-        cuts = Rows(entries, np.zeros_like(columns[0]), tensor.size, tensor.offsets, diagonals)
-        one, other = (columns[pair] for pair in window_pairs(len(columns)))
-        places = (np.minimum(one, other) * diagonals + np.abs(one - other)).ravel(), cuts.rows
-        cuts.to_band = sparse.coo_array((cuts.products.ravel(), places), cuts.to_band.shape)
-    else:
-        cuts = Rows(entries, columns[0], tensor.size, tensor.offsets, diagonals)
-    cuts.matrix = rows  # it need not be built again
-    return cuts
+# %% ../../nbs/internals/surfaces/interior.ipynb #8e842748
+class PatchRows(Rows):
+    """A sparse matrix C, each of whose rows holds the window of one patch.
+
+    Rows of one patch meet the band in the same places, so they are summed before they go there.
+    """
+
+    def __init__(self, tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> None:
+        width, count = tensor.windows.shape[1], rows.shape[0]
+        entries, columns = rows.data.reshape(count, width), rows.indices.reshape(count, width)
+        _, first, self.patch = np.unique(columns[:, 0], return_index=True, return_inverse=True)
+        j, k = window_pairs(width)
+        one, other = columns[first].take(j, axis=1), columns[first].take(k, axis=1)
+        self.places = np.minimum(one, other) * diagonals + np.abs(one - other)
+        self.products = entries.take(j, axis=1)
+        self.products *= entries.take(k, axis=1)
+        self.matrix = rows
+        self.by_patch = sparse.csc_array(
+            (np.ones(count), self.patch, np.arange(count + 1)), (len(first), count)
+        )
+
+    def add_gram(self, band: Floats, weights: Floats) -> Floats:
+        """The band of H + C' diag(weights) C, given that of H."""
+        self.by_patch.data[:] = weights
+        sums = np.bincount(self.places.ravel(), (self.by_patch @ self.products).ravel(), band.size)
+        return band + sums.reshape(band.shape)
+
+    def quadratic_forms(self, folded: Floats) -> Floats:
+        """The diagonal of C V C', from the band of V with all but its diagonal doubled."""
+        return np.vecdot(self.products, folded.ravel()[self.places][self.patch])
 
 
-def outer_products(tensor: TensorBasis, rows: sparse.csr_array, width: int) -> sparse.coo_matrix:
-    """The matrix that takes weights to the flat band of C' diag(weights) C, where C is `rows`."""
-    # A coo_array with one row would turn a product into a scalar, and a coo_matrix does not.
-    return sparse.coo_matrix(patch_rows(tensor, rows, width).to_band)
-
-
-# %% ../../nbs/internals/surfaces/interior.ipynb #60ff3440
+# %% ../../nbs/internals/surfaces/interior.ipynb #138eaacd
 # One solve usually takes 5 to 15 steps.
 MOST_STEPS = 60
 # Once the slackness is this share of the accuracy, the rest of the gap is rounding error.
@@ -119,7 +129,7 @@ def solve_under_cuts(
     The last is within `accuracy`, unless rounding stopped the run, so the caller must check it.
     """
     quadratic = Quadratic(objective.hessian, gradient=np.zeros(len(now.x)))
-    cuts, path = patch_rows(objective.tensor, rows, objective.hessian.shape[1]), [now]
+    cuts, path = PatchRows(objective.tensor, rows, objective.hessian.shape[1]), [now]
     with suppress(NotDefinite):
         for step in range(MOST_STEPS):
             system = SurfaceSystem(quadratic, cuts, rows @ path[-1].x - levels, path[-1])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/penalty.ipynb #58c25d70
+# %% ../../nbs/internals/surfaces/penalty.ipynb #158518d6
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -13,12 +13,12 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from cpspline_nb.pspline.banded import cholesky, solve_factored
-from cpspline_nb.pspline.basis import Basis, Floats, Ints
+from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.penalty import Order, as_penalty
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/penalty.ipynb #514c96fd
+# %% ../../nbs/internals/surfaces/penalty.ipynb #a919a42a
 Orders = tuple[Order, Order]
 
 
@@ -44,14 +44,16 @@ axis_penalty = lru_cache(maxsize=16)(AxisPenalty)
 
 
 @lru_cache(maxsize=16)
-def penalty_entries(
-    tensor: TensorBasis, axis: int, along: AxisPenalty
-) -> tuple[Ints, Ints, Floats]:
-    """The rows, the columns and the values of one axis's penalty in a band."""
+def penalty_diagonals(tensor: TensorBasis, axis: int, along: AxisPenalty) -> dict[int, Floats]:
+    """The diagonals of one axis's penalty that are not zero, by their column in the band."""
     index = np.moveaxis(tensor.index[: tensor.counts[0], : tensor.counts[1]], axis, 0)
-    square = along.matrix.T @ along.matrix
-    j, k = np.nonzero((square != 0) & (index[:, :1] <= index[:, 0]))
-    return index[j], index[k] - index[j], square[j, k, None]
+    square, diagonals = along.matrix.T @ along.matrix, {}
+    offsets = index[:, 0] - index[:, :1]
+    for offset in np.unique(offsets[(square != 0) & (offsets >= 0)]).tolist():
+        j, k = np.nonzero(offsets == offset)
+        diagonals[offset] = np.zeros(tensor.size)
+        diagonals[offset][index[j]] = square[j, k, None]
+    return diagonals
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,12 @@ class TensorPenalty:
 
     def added_to(self, gram: Floats) -> Floats:
         """The band of H = Q + P."""
-        entries = [penalty_entries(self.tensor, axis, self.along[axis]) for axis in (0, 1)]
-        width = max(gram.shape[1], *(columns.max(initial=0) + 1 for _, columns, _ in entries))
-        band = np.zeros((self.tensor.size, width))
-        band[:, : gram.shape[1]] = gram
-        for lam, (rows, columns, values) in zip(self.lams, entries, strict=True):
-            band[rows, columns] += lam**2 * values
+        parts = [penalty_diagonals(self.tensor, axis, self.along[axis]) for axis in (0, 1)]
+        missing = max(0, *parts[0], *parts[1]) + 1 - gram.shape[1]
+        band = np.pad(gram, ((0, 0), (0, missing))) if missing > 0 else gram.copy()
+        for lam, diagonals in zip(self.lams, parts, strict=True):
+            for offset, diagonal in diagonals.items():
+                band[:, offset] += lam**2 * diagonal
         return band
 
 

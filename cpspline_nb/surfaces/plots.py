@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #aa59a92b
+# %% ../../nbs/internals/surfaces/plots.ipynb #e186b923
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
         )
 
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #acc36203
+# %% ../../nbs/internals/surfaces/plots.ipynb #34601e30
 # An axis is drawn in knot units if its segments differ by this factor.
 STRONG_GRADING = 30
 # The opacity of what no data support.
@@ -125,16 +125,24 @@ def graded_ticks(side: Side, values: Floats) -> Floats:
     return np.unique(ticks[(side.domain[0] <= ticks) & (ticks <= side.domain[1])])
 
 
+def tick_labels(ticks: Floats) -> list[str]:
+    """The ticks, each with as few digits as place it well between its neighbours."""
+    gaps = np.diff(ticks, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(np.minimum(gaps[:-1], gaps[1:]), np.abs(ticks).max())
+    decimals = 2 - np.floor(np.log10(nearest)).astype(int)
+    return [f"{round(tick, places):.12g}" for tick, places in zip(ticks, decimals, strict=True)]
+
+
 def dress_axis(ax: Axes, side: Side, values: Floats) -> None:
     """Gives one axis its name, and a scale and ticks that suit these values of it."""
     drawn, widths = (ax.xaxis if side.role == "x" else ax.yaxis), side.basis.widths
     if side.axis.kind != "date" and widths.max() > STRONG_GRADING * widths.min():
         set_scale = ax.set_xscale if side.role == "x" else ax.set_yscale
         set_scale("function", functions=(side.knot_map.to_knots, side.knot_map.to_x))
-        drawn.set_ticks(graded_ticks(side, values))
-        drawn.set_major_formatter("{x:g}")
+        ticks = graded_ticks(side, values)
+        drawn.set_ticks(ticks, labels=tick_labels(ticks))
     elif side.axis.kind != "date":
-        drawn.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=not (values % 1).any()))
+        drawn.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=not (values % 1).any()))
         drawn.set_major_formatter(ScalarFormatter(useOffset=False))
     name_axis(drawn, side.axis, side.name)
 
@@ -171,7 +179,7 @@ def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     values = np.clip(values, levels[0], levels[-1])
     mesh = for_drawing(side_x.axis, x), for_drawing(side_y.axis, y)
     if hull and not state.hull:
-        ax.contourf(*mesh, values, levels, alpha=FADED, **colours)
+        ax.contourf(*mesh, values, levels, alpha=FADED, antialiased=False, **colours)
     filled = ax.contourf(*mesh, values, levels, **colours)
     if hull:
         along_x = ax.convert_xunits(for_drawing(side_x.axis, edge_x))

@@ -99,22 +99,24 @@ def surface_segments(
     return along_x, given[1] or min(int(wanted[1]), MOST_PATCHES // along_x)
 
 
-# %% ../../nbs/internals/surfaces/segments.ipynb #ff5ad290
+# %% ../../nbs/internals/surfaces/segments.ipynb #c37f2b4f
+# A basis is too coarse if it misses a pattern with this share of the variance of z.
+COARSE_SHARE = 0.05
+
+
 def missed_pattern(data: SurfaceData, residuals: Floats, z: Floats) -> float:
     """The least share of the variance of z that residuals have in common with their neighbours."""
     rows = shown_rows(len(z))
     # Ranks, so that neighbours do not depend on units or on uneven spacing. Replicates are pooled.
-    ranks = np.column_stack(
-        [np.unique(along.x[rows], return_inverse=True)[1] for along in data.along]
-    )
-    sites, site = np.unique(ranks / np.maximum(ranks.max(axis=0), 1), axis=0, return_inverse=True)
-    site = site.ravel()  # NumPy 2.0.0 gives a column
+    x, y = (np.unique(along.x[rows], return_inverse=True)[1] for along in data.along)
+    places, site = np.unique(x / max(x.max(), 1) + 1j * y / max(y.max(), 1), return_inverse=True)
+    sites = np.column_stack([places.real, places.imag])
     weights = data.weights[rows] / data.weights[rows].mean()
     variance = weights @ (z[rows] - np.average(z[rows], weights=weights)) ** 2
     if len(sites) < 2 or variance < 1e-12 * len(site):
         return 0.0
     pooled = np.bincount(site, weights * residuals[rows]) / np.sqrt(np.bincount(site, weights))
-    products = pooled * pooled[KDTree(sites).query(sites, k=[2])[1][:, 0]]
+    products = pooled * pooled[KDTree(sites, balanced_tree=False).query(sites, k=[2])[1][:, 0]]
     return float((products.sum() - 3 * np.linalg.norm(products)) / variance)
 
 
@@ -122,7 +124,9 @@ def warn_if_pattern_left(
     data: SurfaceData, residuals: Floats, z: Floats, segments: tuple[int, int]
 ) -> None:
     """Warns if the free fit cannot follow a plain pattern in z."""
-    if (share := missed_pattern(data, residuals, z)) > 0.05:
+    if np.mean(residuals**2) < COARSE_SHARE * np.var(z):  # then no pattern in them holds that much
+        return
+    if (share := missed_pattern(data, residuals, z)) > COARSE_SHARE:
         warn(
             f"segments={segments} is too coarse: a pattern with at least {share:.0%} of the"
             " variance of z is left in the residuals. Raise segments.",
