@@ -250,6 +250,7 @@ def test_doses_need_no_logarithms(stated):
     )
     assert np.abs(surface(between[:, None], between) - alive(between[:, None], between)).max() < 8
     assert_array_equal(surface.plot().get_xticks(), doses)
+    assert "constraints" not in surface.check().findings
 
 
 def test_the_safeguard_calms_a_fit_that_chases_points():

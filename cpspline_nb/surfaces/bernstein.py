@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/03_bernstein.ipynb #164186d3
+# %% ../../nbs/chapters/09_surfaces/03_bernstein.ipynb #d6d9e952
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

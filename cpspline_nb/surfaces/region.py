@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/chapters/09_surfaces/05_region.ipynb #5e3d1211
+# %% ../../nbs/chapters/09_surfaces/05_region.ipynb #56cab1d1
 import math
 from collections.abc import Sequence
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Surface"]
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #dfe904ab
+# %% ../../nbs/internals/surfaces/surface.ipynb #be3201b3
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -98,7 +98,7 @@ def limits_of(side: Side, ends: Any) -> tuple[float, float]:
     return start, stop
 
 
-# %% ../../nbs/internals/surfaces/surface.ipynb #9a83d600
+# %% ../../nbs/internals/surfaces/surface.ipynb #c35f7241
 class Surface(Result):
     """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
 
@@ -270,9 +270,11 @@ class Surface(Result):
             """The conflict with the degrees of freedom that it takes, which are slow to count."""
             if conflict.rise < 1:
                 return conflict
-            return replace(
-                conflict, taken=max(surface_edf(state.posterior, (), NO_CUTS) - self.edf, 0)
-            )
+            free = surface_edf(state.posterior, (), NO_CUTS)
+            # A small table may leave the residuals hardly any freedom to show the noise.
+            is_estimated = conflict.freedom <= state.source.count
+            spare = max(state.source.count - free, 1) if is_estimated else conflict.freedom
+            return replace(conflict, taken=max(free - self.edf, 0), freedom=spare)
 
         return Examination(
             family=state.model,
