@@ -1,6 +1,4 @@
-"""Surfaces agree with independent solvers, obey their constraints everywhere, and refuse bad input
-clearly.
-"""
+"""Surfaces agree with independent solvers, obey their constraints, and refuse bad input clearly."""
 
 import doctest
 import json
@@ -54,10 +52,10 @@ def test_the_free_surface_of_cpsplines():
     assert violation_on_grid(spline, stated_checks(lower=0)) > 0.05
 
 
-def assert_matches_cvxpy(surface, points, checks, **model):
+def assert_matches_cvxpy(surface, points, checks, refinements=6, **model):
     """CVXPY's cuts ask a little less than the constraints do, so its objective is a floor."""
     theirs, floor = by_cvxpy(
-        points, surface.spline, surface.lam, checks, 25, refinements=6, **model
+        points, surface.spline, surface.lam, checks, 25, refinements=refinements, **model
     )
     assert surface.certificate.holds and surface.certificate.gap <= 1e-4
     assert -1e-7 < surface.objective / floor - 1 < surface.certificate.gap + 3e-5
@@ -133,7 +131,7 @@ def test_chosen_knots_against_cvxpy():
     stated, z = {"lower": 0, "shape": {"x": "increasing"}}, corner_step(X, Y) + Z - two_bumps(X, Y)
     surface = fit_surface(SKEWED, Y, z, segments=5, **stated)
     assert "knots that follow the values of x" in repr(surface) and surface.verify()
-    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated))
+    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated), refinements=10)
     again = fit_surface(SKEWED, Y, z, lam=surface.lam, segments=surface.segments, **stated)
     assert_allclose(again(SKEWED, Y), surface(SKEWED, Y), atol=1e-3)
     for settings in ({"lam": "reml"}, {"lam": 1.0}, {"knots": "equal"}):
@@ -221,7 +219,7 @@ def test_outside_the_hull_is_outside_the_domain(tmp_path):
 
 
 def test_a_pump_needs_only_its_hull():
-    """A pump has no readings at a high flow and a low speed, where its pressure would be negative."""
+    """At a high flow and a low speed there are no readings, and the pressure would be negative."""
     rpm = np.repeat([2000.0, 2500, 3000, 3500, 4000], 12)
     flow = rpm / 10 * np.tile(np.linspace(0, 1, 12), 5)
     kpa = 1e-5 * rpm**2 * (1 - 0.7 * (10 * flow / rpm) ** 4)

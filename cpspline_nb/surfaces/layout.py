@@ -137,7 +137,7 @@ class AxisSetup:
         return data, length / np.ptp(data.extent)
 
 
-# %% ../../nbs/internals/surfaces/layout.ipynb #eb0133c9
+# %% ../../nbs/internals/surfaces/layout.ipynb #7fdad3a9
 # No chosen segment is under this share of the domain, so that its knots stay well apart.
 SHORTEST_SEGMENT = 1e-11
 # The grading of an axis is judged on this many segments, before their number is known.
@@ -188,7 +188,11 @@ def lay_out(data: SurfaceData, options: SurfaceOptions) -> tuple[SurfaceData, li
             setup.order if setup.given is None else divided_differences(side.basis, setup.order)
             for setup, side in zip(axes, sides, strict=True)
         )
-        names = [side.name for side in itertools.compress(sides, graded)]
+        names = [
+            side.name
+            for side in itertools.compress(sides, graded)
+            if isinstance(side.basis, UnequalBasis)
+        ]
         return SurfaceLayout(sides, (order_x, order_y), tuple(names))
 
     layouts = [layout(segments_on(x.given, y.given), (False, False))]

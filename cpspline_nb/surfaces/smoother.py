@@ -21,7 +21,7 @@ from cpspline_nb.surfaces.penalty import SurfaceProblem, TensorPenalty
 from cpspline_nb.surfaces.smoothing import GivenLams, choose_penalty
 from cpspline_nb.surfaces.solve import SurfaceSolver
 
-# %% ../../nbs/internals/surfaces/smoother.ipynb #83fc4b01
+# %% ../../nbs/internals/surfaces/smoother.ipynb #78ae4ed8
 # A surface is promised to be within this share of the optimum.
 SURFACE_GAP = 1e-4
 
@@ -61,9 +61,8 @@ class SurfaceSmoother(Smoother):
     def solve(self, problem: SurfaceProblem, objective: float | None = None) -> SolvedSurface:
         """One call to the solver, which is asked for more if it serves as one step of several."""
         gap = self.aimed_gap
-        if (
-            objective
-        ):  # the solver's gap is a share of the problem's own objective, if that is larger
+        # The solver's gap is a share of the problem's own objective, if that is larger.
+        if objective:
             gap *= objective / max(objective, problem.objective(problem.free)) / 4
         found = self.solver.solve(
             problem, gap, objective or gap_denominator(0, problem.normal.weight)
@@ -94,9 +93,7 @@ class SurfaceSmoother(Smoother):
         return replace(self, tensor_penalty=chosen, is_tuned=True)
 
     def has_settled(self, previous: Self, model: WorkingModel, tolerance: float) -> bool:
-        """Whether the lambdas moved by at most one step of their search, and the fit
-        hardly at all.
-        """
+        """Whether the lambdas moved by at most one step of their search, and the fit hardly."""
         lams, before = self.tensor_penalty.lams, previous.tensor_penalty.lams
         if model.coef is None or not np.allclose(lams, before, rtol=0.2, atol=0):
             return False

@@ -21,7 +21,7 @@ from cpspline_nb.surfaces.penalty import SurfaceProblem
 from cpspline_nb.surfaces.tensor import TensorBasis, knots_of
 
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #3d54687e
+# %% ../../nbs/internals/surfaces/solve.ipynb #8e32d808
 def vanishing_order(conditions: Sequence[SurfaceCondition], axis: int) -> int | None:
     """The lowest derivative along this axis that opposite shapes force to zero, if any."""
     stated = {(condition.nu[axis], condition.sign) for condition in conditions}
@@ -34,10 +34,10 @@ def polynomial_axis(basis: Basis, order: int | None) -> tuple[Basis, Floats]:
         return basis, np.eye(basis.size)
     if order == 1:
         return Basis(1, 0), np.ones((basis.size, 1))
-    # These are the coefficients of the line from 0 to 1: the means of the inner knots.
-    places = np.convolve(knots_of(basis)[1:-1], np.ones(basis.degree), "valid") / basis.degree
-    start, stop = knots_of(basis)[[basis.degree, basis.size]]
-    places = (places - start) / (stop - start)
+    # The coefficients of a line are its values at the means of each B-spline's inner knots.
+    knots = knots_of(basis)
+    means = sliding_window_view(knots[1:-1], basis.degree).mean(axis=1)
+    places = (means - knots[basis.degree]) / (knots[basis.size] - knots[basis.degree])
     return Basis(1, 1), np.column_stack([1 - places, places])
 
 
