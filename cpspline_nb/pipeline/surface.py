@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #6af55ae5
+# %% ../../nbs/internals/pipeline/surface.ipynb #ac91d041
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,7 +31,7 @@ from cpspline_nb.selection.safeguard import steadiest
 from cpspline_nb.surfaces.bands import SurfacePosterior, cautious_lams
 from cpspline_nb.surfaces.certificate import certify_surface, inside_bounds
 from cpspline_nb.surfaces.data import SurfaceData
-from cpspline_nb.surfaces.hull import Hull, Outline, hull_of
+from cpspline_nb.surfaces.hull import Hull, hull_of
 from cpspline_nb.surfaces.layout import SurfaceLayout, lay_out
 from cpspline_nb.surfaces.options import SurfaceOptions
 from cpspline_nb.surfaces.penalty import TensorPenalty
@@ -199,7 +199,7 @@ def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
     warn_if_unproven("surface", proof, proof.gap, SURFACE_GAP, remedy, where)
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #deef2a3f
+# %% ../../nbs/internals/pipeline/surface.ipynb #11e321f2
 # The empty part bends the fit if it costs this many variances of the noise.
 BENDING_COST = 10.0
 # It must also move a fitted value by this share of the range of z.
@@ -220,14 +220,18 @@ def fit_on_hull(
     ):
         return None
     try:
-        tensor = tensor_of(prepared.sides, hull_of(x.x, y.x))
+        hull = hull_of(x.x, y.x)
     except InputError:  # the points lie on one line
         return None
-    is_outside = ~cast(Outline, tensor.outline).contains(exchange.cuts.places(tensor)[1])
-    rows = exchange.cuts[is_outside].inequalities(tensor, exchange.conditions)[0]
+    outline = hull.outline(prepared.sides[0].breakpoints, prepared.sides[1].breakpoints)
+    is_outside = ~outline.contains(exchange.cuts.places(prepared.tensor)[1])
+    if not is_outside.any():
+        return None
+    rows = exchange.cuts[is_outside].inequalities(prepared.tensor, exchange.conditions)[0]
     force = rows.T @ exchange.multipliers[is_outside]
     if force @ solve_factored(problem.factor, force) < BENDING_COST * variance:
         return None
+    tensor = tensor_of(prepared.sides, hull)
     confined = replace(
         smoother,
         solver=SurfaceSolver(tensor, exchange.conditions),

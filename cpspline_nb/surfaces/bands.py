@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/bands.ipynb #74c08f4b
+# %% ../../nbs/internals/surfaces/bands.ipynb #5eb7d50a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,10 +24,10 @@ from cpspline_nb.surfaces.interior import RIDGE, PatchRows
 from cpspline_nb.surfaces.penalty import TensorPenalty
 from cpspline_nb.surfaces.smoothing import PLATEAU_WALK, surface_reml
 from cpspline_nb.surfaces.solve import vanishing_order
-from cpspline_nb.surfaces.tensor import TensorBasis
+from cpspline_nb.surfaces.tensor import ScatteredDesign, TensorBasis
 
 
-# %% ../../nbs/internals/surfaces/bands.ipynb #042b97ca
+# %% ../../nbs/internals/surfaces/bands.ipynb #2ebb07cb
 @dataclass(frozen=True)
 class SurfacePosterior:
     """What a band needs of the data, in the solver's units."""
@@ -64,10 +64,6 @@ def trace_with(folded: Floats, gram: Floats) -> float:
     return float(np.sum(folded[:, : gram.shape[1]] * gram))
 
 
-# The variances of this many points are computed together, which limits the memory.
-POINTS_AT_ONCE = 2000
-
-
 def basis_rows(tensor: TensorBasis, places: Floats) -> sparse.csr_array:
     """The rows of B at places in knot units."""
     cuts = cuts_at(tensor, np.zeros(len(places), np.intp), places)
@@ -82,15 +78,6 @@ def places_within(tensor: TensorBasis, outline: Outline | None) -> Floats:
         return places
     edges = np.column_stack([np.tile(outline.breaks, 2), np.append(outline.lower, outline.upper)])
     return np.vstack([places[outline.contains(places)], edges])
-
-
-def variances_at(tensor: TensorBasis, folded: Floats, places: Floats) -> Floats:
-    """The diagonal of B H^-1 B' at places in knot units, from `folded_inverse`."""
-    variances = [
-        PatchRows(tensor, basis_rows(tensor, chunk), folded.shape[1]).quadratic_forms(folded)
-        for chunk in np.array_split(places, len(places) // POINTS_AT_ONCE + 1)
-    ]
-    return np.maximum(np.hstack(variances), 0)
 
 
 class SurfaceError:
@@ -108,7 +95,8 @@ class SurfaceError:
 
     def __call__(self, places: Floats) -> Floats:
         """The standard error at each row (u_x, u_y)."""
-        return np.sqrt(self.estimate.variance * variances_at(self.tensor, self.covariance, places))
+        design = ScatteredDesign(self.tensor, places[:, 0], places[:, 1])
+        return np.sqrt(self.estimate.variance * design.variances(self.covariance))
 
 
 # %% ../../nbs/internals/surfaces/bands.ipynb #475c2674

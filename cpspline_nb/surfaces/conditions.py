@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/conditions.ipynb #c184905a
+# %% ../../nbs/internals/surfaces/conditions.ipynb #6025fe4d
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/exchange.ipynb #cec3ac38
+# %% ../../nbs/internals/surfaces/exchange.ipynb #4352c36a
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from cpspline_nb.display.progress import SOLVING, report_step
@@ -105,7 +104,7 @@ class DualBound:
         return cost / (slope + math.sqrt(cost * self.objective.rise(direction)) + cost)
 
 
-# %% ../../nbs/internals/surfaces/exchange.ipynb #97dddff9
+# %% ../../nbs/internals/surfaces/exchange.ipynb #65fc209f
 # A shape that is missed by less than this share of the range of z is left alone.
 SHAPE_ROUNDING = 1e-11
 # A repair goes this many times as far as it must, so that its proof is quick.
@@ -126,13 +125,8 @@ class Repair:
 
 def local_lift(tensor: TensorBasis, depth: Floats) -> Floats:
     """The coefficients of a spline that is at least `depth` on each patch."""
-    x, y = tensor.axes
-    padded = np.pad(
-        depth.reshape(x.segments, y.segments), ((x.degree, x.degree), (y.degree, y.degree))
-    )
-    deepest = sliding_window_view(padded, (x.degree + 1, y.degree + 1)).max(axis=(2, 3))
     lift = np.zeros(tensor.size)
-    np.maximum.at(lift, tensor.index.ravel(), deepest.ravel())
+    np.maximum.at(lift, tensor.windows.ravel(), np.repeat(depth, tensor.windows.shape[1]))
     return lift
 
 

@@ -17,7 +17,7 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 
 
-# %% ../../nbs/internals/surfaces/hull.ipynb #f25dc316
+# %% ../../nbs/internals/surfaces/hull.ipynb #1e3475fb
 class Trapezoids(NamedTuple):
     """Parts of patches, one in each column, in the coordinates t of the patch."""
 
@@ -29,7 +29,13 @@ class Trapezoids(NamedTuple):
 
     def select(self, which: Ints) -> "Trapezoids":
         """The trapezoids with these indices."""
-        return self._make(part[..., which] for part in self)
+        return Trapezoids(
+            row=self.row[which],
+            column=self.column[which],
+            sides=self.sides[:, which],
+            bottom=self.bottom[:, which],
+            top=self.top[:, which],
+        )
 
     def at(self, across: Floats | float, up: Floats | float) -> tuple[Floats, Floats]:
         """t_x and t_y, these shares of the way across each trapezoid and up it."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/interior.ipynb #9a168626
+# %% ../../nbs/internals/surfaces/interior.ipynb #fcfe1f69
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -54,7 +54,7 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
     )
 
 
-# %% ../../nbs/internals/surfaces/interior.ipynb #8e842748
+# %% ../../nbs/internals/surfaces/interior.ipynb #330d449a
 class PatchRows(Rows):
     """A sparse matrix C, each of whose rows holds the window of one patch.
 
@@ -64,7 +64,7 @@ class PatchRows(Rows):
     def __init__(self, tensor: TensorBasis, rows: sparse.csr_array, diagonals: int) -> None:
         width, count = tensor.windows.shape[1], rows.shape[0]
         entries, columns = rows.data.reshape(count, width), rows.indices.reshape(count, width)
-        _, first, self.patch = np.unique(columns[:, 0], return_index=True, return_inverse=True)
+        _, first, patch = np.unique(columns[:, 0], return_index=True, return_inverse=True)
         j, k = window_pairs(width)
         one, other = columns[first].take(j, axis=1), columns[first].take(k, axis=1)
         self.places = np.minimum(one, other) * diagonals + np.abs(one - other)
@@ -72,7 +72,7 @@ class PatchRows(Rows):
         self.products *= entries.take(k, axis=1)
         self.matrix = rows
         self.by_patch = sparse.csc_array(
-            (np.ones(count), self.patch, np.arange(count + 1)), (len(first), count)
+            (np.ones(count), patch, np.arange(count + 1)), (len(first), count)
         )
 
     def add_gram(self, band: Floats, weights: Floats) -> Floats:
@@ -80,10 +80,6 @@ class PatchRows(Rows):
         self.by_patch.data[:] = weights
         sums = np.bincount(self.places.ravel(), (self.by_patch @ self.products).ravel(), band.size)
         return band + sums.reshape(band.shape)
-
-    def quadratic_forms(self, folded: Floats) -> Floats:
-        """The diagonal of C V C', from the band of V with all but its diagonal doubled."""
-        return np.vecdot(self.products, folded.ravel()[self.places][self.patch])
 
 
 # %% ../../nbs/internals/surfaces/interior.ipynb #138eaacd

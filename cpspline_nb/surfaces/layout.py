@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/layout.ipynb #d58e4a57
+# %% ../../nbs/internals/surfaces/layout.ipynb #23be53eb
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,7 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.units import equal_knot_map
 from cpspline_nb.selection.knots import breakpoints_along
-from cpspline_nb.selection.unequal import divided_differences
+from cpspline_nb.selection.unequal import UnequalBasis, divided_differences
 from cpspline_nb.surfaces.data import SurfaceData, require_spread
 from cpspline_nb.surfaces.options import MOST_ALONG, SurfaceOptions, require_few_patches
 from cpspline_nb.surfaces.penalty import Orders

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/safeguard.ipynb #ed04e707
+# %% ../../nbs/internals/surfaces/safeguard.ipynb #fc93530b
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -25,14 +25,14 @@ from cpspline_nb.selection.safeguard import (
     errors_of,
     pooled_copies,
 )
-from cpspline_nb.surfaces.bands import folded_inverse, places_within, variances_at
+from cpspline_nb.surfaces.bands import folded_inverse, places_within
 from cpspline_nb.surfaces.hull import hull_of
 from cpspline_nb.surfaces.penalty import SurfaceProblem, TensorPenalty
 from cpspline_nb.surfaces.smoothing import lam_limits
 from cpspline_nb.surfaces.state import Side
 from cpspline_nb.surfaces.tensor import ScatteredDesign
 
-# %% ../../nbs/internals/surfaces/safeguard.ipynb #bb59b51f
+# %% ../../nbs/internals/surfaces/safeguard.ipynb #c37fd2e0
 # Each rung of the ladder multiplies both lambdas by this factor.
 RUNG_FACTOR = math.sqrt(10)
 # The left-out error of a fit that swings inside the hull is counted this many times.
@@ -74,20 +74,24 @@ class LeftOutPoints:
         if beyond.max() <= 0:
             return False
         variance = problem.objective(problem.free) / problem.normal.count
-        errors = np.sqrt(variance * variances_at(tensor, inverse, places[beyond > 0]))
+        errors = np.sqrt(
+            variance * ScatteredDesign(tensor, *places[beyond > 0].T).variances(inverse)
+        )
         return bool((beyond[beyond > 0] < SUPPORTED_ERRORS * errors).any())
 
     def ladder(
         self, sides: Sequence[Side], normal: Normal, penalty: TensorPenalty
     ) -> Iterator[tuple[float, Errors]]:
         """The factors 1, 3.2, 10, ... on the lambdas, each with the errors of its free fit."""
-        places = np.column_stack([sides[0].in_knots(self.x), sides[1].in_knots(self.y)])
-        design, factor = ScatteredDesign(penalty.tensor, *places.T), 1.0
+        design = ScatteredDesign(
+            penalty.tensor, sides[0].in_knots(self.x), sides[1].in_knots(self.y)
+        )
+        factor = 1.0
         with suppress(NotDefinite):
             while True:
                 problem = SurfaceProblem(normal, stiffened(normal, penalty, factor))
                 inverse = folded_inverse(problem.hessian)
-                leverages = self.weights * variances_at(penalty.tensor, inverse, places)
+                leverages = self.weights * design.variances(inverse)
                 errors = errors_of(self.z - design.times(problem.free), leverages, self.weights)
                 if self.swings(sides, problem, inverse):
                     errors = errors._replace(left_out=SWING_HANDICAP * errors.left_out)

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/smoothing.ipynb #f05c3988
+# %% ../../nbs/internals/surfaces/smoothing.ipynb #6bc17177
 import itertools
 import math
+import operator
 from functools import cache
 
 import numpy as np
@@ -21,20 +22,20 @@ from cpspline_nb.pspline.penalty import Order, as_penalty
 from cpspline_nb.surfaces.penalty import Orders, TensorPenalty, axis_penalty
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-# %% ../../nbs/internals/surfaces/smoothing.ipynb #8734f475
+# %% ../../nbs/internals/surfaces/smoothing.ipynb #2c21414b
 # A pivot of H under this share of its diagonal entry is mostly rounding error.
 LEAST_PIVOT = 1e-12
 
 
-def surface_reml(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance = ANY_NOISE) -> float:
-    """Minus twice the restricted log likelihood, or infinity if H is singular in floating point."""
+def reml_parts(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance) -> tuple[float, float]:
+    """The part of the score that grows with either lambda, and the part that falls."""
     hessian = penalty.added_to(normal.gram)
     try:
         factor = cholesky(hessian)
     except NotDefinite:
-        return math.inf
+        return math.inf, math.inf
     if (factor[:, 0] ** 2 < LEAST_PIVOT * hessian[:, 0]).any():
-        return math.inf
+        return math.inf, math.inf
     coef = solve_factored(factor, normal.rhs)
     rounding = 1e-13 * normal.square + 1e-300
     objective = normal.misfit(coef) + penalty(coef) + rounding
@@ -42,10 +43,15 @@ def surface_reml(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance = 
     spectrum = np.add.outer(lam_x**2 * x.spectrum, lam_y**2 * y.spectrum)
     spare = max(normal.count - penalty.nullity, 1)
     determinants = 2 * np.log(factor[:, 0]).sum() - np.log(spectrum[spectrum > 0]).sum()
-    return float(noise.score(objective, spare) + determinants)
+    return float(noise.score(objective, spare)), float(determinants)
 
 
-# %% ../../nbs/internals/surfaces/smoothing.ipynb #dfd8c3a8
+def surface_reml(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance = ANY_NOISE) -> float:
+    """Minus twice the restricted log likelihood, or infinity if H is singular in floating point."""
+    return sum(reml_parts(normal, penalty, noise))
+
+
+# %% ../../nbs/internals/surfaces/smoothing.ipynb #e345b2f7
 def lam_limits(normal: Normal, tensor: TensorBasis, order: Order, axis: int) -> tuple[float, float]:
     """From hardly any smoothing along an axis to a polynomial, or to the most that doubles bear."""
     along = axis_penalty(tensor.axes[axis], order, tensor.periodic[axis])
@@ -89,8 +95,25 @@ def choose_penalty(
         return TensorPenalty(tensor, orders, (lam_x, lam_y))
 
     @cache
+    def parts(logs: tuple[float, ...]) -> tuple[float, float]:
+        return reml_parts(normal, penalty_at(logs), noise)
+
     def score(logs: tuple[float, ...]) -> float:
-        return surface_reml(normal, penalty_at(logs), noise) - SMOOTHNESS_BONUS * sum(logs)
+        return sum(parts(logs)) - SMOOTHNESS_BONUS * sum(logs)
+
+    def best_of(scan: list[tuple[float, ...]]) -> tuple[float, ...]:
+        # The stiffest point has the least determinants, and a stiffer point the larger misfit.
+        best, least, hopeless = scan[0], parts(scan[-1])[1], list[tuple[float, ...]]()
+        for logs in scan:
+            if not any(all(map(operator.le, other, logs)) for other in hopeless):
+                best = min(best, logs, key=score)
+                if (
+                    score(best)
+                    < parts(logs)[0] + least - SMOOTHNESS_BONUS * sum(scan[-1])
+                    < math.inf
+                ):
+                    hopeless.append(logs)
+        return best
 
     def within_limits(logs: Floats) -> tuple[float, ...]:
         # Rounded, so that a point is found again in the cache.
@@ -100,7 +123,7 @@ def choose_penalty(
         return penalty_at(())
     if near is None:
         scan = itertools.product(*(np.linspace(least, most, SCAN_POINTS) for least, most in limits))
-        best = min((within_limits(np.array(logs)) for logs in scan), key=score)
+        best = best_of([within_limits(np.array(logs)) for logs in scan])
         step = 16 * FINEST_STEP
     else:
         best, step = within_limits(np.log([near[axis] for axis in chosen])), 4 * FINEST_STEP

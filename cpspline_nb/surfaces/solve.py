@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/solve.ipynb #7792c56b
+# %% ../../nbs/internals/surfaces/solve.ipynb #e6764134
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from cpspline_nb.pspline.banded import cholesky, solve_factored, to_sparse

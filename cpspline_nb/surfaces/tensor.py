@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/tensor.ipynb #4335f72d
+# %% ../../nbs/internals/surfaces/tensor.ipynb #f28386d4
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -192,7 +192,7 @@ class TensorDesign(Design, ABC):
         return band.reshape(tensor.size, -1).astype(float, copy=False)
 
 
-# %% ../../nbs/internals/surfaces/tensor.ipynb #51b986c2
+# %% ../../nbs/internals/surfaces/tensor.ipynb #61020ad9
 class ScatteredDesign(TensorDesign):
     """Points anywhere."""
 
@@ -219,9 +219,16 @@ class ScatteredDesign(TensorDesign):
             ).reshape(x.segments, -1)
         return sums.reshape(x.segments * len(in_x), -1)
 
-    def from_terms(self, local: Floats) -> Floats:
+    def variances(self, folded: Floats) -> Floats:
+        """The diagonal of B V B', from the band of V with all but its diagonal doubled."""
+        (x, y), (kept, places) = self.tensor.axes, self.tensor.overlaps
+        products = np.zeros((product_map(x).shape[0], product_map(y).shape[0]))
+        products.put(kept, folded[:, : self.tensor.diagonals].take(places))
+        return np.maximum(self.from_terms(product_map(x).T @ products @ product_map(y), power=2), 0)
+
+    def from_terms(self, local: Floats, power: int = 1) -> Floats:
         """Each point reads the coefficients of its own patch."""
-        (in_x, in_y), values = self.terms_of(1), np.zeros(len(self.patch))
+        (in_x, in_y), values = self.terms_of(power), np.zeros(len(self.patch))
         for r, c in itertools.product(range(len(in_x)), range(len(in_y))):
             values += local[r :: len(in_x), c :: len(in_y)].ravel()[self.patch] * in_x[r] * in_y[c]
         return values
