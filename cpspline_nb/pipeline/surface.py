@@ -264,9 +264,11 @@ def warn_if_bent(prepared: PreparedSurface, smoother: SurfaceSmoother, estimate:
         )
 
 
-# %% ../../nbs/internals/pipeline/surface.ipynb #1107cc3b
+# %% ../../nbs/internals/pipeline/surface.ipynb #bd5cf1a8
 def warn_if_unresolved(prepared: PreparedSurface, estimate: Estimate) -> None:
     """Warns if the knots are too few for what the data show."""
+    if prepared.options.family.tau:  # its scores are only signs, which say nothing of size
+        return
     residuals = prepared.tuned[0].scores(estimate.problem.free) / prepared.points.weights
     segments = prepared.tensor.x.segments, prepared.tensor.y.segments
     warn_if_pattern_left(prepared.data, residuals, prepared.normalised(prepared.data.z), segments)
