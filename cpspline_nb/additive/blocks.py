@@ -19,7 +19,7 @@ from cpspline_nb.additive.joint import Part, parts_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 
-# %% ../../nbs/internals/additive/blocks.ipynb #d0c99dd5
+# %% ../../nbs/internals/additive/blocks.ipynb #2e7f33c9
 TREND, ALONG, MISSING = 0, (1, 2), 3
 BLOCKS_IN_TERM = 4
 
@@ -56,7 +56,7 @@ def ties_of(term: Term) -> Floats:
     for other in others:
         joined = null_space(ties).T if len(ties) else np.eye(first.basis.size)
         ties = np.vstack([np.kron(ties, np.eye(other.basis.size)), np.kron(joined, other.ties)])
-    return np.hstack([ties, np.zeros((len(ties), int(term.has_missing)))])
+    return np.pad(ties, ((0, 0), (0, 1))) if term.has_missing else ties
 
 
 # Each coefficient counts as this share of the data, so that a trend is defined even where the two
@@ -115,7 +115,7 @@ def coordinates_of(term: Term, gram: Floats) -> Coordinates:
     )
 
 
-# %% ../../nbs/internals/additive/blocks.ipynb #759beb8a
+# %% ../../nbs/internals/additive/blocks.ipynb #18b60869
 def symmetric(matrix: Floats) -> Floats:
     """The symmetric matrix with this one's lower triangle."""
     return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
@@ -187,18 +187,13 @@ class Blocks:
         `inverse` is that of H, whose diagonal holds the `ridge`.
         """
         own, span = self.of[part.term], self.spans[self.parts.index(part)]
-        mine, spline = (
-            np.arange(span.start, span.stop - part.term.has_missing),
-            part.term.spline_size,
-        )
-        holders = self.to_coef[list({0, part.holder})].sum(axis=0)
-        constant = holders + own.spline_mean @ self.to_coef[part.spline]
-        across = constant @ inverse
-        covariance = np.block(
-            [[across @ constant, across[mine]], [across[mine, None], inverse[np.ix_(mine, mine)]]]
-        )
-        precision = np.linalg.inv(covariance) - np.diag(np.append(0, ridge[mine]))
-        rows = np.vstack([own.spline_mean, own.penalised[: len(mine), :spline]])
+        mine, spline = slice(span.start, span.stop - part.term.has_missing), part.term.spline_size
+        # These rows give the part's constant, and then its coordinates.
+        picks = np.eye(1 + mine.stop - mine.start, len(inverse), mine.start - 1)
+        picks[0] = self.to_coef[list({0, part.holder})].sum(axis=0)
+        picks[0] += own.spline_mean @ self.to_coef[part.spline]
+        precision = np.linalg.inv(picks @ inverse @ picks.T) - np.diag(np.append(0, ridge[mine]))
+        rows = np.vstack([own.spline_mean, own.penalised[: len(picks) - 1, :spline]])
         ties = own.ties[:, :spline]
         return symmetric(rows.T @ precision @ rows + TIE_WEIGHT * self.weight * ties.T @ ties)
 

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/constraints.ipynb #d118b859
+# %% ../../nbs/internals/additive/constraints.ipynb #86e8775c
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ from cpspline_nb.surfaces.conditions import SurfaceCondition
 from cpspline_nb.surfaces.verify import condition_holds
 
 
-# %% ../../nbs/internals/additive/constraints.ipynb #69efb44c
+# %% ../../nbs/internals/additive/constraints.ipynb #c1d10661
 def shape_conditions(margin: Margin) -> list[Condition]:
     """The shapes along a margin, in knot units, with a direction before a bend."""
     conditions = [
@@ -58,6 +59,11 @@ class CurveConstraints:
     def __init__(self, margin: Margin) -> None:
         self.margin, self.shapes = margin, shape_conditions(margin)
 
+    @cached_property
+    def stated(self) -> Pieces:
+        """The shapes as they were stated."""
+        return to_pieces(self.margin.basis, self.shapes)
+
     def pieces(self, sign: int) -> list[Pieces]:
         """The pieces that the solver starts with."""
         basis, conditions = self.margin.basis, self.shapes
@@ -70,7 +76,9 @@ class CurveConstraints:
             slope, bend = conditions
             end = slope.start if slope.sign == bend.sign else slope.stop
             conditions = [replace(slope, start=end, stop=end), bend]
-        return [to_pieces(basis, conditions)] if conditions else []
+        else:
+            return [self.stated]
+        return [to_pieces(basis, conditions)]
 
     def cuts(self, coef: Floats, sign: int, floor: float) -> list[Pieces]:
         """More pieces, where these coefficients slip between the earlier ones."""
@@ -82,12 +90,11 @@ class CurveConstraints:
 
     def inside(self, coef: Floats, scale: float) -> Floats:
         """Nearby coefficients that obey the shapes exactly. `scale` is the range of y."""
-        return made_feasible(to_pieces(self.margin.basis, self.shapes), coef, scale)
+        return made_feasible(self.stated, coef, scale)
 
     def certificate(self, coef: Floats, scale: float, gap: float | None) -> Certificate:
         """The certificate of the shapes, with `where` in the numbers of the column."""
-        pieces = to_pieces(self.margin.basis, self.shapes)
-        proof = certify(pieces, coef, gap, tolerance(coef, scale))
+        proof = certify(self.stated, coef, gap, tolerance(coef, scale))
         if proof.where is None:
             return proof
         return replace(proof, where=float(self.margin.layout[1].to_x(proof.where)))
@@ -102,7 +109,7 @@ class CurveConstraints:
         return stays_above(margin.knots.tolist(), coef.tolist(), floor, 0, margin.domain)
 
 
-# %% ../../nbs/internals/additive/constraints.ipynb #dfcea6e3
+# %% ../../nbs/internals/additive/constraints.ipynb #f928d710
 # A control net is wrong by less than this share of the largest coefficient.
 NET_ERROR = 2e-13
 # The least value of a surface is found to this share of its largest coefficient.
@@ -263,6 +270,7 @@ class PairConstraints:
         return self.holds(coef, SurfaceCondition(level=floor))
 
 
+@lru_cache(maxsize=32)
 def constraints_of(term: Term) -> CurveConstraints | PairConstraints:
     """The constraints of any copy of the term."""
     return CurveConstraints(term.margins[0]) if len(term.margins) == 1 else PairConstraints(term)

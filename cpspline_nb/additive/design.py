@@ -85,7 +85,7 @@ class Margin:
         return replace(penalty, weights=weights)
 
 
-# %% ../../nbs/chapters/10_additive/01_design.ipynb #e7db9308
+# %% ../../nbs/chapters/10_additive/01_design.ipynb #0e3c77f9
 @dataclass(frozen=True, eq=False)
 class Term:
     """A spline in one column or two, in a copy for each level of the factor in column `by`.
@@ -104,7 +104,7 @@ class Term:
         """The number of B-splines along each margin."""
         return tuple(margin.basis.size for margin in self.margins)
 
-    @property
+    @cached_property
     def spline_size(self) -> int:
         """The number of coefficients in the table of one copy."""
         return math.prod(self.table_shape)

@@ -20,7 +20,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Design, Normal
 
 
-# %% ../../nbs/internals/additive/matrix.ipynb #b03930bc
+# %% ../../nbs/internals/additive/matrix.ipynb #3bc568e5
 @dataclass(frozen=True)
 class DenseNormal(Normal):
     """Normal equations whose `gram` is the whole matrix Q, since every term meets every other."""
@@ -83,7 +83,7 @@ class JointDesign(Design):
                 self.kept[rows.start] = block
             yield rows, block
 
-    def evaluated(self, coef: Floats, rows: slice) -> Floats:
+    def evaluated(self, coef: Floats, rows: slice = slice(None)) -> Floats:
         """Ba at some rows, without building B."""
         columns = [column[rows] for column in self.columns]
         total = np.full(len(columns[0]), coef[0])
@@ -117,13 +117,16 @@ class JointDesign(Design):
         """Normal equations with Q = B'WB and b = B'v, from one pass that always forms Q afresh."""
         gram, rhs = np.zeros((self.size, self.size)), np.zeros(self.size)
         for rows, block in self.chunks():
-            rhs += values[rows] @ block
-            entries = block.data * np.sqrt(weights[rows]).repeat(self.width)
-            weighted = sparse.csr_array((entries, block.indices, block.indptr), block.shape)
+            roots = np.sqrt(weights[rows])[:, None]
             if self.width >= DENSE_SHARE * self.size:
-                dense = weighted.toarray()
+                dense = block.toarray()
+                rhs += values[rows] @ dense
+                dense *= roots
                 gram += dense.T @ dense
             else:
+                rhs += values[rows] @ block
+                entries = (block.data.reshape(-1, self.width) * roots).ravel()
+                weighted = sparse.csr_array((entries, block.indices, block.indptr), block.shape)
                 gram += (weighted.T @ weighted).toarray()
         return DenseNormal(
             gram=gram, rhs=rhs, square=square, weight=float(weights.sum()), count=self.count

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Additive"]
 
-# %% ../../nbs/internals/additive/model.ipynb #1e79b46c
+# %% ../../nbs/internals/additive/model.ipynb #3df5b354
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +16,7 @@ import numpy as np
 from cpspline_nb.additive.curves import term_results
 from cpspline_nb.additive.fields import MODEL_KIND, MODEL_VERSION, model_fields, read_model
 from cpspline_nb.additive.joint import reach_of
+from cpspline_nb.additive.matrix import JointDesign
 from cpspline_nb.additive.state import (
     AdditiveState,
     FittedTerm,
@@ -232,7 +233,7 @@ class Additive(Result):
         return [HEADINGS, *term_table(self.state)]
 
 
-# %% ../../nbs/internals/additive/model.ipynb #5eabeecd
+# %% ../../nbs/internals/additive/model.ipynb #14b07e04
 def examination_of(state: AdditiveState, notes: Notes) -> Examination:
     """The model beside its data."""
     variables, constraints, complete = [], [], np.ones(len(state.residuals), bool)
@@ -250,12 +251,13 @@ def examination_of(state: AdditiveState, notes: Notes) -> Examination:
     weights, free = (
         None if each is None else each[complete] for each in (notes.weights, notes.free)
     )
+    terms, coef = [fitted.term for fitted in state.terms], state.coef
     return Examination(
         family=state.model,
         response=state.response,
         variables=[each._replace(values=each.values[complete]) for each in variables],
         y=y[complete],
-        spline=lambda columns: summed(state, columns),
+        spline=lambda columns: JointDesign(terms, columns).evaluated(coef),
         free=lambda: free,
         notes=replace(notes, weights=weights),
         constraints=constraints,

@@ -32,7 +32,7 @@ from cpspline_nb.inputs.data import Gathered, gather_columns, missing_rows, weig
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/additive/rows.ipynb #7cc908c8
+# %% ../../nbs/internals/additive/rows.ipynb #4ab597ad
 # The joint problem is dense, so these limits keep a fit from taking hours.
 MAX_TERMS = 100
 MAX_LEVELS = 1_000
@@ -98,13 +98,12 @@ def final_reading(
     predictor: Predictor, values: Floats, request: Request
 ) -> tuple[Predictor, Floats] | None:
     """The column as its kept rows show it to be, or None if it is constant."""
-    is_missing = np.isnan(values)
-    present = values[~is_missing] if is_missing.any() else values
-    if not len(present) or (present.min() == present.max() and not is_missing.any()):
+    if predictor.levels is None and np.fmin.reduce(values) < np.fmax.reduce(values):
+        return predictor, values
+    present = values[~np.isnan(values)]
+    if not len(present) or values.min() == values.max():
         return None
     if predictor.levels is None:
-        if present.min() < present.max():
-            return predictor, values
         # All that one value can say is whether it is there.
         level = as_level(predictor.axis.present(float(present[0])))
         return Predictor(predictor.name, levels=(level,)), values - present[0]

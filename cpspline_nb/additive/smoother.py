@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/smoother.ipynb #dc326ef2
+# %% ../../nbs/internals/additive/smoother.ipynb #6ceeaa0f
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,14 +15,14 @@ import numpy as np
 
 from cpspline_nb.additive.blocks import BLOCKS_IN_TERM, Blocks
 from cpspline_nb.additive.reml import RELUCTANCE, Evidence, choose_penalties, search_limits
-from cpspline_nb.additive.solver import JointProblem, JointSolution, JointSolver, step_inside
+from cpspline_nb.additive.solver import JointProblem, JointSolution, JointSolver
 from cpspline_nb.families.family import Loss
 from cpspline_nb.families.smoother import Smoother, WorkingModel
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 
-# %% ../../nbs/internals/additive/smoother.ipynb #81c2a8c3
+# %% ../../nbs/internals/additive/smoother.ipynb #d3c3941b
 # The rounds end when the free fit moves by less than this, measured in noise variances.
 SETTLED_FALL = 0.05
 
@@ -85,8 +85,9 @@ class JointSmoother(Smoother):
 
     def constant(self, level: float) -> Floats:
         """A constant has every shape, so only the bounds can move it."""
-        flat = np.pad([level], (0, len(self.normal.rhs) - 1))
-        return step_inside(self.solver.parts, self.solver.bounds, flat)
+        bounds, flat = self.solver.bounds, np.zeros(self.solver.size)
+        flat[0] = min(max(level, bounds.get(1, -math.inf)), bounds.get(-1, math.inf))
+        return flat
 
 
 def tuned_smoother(loss: Loss, solver: JointSolver) -> tuple[Loss, JointSmoother]:

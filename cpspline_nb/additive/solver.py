@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/solver.ipynb #2d3158f4
+# %% ../../nbs/internals/additive/solver.ipynb #bed0b80c
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.surfaces.smoother import gap_to_seek
 
 
-# %% ../../nbs/internals/additive/solver.ipynb #ad7a64f5
+# %% ../../nbs/internals/additive/solver.ipynb #952a8b21
 def full_band(matrix: Floats) -> Floats:
     """A lower triangle, as a band of full width."""
     size = len(matrix)
@@ -58,11 +59,16 @@ class JointProblem(Problem):
 
     def __init__(self, normal: Normal, root: Floats) -> None:
         self.basis, self.normal, self.root = Basis(len(normal.rhs), 0), normal, root
-        matrix = normal.gram + root.T @ root
-        self.triangle = dense_cholesky(matrix)
-        self.hessian, self.factor = full_band(matrix), full_band(self.triangle)
+        self.matrix = normal.gram + root.T @ root
+        self.triangle = dense_cholesky(self.matrix)
+        self.factor = full_band(self.triangle)
         rough = self.solve(normal.rhs)
         self.free = rough - self.solve(self.half_gradient(rough))
+
+    @cached_property
+    def hessian(self) -> Floats:  # type: ignore[override]
+        """The band of H, which only the fallback solver reads."""
+        return full_band(self.matrix)
 
     def solve(self, vectors: Floats) -> Floats:
         """The inverse of H times a vector, or times columns."""
@@ -194,7 +200,7 @@ def step_inside(
     return coef
 
 
-# %% ../../nbs/internals/additive/solver.ipynb #6290f7e6
+# %% ../../nbs/internals/additive/solver.ipynb #cffb9009
 # A floor's spring has this share of the stiffness of its part's loosest coefficient. A weaker one
 # takes fewer rounds, but makes the cuts so nearly parallel that DAQP cycles.
 TETHER_SHARE = 1e-2
@@ -362,7 +368,9 @@ class JointSolver:
 
     def edf(self, problem: JointProblem, solution: JointSolution) -> Floats:
         """Each coefficient's share of the degrees of freedom that the active constraints leave."""
-        triangle = block_diag(problem.triangle, np.diag(np.sqrt(self.stiffness(problem))))
+        triangle = problem.triangle
+        if self.bounds:
+            triangle = block_diag(triangle, np.diag(np.sqrt(self.stiffness(problem))))
         whitener = call_lapack(lapack.dtrtri, triangle, lower=1)
         if len(rows := active_rows(solution.pieces, solution.relaxed) @ whitener.T):
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)

@@ -24,7 +24,7 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats, Ints
 
-# %% ../../nbs/internals/additive/table.ipynb #3c22488f
+# %% ../../nbs/internals/additive/table.ipynb #09621d13
 Name = str | int
 
 
@@ -75,9 +75,11 @@ def as_table(X: Any) -> Table:
 
 
 def as_series(values: Any) -> Any:
-    """A column of pandas, polars or Arrow as a narwhals Series, or None if it is anything else."""
+    """A column of pandas, polars or Arrow as a narwhals Series, or None if NumPy will do."""
     if isinstance(values, np.ndarray | list | tuple | range) or np.isscalar(values):
         return None
+    if isinstance(dtype := getattr(values, "dtype", None), np.dtype) and dtype.kind in "fiu":
+        return None  # plain numbers, which NumPy reads as they are
     import narwhals  # it is slow to load, and arrays do not need it
 
     if hasattr(values, "to_pylist") and not hasattr(values, "chunks"):
@@ -87,7 +89,7 @@ def as_series(values: Any) -> Any:
     return series if isinstance(series, narwhals.Series) else None
 
 
-# %% ../../nbs/internals/additive/table.ipynb #e2a88fba
+# %% ../../nbs/internals/additive/table.ipynb #98b843f1
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
     return (
@@ -103,6 +105,8 @@ def as_objects(values: Any) -> NDArray[Any]:
         return np.array(values.tolist(), object) if np.ma.is_masked(values) else values
     if (series := as_series(values)) is not None:
         return np.fromiter(series.to_list(), object, len(series))
+    if isinstance(getattr(values, "dtype", None), np.dtype):
+        return np.asarray(values)
     return np.array(values, object)
 
 

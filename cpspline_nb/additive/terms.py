@@ -157,7 +157,10 @@ def along(smooth: Smooth, name: Any) -> Smooth:
     return Smooth(by=smooth.by, **options)
 
 
-# %% ../../nbs/internals/additive/terms.ipynb #f219d0f6
+# %% ../../nbs/internals/additive/terms.ipynb #0c8638fc
+DIRECTIONS = Smooth("increasing"), Smooth("decreasing")
+
+
 class Request(NamedTuple):
     """What the user asked of one column. A `kind` of None leaves it to the column's type."""
 
@@ -174,7 +177,7 @@ class Request(NamedTuple):
     def is_direction(self) -> bool:
         """Whether it asks for a direction and nothing more, as levels in an order can have."""
         is_plain = self.kind != "linear" and self.pair is None
-        return is_plain and self.smooth in (Smooth("increasing"), Smooth("decreasing"))
+        return is_plain and self.smooth in DIRECTIONS
 
 
 def term_word(given: Any) -> str:

@@ -170,7 +170,7 @@ def certify_model(
     return max(proofs, key=lambda proof: (not proof.holds, proof.violation))
 
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #2653f7b0
+# %% ../../nbs/internals/pipeline/additive.ipynb #0f2e8763
 class SolvedModel(NamedTuple):
     """A constrained optimum in the solver's units, with all that led to it."""
 
@@ -178,12 +178,13 @@ class SolvedModel(NamedTuple):
     smoother: JointSmoother
     estimate: Estimate
     notes: Notes
+    edf: Floats  # of each coefficient
 
 
 def conflict_in(
-    setup: AdditiveSetup, loss: Loss, smoother: JointSmoother, estimate: Estimate
+    setup: AdditiveSetup, loss: Loss, smoother: JointSmoother, estimate: Estimate, left: Floats
 ) -> Conflict | None:
-    """What the constraints cost, at the penalties that were chosen without them."""
+    """What the constraints cost, given the degrees of freedom that they have `left`."""
     evidence, solver, problem, y = (
         smoother.evidence,
         smoother.solver,
@@ -196,7 +197,7 @@ def conflict_in(
     edf, taken = float(evidence.edf().sum()), 0.0
     noise = NoiseEstimate(evidence.variance, freedom=max(len(y) - edf, 1.0))
     if not np.allclose(estimate.coef, problem.free, rtol=0, atol=TOUCHING):
-        taken = edf - float(solver.edf(problem, estimate.solution)[1:].sum())
+        taken = edf - float(left[1:].sum())
     conflict = conflict_of(problem, estimate.coef, loss.grid.design.constant(1.0), noise, taken)
     if shaped:  # the terms without a shape may show much, however flat the others are
         after, before = (
@@ -218,16 +219,19 @@ def solve_setup(setup: AdditiveSetup) -> SolvedModel:
     """Chooses the knots and the penalties, and minimises the loss under the constraints."""
     loss, smoother = select(setup)
     estimate = loss.solved(smoother, smoother.normal)
+    edf = smoother.solver.edf(estimate.problem, estimate.solution)
+    # The check is told of the fit whose penalties were chosen without the constraints.
     shown = shown_rows(len(setup.rows.y))
     notes = Notes(
         weights=setup.rows.weights[shown],
         free=loss.grid.design.times(setup.to_user(smoother.free))[shown],
         y=setup.rows.y[shown],
-        conflict=conflict_in(setup, loss, smoother, estimate),
+        conflict=conflict_in(setup, loss, smoother, estimate, edf),
     )
     if is_contradicted(smoother, estimate.coef) and (stiffer := reconsidered(smoother)):
         smoother, estimate = stiffer, loss.solved(stiffer, stiffer.normal)
-    return SolvedModel(loss, smoother, estimate, notes)
+        edf = smoother.solver.edf(estimate.problem, estimate.solution)
+    return SolvedModel(loss, smoother, estimate, notes, edf)
 
 
 def certified_model(setup: AdditiveSetup, solved: SolvedModel) -> tuple[Floats, float, Certificate]:
@@ -246,8 +250,8 @@ def certified_model(setup: AdditiveSetup, solved: SolvedModel) -> tuple[Floats, 
 
 def fitted_terms(setup: AdditiveSetup, solved: SolvedModel, coef: Floats) -> Iterator[FittedTerm]:
     """The record of each term, from coefficients in the user's units."""
-    estimate, evidence, solver = solved.estimate, solved.smoother.evidence, solved.smoother.solver
-    blocks, edf = evidence.blocks, solver.edf(estimate.problem, estimate.solution)
+    evidence, solver = solved.smoother.evidence, solved.smoother.solver
+    blocks, edf = evidence.blocks, solved.edf
     every_lam = np.sqrt(evidence.penalties).reshape(-1, BLOCKS_IN_TERM)
     for term, place, lams in zip(solver.terms, solver.places, every_lam, strict=True):
         predictors = tuple(setup.rows.predictors[index] for index in term.columns)
