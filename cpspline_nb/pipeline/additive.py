@@ -47,9 +47,9 @@ from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.results.state import shown_rows
 from cpspline_nb.surfaces.smoother import SURFACE_GAP
 
-# %% ../../nbs/internals/pipeline/additive.ipynb #4e0cf55d
+# %% ../../nbs/internals/pipeline/additive.ipynb #967cf050
 # Past this lambda, for a weight of 1 on each coefficient, the data are lost to rounding.
-STIFFEST = 2e5
+LARGEST_LAM = 2e5
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class AdditiveSetup:
         weight = float(rows.weights.sum()) / self.units.weight
         if link:
             weight *= float(link.variance(link.link(np.average(rows.y, weights=rows.weights))))
-        most = STIFFEST * math.sqrt(weight / (term.copies * term.spline_size))
+        most = LARGEST_LAM * math.sqrt(weight / (term.copies * term.spline_size))
         margins = tuple(
             each if each.lam is None else replace(each, lam=self.units.solver_lam(each.lam, most))
             for each in term.margins
