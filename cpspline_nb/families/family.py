@@ -61,7 +61,7 @@ class WorkingData:
     noise: NoiseVariance
 
 
-# %% ../../nbs/internals/families/family.ipynb #fc9a09bd
+# %% ../../nbs/internals/families/family.ipynb #176731d1
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
 
 
@@ -146,10 +146,6 @@ class Loss(ABC):
     def says_nothing_of_smoothness(self) -> bool:
         """Whether the data give no grounds to choose knots or a penalty."""
         return self.is_separated()
-
-    def is_too_detailed(self, estimate: Estimate) -> bool:
-        """Whether a curve follows details that its loss cannot resolve, so lambda must not vary."""
-        return False
 
     def explains_most(self, estimate: Estimate) -> bool:
         """Whether the fit plainly follows the data, so that the basis needs no second look."""

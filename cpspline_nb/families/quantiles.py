@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ["Quantile"]
 
-# %% ../../nbs/internals/families/quantiles.ipynb #938ab940
+# %% ../../nbs/internals/families/quantiles.ipynb #abcdaa88
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from cpspline_nb.families.family import Estimate, Family, Loss, Pointwise, no_pr
 from cpspline_nb.families.huber import HuberFamily
 from cpspline_nb.families.smoother import CurveSmoother, Smoother, Solver, WorkingModel
 from cpspline_nb.families.working import NoiseVariance, quadratic_model
-from cpspline_nb.pspline.banded import NotDefinite, trace_of_solve
+from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
@@ -159,7 +159,7 @@ class RoundedCheckLoss:
         )
 
 
-# %% ../../nbs/internals/families/quantiles.ipynb #8a21f976
+# %% ../../nbs/internals/families/quantiles.ipynb #3462988e
 # The general method stops at this gap. Going further makes its weights too uneven for the solvers.
 GENERAL_QUANTILE_GAP = 5e-5
 # Values are drawn in to the first of these many interquartile ranges that the fit stays clear of.
@@ -206,11 +206,6 @@ class QuantileLoss(Loss):
         beyond = min(self.tau, 1 - self.tau) * len(self.y)
         return max(beyond / POINTS_BEYOND, ALWAYS_ALLOWED_EDF)
 
-    def is_too_detailed(self, estimate: Estimate) -> bool:
-        """Whether a curve has about as many degrees of freedom as its points can support."""
-        problem = estimate.problem
-        return float(trace_of_solve(problem.hessian, problem.normal.gram)) > 0.8 * self.most_edf
-
     def rounded_model(self, coef: Floats) -> WorkingModel:
         """The quadratic model of the rounded loss about this fit."""
         rounded, weights = self.rounded(coef), self.grid.weights
@@ -218,12 +213,11 @@ class QuantileLoss(Loss):
         misfit = rounded.variance * len(weights)
         normal = quadratic_model(self.grid.design, coef, curvature, score, misfit)
         noise = NoiseVariance(rounded.variance, rounded.variance)
-        return WorkingModel(normal, noise, coef, limits_lam=True, most_edf=self.most_edf)
+        return WorkingModel(normal, noise, coef, limits_lam=True)
 
     def opening(self, even: bool = False) -> WorkingModel:
         """Least squares without the outliers. Rounds that start from a line may never leave it."""
-        model = HuberFamily().loss(self.grid, self.y, Scaling()).opening()
-        return replace(model, most_edf=self.most_edf)
+        return HuberFamily().loss(self.grid, self.y, Scaling()).opening()
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """The model after the best of a few steps towards the free fit of this one."""
@@ -263,9 +257,17 @@ class QuantileLoss(Loss):
         return min(lam, most)
 
     def choose_lam(self, criterion: str) -> float:
-        """The lambda of a curve. A criterion that is named reads the plain pseudo-data."""
-        loss = self if criterion == "auto" else PlainlyTuned(self.grid, self.y, self.tau)
-        return Loss.choose_lam(loss, criterion)
+        """A curve's lambda. Plain rounds serve a named criterion, and replace too rough a fit."""
+        if criterion == "auto":
+            smoother = CurveSmoother(cast(Grid, self.grid), super().choose_lam(criterion))
+            if smoother.grid.basis.size <= self.most_edf:
+                return smoother.lam
+            found = self.fitted(smoother.unconstrained(), None, rough=True)[0]
+            with suppress(NotDefinite):
+                model = self.working_model(found.coef, found.subgradients)
+                if smoother.edf(model.normal) <= self.most_edf:
+                    return smoother.lam
+        return Loss.choose_lam(PlainlyTuned(self.grid, self.y, self.tau), criterion)
 
     def fitted(self, smoother: Smoother, start: Any, rough: bool) -> tuple[QuantileFit, Any]:
         """A feasible fit, and its solver's last solution.

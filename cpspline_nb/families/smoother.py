@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/smoother.ipynb #ef914a01
+# %% ../../nbs/internals/families/smoother.ipynb #4dbcdce8
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,10 +22,10 @@ from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
+from cpspline_nb.pspline.smoothing import LambdaSearch, lam_scale
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #2019fadc
+# %% ../../nbs/internals/families/smoother.ipynb #130be37e
 @dataclass(frozen=True)
 class WorkingModel:
     """Least squares that resemble a loss near `coef`, which is None before any fit is known."""
@@ -35,8 +35,6 @@ class WorkingModel:
     coef: Floats | None = None
     # True if the penalty must not grow past the point at which the fit is a polynomial.
     limits_lam: bool = False
-    # The most degrees of freedom that a curve may have.
-    most_edf: float = math.inf
     # False if the user may have named the criterion, whose definition then stands.
     is_automatic: bool = False
 
@@ -97,7 +95,7 @@ class Smoother(ABC):
         return problem.objective(coef), slack - float(gradient @ step)
 
 
-# %% ../../nbs/internals/families/smoother.ipynb #3ac2956b
+# %% ../../nbs/internals/families/smoother.ipynb #134a6033
 # A solver's second argument is the size against which it measures its gap.
 Solver = Callable[[Problem, float | None], Solution]
 
@@ -146,10 +144,6 @@ class CurveSmoother(Smoother):
         is_reml = self.criterion in ("auto", "reml")
         criterion = model.noise.reml if is_reml else CRITERIA[self.criterion]
         lam = search.choose(normal, criterion)
-        if model.most_edf < grid.basis.size:
-            most = lam_range(normal, grid.order)[1]
-            while lam < most and self.with_lam(lam).edf(normal) > model.most_edf:
-                lam *= 1.5
         if model.limits_lam:
             wiggles = grid.basis.size ** as_penalty(grid.order).order
             lam = min(lam, 10 * lam_scale(normal, grid.order) * wiggles)
