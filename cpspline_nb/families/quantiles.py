@@ -94,7 +94,7 @@ def pseudo_data(
     return WorkingModel(normal, NoiseVariance(least=variance), coef, limits_lam=True)
 
 
-# %% ../../nbs/internals/families/quantiles.ipynb #a8865235
+# %% ../../nbs/internals/families/quantiles.ipynb #4a954993
 # This many widths from the corner, a point pulls as it would at infinity.
 FAR_FROM_CORNER = 40
 # Fewer points cannot show that their spread changes, and a few segments follow any usual change.
@@ -107,6 +107,9 @@ LEAST_BEND = 0.01
 POINTS_BEYOND = 2
 # Short data would then have to be straight, so this many degrees of freedom are always allowed.
 ALWAYS_ALLOWED_EDF = 20
+# A baseline hugs the points between the peaks, so its sparsity is under this multiple of a rough
+# fit's. A fit that has merely gone flat is much further from them.
+BASELINE_SPARSITY = 3
 # The shares of a Newton step that a round tries.
 STEP_SHARES = 2.0 ** np.arange(1, -7, -1)
 
@@ -159,7 +162,7 @@ class RoundedCheckLoss:
         )
 
 
-# %% ../../nbs/internals/families/quantiles.ipynb #3462988e
+# %% ../../nbs/internals/families/quantiles.ipynb #b90ff671
 # The general method stops at this gap. Going further makes its weights too uneven for the solvers.
 GENERAL_QUANTILE_GAP = 5e-5
 # Values are drawn in to the first of these many interquartile ranges that the fit stays clear of.
@@ -256,18 +259,25 @@ class QuantileLoss(Loss):
             lam *= ratio
         return min(lam, most)
 
+    def free_model(self, smoother: CurveSmoother) -> WorkingModel:
+        """The pseudo-data of a curve's free fit."""
+        found = self.fitted(smoother.unconstrained(), None, rough=True)[0]
+        return self.working_model(found.coef, found.subgradients)
+
     def choose_lam(self, criterion: str) -> float:
-        """A curve's lambda. Plain rounds serve a named criterion, and replace too rough a fit."""
-        if criterion == "auto":
-            smoother = CurveSmoother(cast(Grid, self.grid), super().choose_lam(criterion))
-            if smoother.grid.basis.size <= self.most_edf:
-                return smoother.lam
-            found = self.fitted(smoother.unconstrained(), None, rough=True)[0]
-            with suppress(NotDefinite):
-                model = self.working_model(found.coef, found.subgradients)
-                if smoother.edf(model.normal) <= self.most_edf:
-                    return smoother.lam
-        return Loss.choose_lam(PlainlyTuned(self.grid, self.y, self.tau), criterion)
+        """A curve's lambda. The plain rounds serve a named criterion, and may find a baseline."""
+        plain = PlainlyTuned(self.grid, self.y, self.tau)
+        if criterion != "auto":
+            return Loss.choose_lam(plain, criterion)
+        smoother = CurveSmoother(cast(Grid, self.grid), super().choose_lam(criterion))
+        with suppress(NotDefinite):
+            if smoother.grid.basis.size > self.most_edf:
+                model = self.free_model(smoother)
+                if smoother.edf(model.normal) > self.most_edf:
+                    stiff = smoother.with_lam(Loss.choose_lam(plain, criterion))
+                    if self.free_model(stiff).noise.least < BASELINE_SPARSITY * model.noise.least:
+                        return stiff.lam
+        return smoother.lam
 
     def fitted(self, smoother: Smoother, start: Any, rough: bool) -> tuple[QuantileFit, Any]:
         """A feasible fit, and its solver's last solution.
