@@ -105,7 +105,7 @@ def made_feasible(pieces: Pieces, coef: Floats, scale: float | None = None) -> F
     return moved
 
 
-# %% ../../nbs/internals/exact/certificate.ipynb #888a5aee
+# %% ../../nbs/internals/exact/certificate.ipynb #d4fdba3f
 @dataclass(frozen=True)
 class Certificate:
     """What is proven about a curve.
@@ -147,7 +147,7 @@ def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> 
             [pieces.effects(np.maximum(-clearance, 0)), np.abs(pieces.misses(coef))]
         )
         violations *= [bool(condition.label) for condition in everything]
-    if violations.max(initial=0) <= 0:
+    if not len(violations) or violations.max() <= 0:
         return Certificate(
             holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
         )

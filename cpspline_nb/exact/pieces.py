@@ -45,14 +45,12 @@ def span_of(basis: Basis, condition: Condition) -> Span:
     return covered
 
 
-# %% ../../nbs/internals/exact/pieces.ipynb #c2d9c0ea
+# %% ../../nbs/internals/exact/pieces.ipynb #832374e5
 def lowest_of_parabolas(polynomials: Floats) -> tuple[Floats, Floats]:
     """As `minima`, for degree 2. One that does not open upwards is least at an end."""
     constant, a, b = polynomials.T
-    opens_up = b > 0
-    t = np.where(
-        opens_up, np.minimum(np.maximum(-0.5 * a, 0), b) / np.where(opens_up, b, 1), a + b < 0
-    )
+    t = np.less(a + b, 0, out=np.empty(len(a)))
+    np.divide(np.minimum(np.maximum(-0.5 * a, 0), b), b, out=t, where=b > 0)
     return t, constant + (b * t + a) * t
 
 
@@ -85,7 +83,7 @@ def largest(coef: Floats) -> float:
     return math.nan if math.isnan(blas.dasum(coef)) else abs(float(coef[blas.idamax(coef)]))
 
 
-# %% ../../nbs/internals/exact/pieces.ipynb #40bc176e
+# %% ../../nbs/internals/exact/pieces.ipynb #2b18879c
 @dataclass(frozen=True)
 class Pieces:
     """The constraints that polynomials(coef) >= 0 on [0, 1], and that rows @ coef == targets."""
@@ -192,7 +190,7 @@ class Pieces:
             return np.ones(len(self.owner), bool)
         return np.array([bool(condition.label) for condition in self.conditions], bool)[self.owner]
 
-    @property
+    @cached_property
     def squeezed(self) -> bool:
         """Whether some conditions are implied, because the stated ones leave no room."""
         return len({bool(condition.label) for condition in self.conditions}) > 1

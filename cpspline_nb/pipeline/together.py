@@ -70,7 +70,7 @@ def lams_by_reml(search: LambdaSearch, normals: Sequence[Normal]) -> list[float]
     return [math.sqrt(min(minima[row])[1]) for row in range(len(normals))]
 
 
-# %% ../../nbs/internals/pipeline/together.ipynb #cfe7c242
+# %% ../../nbs/internals/pipeline/together.ipynb #efc23162
 # Fewer series than this gain little, and so keep the very coefficients that `fit` gives.
 FEWEST_STACKED = 20
 # Past this many coefficients, banded solves are quicker than products with an inverse.
@@ -82,8 +82,10 @@ def is_plain(options: Options) -> bool:
     is_one_solve = (
         options.family == "gaussian" and options.method == "exact" and options.noise is None
     )
+    has_plain_noise = not options.noise_is_relative and options.correlation in ("auto", None)
     return (
         is_one_solve
+        and has_plain_noise
         and options.lam not in ("auto", 0)
         and not options.periodic
         and not options.turn

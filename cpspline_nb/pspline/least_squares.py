@@ -112,7 +112,7 @@ def by_each(maps: Floats, columns: Floats) -> Floats:
     return maps[0] @ columns if len(maps) == 1 else np.einsum("s...k,ks->...s", maps, columns)
 
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #668e1994
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #e8a0cd0e
 class Design:
     """The basis at a set of points: B, without the matrix."""
 
@@ -136,7 +136,7 @@ class Design:
     def times(self, coef: Floats) -> Floats:
         """Ba: the spline at the points."""
         local = by_each(self.bernstein, coef[self.basis.window(np.arange(self.basis.segments))].T)
-        return np.einsum("ri,ri->i", local[:, self.segment], self.terms)
+        return np.einsum("ri,ri->i", local.take(self.segment, axis=1), self.terms)
 
     def constant(self, level: float) -> Floats:
         """The coefficients of the spline that equals `level` everywhere."""
