@@ -19,7 +19,8 @@ from scipy.special import logit
 
 import cpspline_nb as cps
 from cpspline_nb.api.surface import fit_surface
-from cpspline_nb.benchmarks.surface_problems import (
+from cpspline_nb.experiments.surface_explorer import surface_explorer
+from cpspline_nb.experiments.surface_problems import (
     by_cvxpy,
     corner_step,
     noisy_points,
@@ -27,7 +28,6 @@ from cpspline_nb.benchmarks.surface_problems import (
     two_bumps,
     violation_on_grid,
 )
-from cpspline_nb.experiments.surface_explorer import surface_explorer
 from cpspline_nb.pipeline import surface as pipeline
 from cpspline_nb.surfaces import exchange
 from cpspline_nb.surfaces.surface import Surface

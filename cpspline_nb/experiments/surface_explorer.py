@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/experiments/surface_explorer.ipynb #0efe8536
+# %% ../../nbs/internals/experiments/surface_explorer.ipynb #68f4869a
 from functools import partial
 from typing import Any
 
@@ -13,16 +13,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpspline_nb.api.surface import fit_surface
-from cpspline_nb.benchmarks.surface_problems import (
+from cpspline_nb.display.style import GREY, RED
+from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu
+from cpspline_nb.experiments.measure import rms
+from cpspline_nb.experiments.surface_problems import (
     corner_step,
     noisy_points,
     stated_checks,
     two_bumps,
     violation_on_grid,
 )
-from cpspline_nb.display.style import GREY, RED
-from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu
-from cpspline_nb.experiments.measure import rms
 from cpspline_nb.surfaces.plots import draw_contacts
 from cpspline_nb.surfaces.surface import Surface
 

@@ -75,7 +75,7 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
         )
 
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #34601e30
+# %% ../../nbs/internals/surfaces/plots.ipynb #cede4314
 # An axis is drawn in knot units if its segments differ by this factor.
 STRONG_GRADING = 30
 # The opacity of what no data support.
@@ -120,7 +120,8 @@ def graded_ticks(side: Side, values: Floats) -> Floats:
         return distinct
     ticks = side.knot_map.to_x(np.linspace(0, side.basis.segments, MOST_TICKS))
     gaps = np.diff(ticks)
-    unit = 10 ** np.floor(np.log10(np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))))
+    nearest = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
+    unit = 10 ** np.floor(np.log10(nearest / 2))
     ticks = np.round(ticks / unit) * unit
     return np.unique(ticks[(side.domain[0] <= ticks) & (ticks <= side.domain[1])])
 
