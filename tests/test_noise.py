@@ -29,12 +29,15 @@ def covers(band, target):
 def test_the_band_covers(name):
     problem = PROBLEMS[name]
     curves = [cps.fit(problem.x, problem.draw(seed), **problem.known) for seed in range(20)]
-    assert np.mean([covers(each.band(problem.x), problem.truth(problem.x)) for each in curves]) > 0.85
+    assert (
+        np.mean([covers(each.band(problem.x), problem.truth(problem.x)) for each in curves]) > 0.85
+    )
     assert sum("the noise varies" in repr(each) for each in curves) <= 1
 
 
 @pytest.mark.parametrize(
-    "family", ["gaussian", "huber", "poisson", "negative_binomial", "gamma", "binomial", cps.Quantile(0.7)]
+    "family",
+    ["gaussian", "huber", "poisson", "negative_binomial", "gamma", "binomial", cps.Quantile(0.7)],
 )
 def test_every_family_finds_a_correlation(family):
     x, rng = np.linspace(0, 1, 400), np.random.default_rng(0)
@@ -83,7 +86,9 @@ def test_long_data_are_judged_by_a_stretch():
 
 @pytest.mark.parametrize("lam", [3.0, "gcv", "reml"])
 def test_a_named_lam_keeps_its_curve_unless_reml_is_told(lam):
-    plain, default, told = (cps.fit(X, DRIFTING, lam=lam, correlation=each) for each in (None, "auto", 0.6))
+    plain, default, told = (
+        cps.fit(X, DRIFTING, lam=lam, correlation=each) for each in (None, "auto", 0.6)
+    )
     assert_array_equal(default.coef, plain.coef)
     assert told.correlation == 0.6
     if lam == "reml":
@@ -111,7 +116,9 @@ def test_ar1_estimates_either_sign(planted, options):
 
 
 @pytest.mark.parametrize("count", [2, 3, 5, 12])
-@pytest.mark.parametrize("options", [{"correlation": "ar1"}, {"correlation": 0.99}, {"noise": "relative"}])
+@pytest.mark.parametrize(
+    "options", [{"correlation": "ar1"}, {"correlation": 0.99}, {"noise": "relative"}]
+)
 def test_few_points_and_constants_can_be_fitted(count, options):
     for y in (DECAY[:count], np.ones(count)):
         assert np.isfinite(cps.fit(X[:count], y, **options)(X[:count])).all()
@@ -132,14 +139,18 @@ def test_a_precise_monotone_series_gets_none(noise):
     assert cps.fit(X, np.exp(3 * X) + np.random.default_rng(0).normal(0, noise, 200)).edf > 5
 
 
-@pytest.mark.parametrize("options", [{}, {"lam": 2.0}, {"lam": "reml"}, {"knots": [0, 0.1, 0.3, 0.5, 1]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"lam": 2.0}, {"lam": "reml"}, {"knots": [0, 0.1, 0.3, 0.5, 1]}]
+)
 def test_the_relative_objective_is_the_one_in_the_docstring(options):
     weights = np.random.default_rng(0).uniform(1, 2, 200)
     known = {"shape": "convex", "lower": 1.5, "constraints": [cps.Integral(85)]}
     curve = cps.fit(X, DECAY, noise="relative", weights=weights, **known, **options)
     level = np.exp(cps.fit(X, np.log(DECAY), weights=weights)(X))
     roughness = np.sum((curve.smoothing.matrix @ curve.coef) ** 2)
-    assert_allclose(curve.objective, weights @ ((DECAY - curve(X)) / level) ** 2 + roughness, rtol=1e-6)
+    assert_allclose(
+        curve.objective, weights @ ((DECAY - curve(X)) / level) ** 2 + roughness, rtol=1e-6
+    )
     assert curve.certificate.holds and curve.certificate.gap < 1e-6
     assert curve(X, nu=2).min() >= 0 and curve.integrate(0, 1) == pytest.approx(85)
 
@@ -151,7 +162,7 @@ def test_relative_noise_fits_the_smallest_values(decades, sign):
     y = truth * np.random.default_rng(0).normal(1, 0.1, 200)
     curve = cps.fit(X, y, noise="relative", shape="convex" if sign > 0 else "concave")
     assert np.abs(curve(X) / truth - 1).max() < 0.2 and not curve.check().findings
-    assert 0.9 < covers(curve.band(X, kind="prediction"), y).mean()
+    assert covers(curve.band(X, kind="prediction"), y).mean() > 0.9
 
 
 def test_relative_noise_can_be_correlated_too():
@@ -185,7 +196,9 @@ def test_fit_many_takes_the_options_of_noise(options):
 
 
 def test_the_estimator_takes_a_correlation():
-    assert cps.ConstrainedPSpline(correlation=0.4).fit(X[:, None], DRIFTING).curve_.correlation == 0.4
+    assert (
+        cps.ConstrainedPSpline(correlation=0.4).fit(X[:, None], DRIFTING).curve_.correlation == 0.4
+    )
 
 
 @pytest.mark.parametrize(
@@ -208,10 +221,14 @@ def test_bad_options_are_named(options, message):
 def test_the_slopes_band_under_a_link_is_that_of_drawn_curves(family):
     rng = np.random.default_rng(0)
     y = rng.binomial(500, expit(4 * X - 2 + np.sin(6 * X))) / 500
-    curve = cps.fit(X, y, family=family, weights=np.full(200, 500), knots=X[[0, 30, 50, 120, 199]], lam=1.0)
+    curve = cps.fit(
+        X, y, family=family, weights=np.full(200, 500), knots=X[[0, 30, 50, 120, 199]], lam=1.0
+    )
     state = curve.state
     covariance = np.linalg.inv(to_dense(state.posterior.problem(state.basis).hessian))
-    draws = rng.multivariate_normal(curve.coef, curve._uncertainty.noise.variance * covariance, 4000)
+    draws = rng.multivariate_normal(
+        curve.coef, curve._uncertainty.noise.variance * covariance, 4000
+    )
     splines = BSpline(curve.spline.t, draws.T, 3)
     slopes = (state.model.mean(splines(X + 1e-6)) - state.model.mean(splines(X))) / 1e-6
     assert_allclose(np.ptp(curve.band(X, nu=1), axis=0), 2 * 1.97 * slopes.std(axis=1), rtol=0.06)
