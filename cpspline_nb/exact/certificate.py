@@ -49,23 +49,31 @@ def inner_curve(pieces: Pieces, coef: Floats) -> Floats | None:
 VISIBLE_MOVE = 1e-4
 
 
-# %% ../../nbs/internals/exact/certificate.ipynb #06c39983
+# %% ../../nbs/internals/exact/certificate.ipynb #37a2b783
 def move_inside(pieces: Pieces, coef: Floats, scale: float | None = None) -> Floats:
     """Nearby coefficients that obey the stated conditions exactly, or else the bounds on values.
 
     `scale` is the range of y. Without it, it is guessed from the coefficients.
     """
-    if plainly_inside(pieces, coef) or not (lacking := deficits(pieces, coef, pieces.stated)).any():
+    # A dip settles the matter without the margins for rounding, which take time to work out.
+    dips = not pieces.squeezed and pieces.lowest(coef)[1].min(initial=0) < 0
+    if not dips and (
+        plainly_inside(pieces, coef) or not deficits(pieces, coef, pieces.stated).any()
+    ):
         return coef
     if not np.isfinite(coef).all():
         return coef
-    scale = scale or max(float(np.ptp(coef)), float(lacking.max()) / TOLERANCE)
+    if not scale:
+        lacking = float(deficits(pieces, coef, pieces.stated).max())
+        scale = max(float(np.ptp(coef)), lacking / TOLERANCE)
     allowed, misses = tolerance(coef, scale), np.abs(pieces.misses(coef))
     # A move also shifts points and areas, whose users expect more digits than the tolerance.
     small = tolerance(coef, scale / 100) if pieces.equalities else allowed
     stated = np.array([bool(equality.label) for equality in pieces.equalities], bool)
 
     def keeps_equalities(moved: Floats) -> bool:
+        if not pieces.equalities:
+            return True
         return bool((np.abs(pieces.misses(moved)) <= np.maximum(misses, allowed))[stated].all())
 
     best, least = None, VISIBLE_MOVE * scale + 1000 * tolerance(coef, 0.0)

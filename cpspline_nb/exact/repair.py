@@ -19,7 +19,7 @@ from cpspline_nb.exact.solve import distance_from
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
 
-# %% ../../nbs/internals/exact/repair.ipynb #acfc87dc
+# %% ../../nbs/internals/exact/repair.ipynb #f6e49033
 # One value of a spline takes fewer operations than this, each with one rounding.
 ROUNDINGS = 32
 
@@ -43,6 +43,8 @@ def deficits(pieces: Pieces, coef: Floats, wanted: Flags, caution: float = 0.0) 
 
     With `caution`, a piece that falls short also gets that many times the room for rounding.
     """
+    if not wanted.any():
+        return np.zeros(len(wanted))
     margins, clearances = rounding_margins(pieces, coef), pieces.lowest(coef)[1]
     short = wanted & ~(clearances >= margins)  # a NaN falls short too
     if not caution or not short.any():

@@ -5,22 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/exact/shared_hessian.ipynb #928dbc4d
+# %% ../../nbs/internals/exact/shared_hessian.ipynb #8f0d4f58
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cpspline_nb.display.progress import SOLVING, report_step
-from cpspline_nb.exact.duality import AIMED_GAP, Dual, Solution, gap_denominator
+from cpspline_nb.exact.duality import AIMED_GAP, Appraisal, Dual, Solution, gap_denominator
 from cpspline_nb.exact.exchange import WIDEST_MARGIN, Relaxation, fans
 from cpspline_nb.exact.pieces import Pieces, lowest_points
+from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.extrema import powers_of
 from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.penalty import penalty_times, roughness
 from cpspline_nb.pspline.qp import nearest_point
 
-# %% ../../nbs/internals/exact/shared_hessian.ipynb #6c4942c9
+# %% ../../nbs/internals/exact/shared_hessian.ipynb #c8e2afd8
 # The places of the cuts across a dip. Each round then leaves about 1/16 of its depth.
 COARSE_FAN = np.linspace(0, 1, 5)
 # A series takes about six rounds. One that takes this many is better solved alone.
@@ -53,6 +55,7 @@ class SharedExchange:
     """The exchange method for problems with one Hessian, under inequalities alone."""
 
     def __init__(self, problems: Sequence[Problem], pieces: Sequence[Pieces]) -> None:
+        self.problems = problems
         self.pieces = pieces[0]
         self.relaxation = Relaxation(problems[0], self.pieces)
         self.free = np.array([problem.free for problem in problems])
@@ -124,6 +127,21 @@ class SharedExchange:
         is_solved[pending] = False
         return is_solved
 
+    def appraisals(self, coefs: Floats, moments: Floats) -> list[Appraisal]:
+        """What `appraise` gives for each series, from one pass over them all."""
+        first = self.problems[0]
+        rhs = np.array([problem.normal.rhs for problem in self.problems])
+        squares = np.array([problem.normal.square for problem in self.problems])
+        pushes = band_times(first.normal.gram, coefs) - rhs
+        misfits = np.maximum(squares + np.vecdot(coefs, pushes - rhs), 0)
+        objectives = misfits + first.lam**2 * roughness(coefs, first.order)
+        half_gradients = pushes + first.lam**2 * penalty_times(coefs, first.order)
+        imbalances = half_gradients @ self.relaxation.inverse
+        imbalances -= np.tensordot(moments, self.relaxation.maps) / 2
+        clearances = self.pieces.stacked_polynomials(coefs, self.levels)
+        excesses = (moments * clearances).sum(axis=(1, 2)) + np.vecdot(imbalances, imbalances)
+        return list(map(Appraisal, objectives.tolist(), excesses.tolist(), half_gradients))
+
     def solutions(self) -> list[Solution | None]:
         """The solution of each problem, or None where the rounds have not found it."""
         is_solved, cuts = self.run(), self.cuts
@@ -131,7 +149,6 @@ class SharedExchange:
         terms = np.maximum(cuts.multipliers, 0) * powers_of(cuts.t, moments.shape[-1])
         np.add.at(moments, (cuts.series, cuts.piece), terms.T)
         coefs = self.coefs(np.arange(len(self.free)))
-        return [
-            Solution(coef, Dual(moments=mine, multipliers=np.zeros(0))) if solved else None
-            for coef, mine, solved in zip(coefs, moments, is_solved, strict=True)
-        ]
+        duals = [Dual(moments=mine, multipliers=np.zeros(0)) for mine in moments]
+        found = map(Solution, coefs, duals, self.appraisals(coefs, moments))
+        return [each if solved else None for each, solved in zip(found, is_solved, strict=True)]

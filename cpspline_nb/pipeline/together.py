@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/together.ipynb #34f8b2a7
+# %% ../../nbs/internals/pipeline/together.ipynb #69757390
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

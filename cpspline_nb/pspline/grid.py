@@ -17,7 +17,7 @@ from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.units import KnotMap, Scaling
 
-# %% ../../nbs/internals/pspline/grid.ipynb #6f1a703d
+# %% ../../nbs/internals/pspline/grid.ipynb #352438f1
 # The work arrays of this many points fit the processor's cache.
 CHUNK = 16_384
 
@@ -80,11 +80,12 @@ class Grid(WeightedDesign):
 
     def normal(self, y: Floats, scaling: Scaling) -> Normal:
         """The normal equations of the scaled y."""
-        known = self.gram if len(y) <= CHUNK else None
-        normal = reduce(
-            Normal.__add__,
-            (design.normal(part, w, known) for design, part, w in self.chunks(y, scaling)),
-        )
+        if len(y) <= CHUNK:
+            scaled = (y - scaling.centre) / scaling.scale
+            normal = self.design.normal(scaled, self.weights, self.gram)
+        else:
+            parts = (design.normal(part, w) for design, part, w in self.chunks(y, scaling))
+            normal = reduce(Normal.__add__, parts)
         self.gram = normal.gram
         return normal
 
