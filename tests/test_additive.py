@@ -98,7 +98,8 @@ class DirectModel:
         own = [np.asarray(self.X[each.name], float) for each in fitted.predictors]
         bumps = [BSpline(m.knots, np.eye(m.basis.size), m.degree) for m in margins]
         grids = [
-            np.unique(np.linspace(m.breakpoints[:-1], m.breakpoints[1:], lines + 1)) for m in margins
+            np.unique(np.linspace(m.breakpoints[:-1], m.breakpoints[1:], lines + 1))
+            for m in margins
         ]
         on_grid = [each(grid) for each, grid in zip(bumps, grids, strict=True)]
         is_missing = np.isnan(own).any(axis=0)
@@ -210,7 +211,10 @@ def rich_example(family="gaussian", count=160):
     X["grade"] = pd.Categorical.from_codes(grade, GRADES, ordered=True)
     is_missing = rng.random(X.shape) < 0.06
     eta += 0.5 * is_missing.any(axis=1)
-    draws = {"poisson": rng.poisson(np.exp(eta + 1)), "binomial": rng.binomial(1, expit(3 * eta - 3))}
+    draws = {
+        "poisson": rng.poisson(np.exp(eta + 1)),
+        "binomial": rng.binomial(1, expit(3 * eta - 3)),
+    }
     return X.mask(is_missing), 1.0 * draws.get(family, rng.normal(eta, 0.2))
 
 
@@ -351,7 +355,9 @@ def test_a_missing_value_that_tells_is_kept_by_the_classifier():
     rng = np.random.default_rng(0)
     income, unknown = rng.lognormal(0, 0.5, 2000), rng.random(2000) < 0.2
     late = rng.random(2000) < np.where(unknown, 0.57, 0.5 / (1 + income))
-    X = pd.DataFrame({"income": np.where(unknown, np.nan, income), "owner": np.where(unknown[::-1], np.nan, 1)})
+    X = pd.DataFrame(
+        {"income": np.where(unknown, np.nan, income), "owner": np.where(unknown[::-1], np.nan, 1)}
+    )
     classifier = ConstrainedGAMClassifier({"income": "decreasing"}, nan_policy="keep").fit(X, late)
     chances = classifier.predict_proba(X)[:, 1]
     assert_allclose(chances[unknown].mean(), late[unknown].mean(), atol=0.02)
@@ -704,7 +710,9 @@ def test_memory_does_not_grow_with_the_design(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@estimator_checks.parametrize_with_checks([ConstrainedGAM(), ConstrainedGAMClassifier(), ConstrainedGAM(nan_policy="keep")])
+@estimator_checks.parametrize_with_checks(
+    [ConstrainedGAM(), ConstrainedGAMClassifier(), ConstrainedGAM(nan_policy="keep")]
+)
 def test_scikit_learn_checks(estimator, check):
     compares_weights = (
         is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__

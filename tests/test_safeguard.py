@@ -105,7 +105,9 @@ def test_cleaner_prices_give_a_density_with_one_peak(step, volatility, tick):
     strikes = np.arange(1200, 1901.0, step)
     moneyness = np.log(1550 / strikes) / volatility + volatility / 2
     prices = 1550 * norm.cdf(moneyness) - strikes * norm.cdf(moneyness - volatility)
-    curve = cps.fit(strikes, tick * np.round(prices / tick), shape=("decreasing", "convex"), lower=0)
+    curve = cps.fit(
+        strikes, tick * np.round(prices / tick), shape=("decreasing", "convex"), lower=0
+    )
     density = curve(np.linspace(1200, 1900, 2000), nu=2)
     assert len(find_peaks(density, prominence=0.05 * density.max())[0]) == 1
 
