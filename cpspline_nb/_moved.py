@@ -47,7 +47,9 @@ MODULES = {
 NAMES = {
     "units": {"Ruler": "KnotMap", "ruler_for": "equal_knot_map"},
     "grids": {"Sites": "Abscissae"},
-    "segments": {"rung": "round_segments"},
+    "segments": {"rung": "round_segments", "CANCELLED": "CANCELLATION_SHARE"},
+    "estimate": {"CANCELLED": "CANCELLATION_SHARE"},
+    "quantiles": {"FAR": "LARGEST_CLEARANCE"},
     "bands": {"Spread": "StandardError"},
     "state": {"Source": "DataSample"},
     "estimating": {"Job": "PreparedFit", "Workshop": "SharedSetup", "run_job": "solve_prepared"},

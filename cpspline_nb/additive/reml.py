@@ -21,7 +21,7 @@ from cpspline_nb.pspline.least_squares import Normal
 
 # %% ../../nbs/chapters/10_additive/02_reml.ipynb #f081487e
 # What the prior charges for each unit of log penalty, once a block is shrunk by half.
-RELUCTANCE = 0.05
+LOG_PENALTY_PRICE = 0.05
 
 
 class Evidence:
@@ -51,7 +51,9 @@ class Evidence:
         misfit = self.noise.score(self.objective, self.spare) / self.caution
         of_prior = np.log(self.ridge[self.ridge > 0]).sum()
         complexity = 2 * np.log(self.factor.diagonal()).sum() - of_prior
-        reluctance = RELUCTANCE * np.log1p(self.penalties[self.blocks.chosen] / self.halving).sum()
+        reluctance = (
+            LOG_PENALTY_PRICE * np.log1p(self.penalties[self.blocks.chosen] / self.halving).sum()
+        )
         return float(misfit + complexity + reluctance)
 
     @cached_property
@@ -78,14 +80,14 @@ class Evidence:
         charged = self.beta @ pulls / variance
         shrunk = self.penalties[chosen] / (self.penalties[chosen] + self.halving)
         hessian = (
-            np.diag(charged - edf + RELUCTANCE * shrunk * (1 - shrunk))
+            np.diag(charged - edf + LOG_PENALTY_PRICE * shrunk * (1 - shrunk))
             + shares.T @ shares
             - ridges.T @ self.inverse**2 @ ridges
             - 2 * pulls.T @ self.inverse @ pulls / variance
         )
         if self.noise.least < self.variance < self.noise.most:
             hessian -= self.caution * np.outer(charged, charged) / self.spare
-        return charged - edf + RELUCTANCE * shrunk, hessian
+        return charged - edf + LOG_PENALTY_PRICE * shrunk, hessian
 
     def moved(self, logarithms: Floats) -> Self:
         """The evidence with these logarithms of the chosen penalties."""

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from cpspline_nb.additive.blocks import BLOCKS_IN_TERM, Blocks
-from cpspline_nb.additive.reml import RELUCTANCE, Evidence, choose_penalties, search_limits
+from cpspline_nb.additive.reml import LOG_PENALTY_PRICE, Evidence, choose_penalties, search_limits
 from cpspline_nb.additive.solver import JointProblem, JointSolution, JointSolver
 from cpspline_nb.families.family import Loss
 from cpspline_nb.families.smoother import Smoother, WorkingModel
@@ -119,7 +119,7 @@ def is_contradicted(smoother: JointSmoother, coef: Floats) -> bool:
 def fellner_schall(evidence: Evidence, beta: Floats, variance: float) -> Evidence:
     """The evidence after one update for another fit, with its coordinates and its noise."""
     blocks, penalties = evidence.blocks, evidence.penalties.copy()
-    reluctance = RELUCTANCE / (penalties[blocks.chosen] + evidence.halving)
+    reluctance = LOG_PENALTY_PRICE / (penalties[blocks.chosen] + evidence.halving)
     squares = (beta**2 @ blocks.members)[blocks.chosen] / (variance * evidence.caution)
     proposed = np.maximum(evidence.edf()[blocks.chosen], 1e-12) / (squares + reluctance)
     penalties[blocks.chosen] = np.clip(proposed, *np.exp(search_limits(evidence)))

@@ -34,7 +34,7 @@ from cpspline_nb.exact.exchange import exchange_rounds
 from cpspline_nb.exact.pieces import Pieces, to_pieces
 from cpspline_nb.exact.solve import (
     GAP,
-    PASS,
+    PASSING_SHORTFALL,
     clarabel_attempts,
     exchange_attempts,
     needs_no_solver,
@@ -205,7 +205,7 @@ def step_inside(
 # takes fewer rounds, but makes the cuts so nearly parallel that DAQP cycles.
 TETHER_SHARE = 1e-2
 # A piece that is within this share of the range of y from its bound counts as on it.
-TOUCHING = 1e-6
+CONTACT_DISTANCE = 1e-6
 # Curves need a round or two. A constrained surface usually needs five to ten.
 MOST_SOLVER_ROUNDS = 40
 # A round with lines is solved to this share of the gap before it, since they will change again.
@@ -316,7 +316,7 @@ class JointSolver:
         if needs_no_solver(pieces, problem.free):
             return best
         for found in filter(None, self.attempts(problem, unit)):
-            if (missed := shortfall(problem, pieces, found, unit)) <= PASS:
+            if (missed := shortfall(problem, pieces, found, unit)) <= PASSING_SHORTFALL:
                 return found
             if self.has_lines:
                 deepest = -(pieces.lowest(found.coef)[1] * pieces.gains).min(initial=0)
@@ -386,8 +386,10 @@ def active_rows(pieces: Pieces, solution: Solution) -> Floats:
     point, powers = solution.coef, pieces.maps.shape[1]
     t, lowest = pieces.lowest(point)
     # A piece touches throughout, and then every power of t is held, or at one place.
-    flat = np.abs(pieces.polynomials(point)).max(axis=1) * pieces.gains <= TOUCHING
-    touches = (solution.dual.moments[:, 0] > 0) & (lowest * pieces.gains <= TOUCHING) & ~flat
+    flat = np.abs(pieces.polynomials(point)).max(axis=1) * pieces.gains <= CONTACT_DISTANCE
+    touches = (
+        (solution.dual.moments[:, 0] > 0) & (lowest * pieces.gains <= CONTACT_DISTANCE) & ~flat
+    )
     # The lines of one condition on one patch crowd round one contact.
     contacts = {
         (pieces.conditions[pieces.owner[piece]], *pieces.window[piece, [0, -1]]): piece

@@ -168,7 +168,8 @@ class AdditiveState:
 
 
 # %% ../../nbs/internals/additive/state.ipynb #dfec5843
-VOID = math.inf
+# The code of a value for which the prediction is NaN.
+NO_PREDICTION = math.inf
 # A value is far outside its domain once it is past an end by this share of the domain's length.
 FAR_SHARE = 0.5
 
@@ -194,7 +195,7 @@ def matched(state: AdditiveState, X: Any) -> dict[Name, Any]:
 
 
 def read_factor(predictor: Predictor, values: Any, outside: str | None) -> Floats:
-    """The codes of new labels. An unseen one is an error, VOID, or UNSEEN with a warning."""
+    """The codes of new labels. An unseen one is refused, gets no prediction, or warns."""
     labels, index = read_labels(values, predictor.name)
     codes = codes_of(labels, np.arange(len(labels)), predictor.levels or ())
     if unseen := [label for label, code in zip(labels, codes, strict=True) if code == UNSEEN]:
@@ -207,14 +208,14 @@ def read_factor(predictor: Predictor, values: Any, outside: str | None) -> Float
                 f'{found} Pass outside="hold" to give them the average effect, or "nan".'
             )
         if outside == "nan":
-            codes[codes == UNSEEN] = VOID
+            codes[codes == UNSEEN] = NO_PREDICTION
         else:
             warn(f"{found} They get the average effect.")
     return codes[index]
 
 
 def read_axis(predictor: Predictor, margin: Margin, values: Any, outside: str | None) -> Floats:
-    """New values of a numeric column. One outside the domain is an error, VOID, or left alone."""
+    """New values of a numeric column. One outside the domain is treated as `outside` says."""
     role, axis = f"Column {predictor.name!r}", predictor.axis
     x = on_axis(values, axis, role)
     missing_rows(x.ravel(), role, "omit")  # refuses infinities
@@ -224,7 +225,7 @@ def read_axis(predictor: Predictor, margin: Margin, values: Any, outside: str | 
         inside, past = nearest_in_domain(
             x, margin.domain, axis, role, outside, "Smooth(domain=...)"
         )
-        return np.where(past, VOID, inside)
+        return np.where(past, NO_PREDICTION, inside)
     start, stop = margin.domain
     if (is_far := np.abs(x - margin.inside(x)) > FAR_SHARE * (stop - start)).any():
         warn(
@@ -249,7 +250,7 @@ def read_again(state: AdditiveState, X: Any, outside: str | None) -> list[Floats
                     f"Column {predictor.name!r} is missing in {is_missing.sum():,} row(s), and"
                     " never was in the fit. They get the average effect."
                 )
-            x = np.where(is_missing, UNSEEN if state.keeps_missing else VOID, x)
+            x = np.where(is_missing, UNSEEN if state.keeps_missing else NO_PREDICTION, x)
         columns.append(x)
     try:
         return list(np.broadcast_arrays(*map(np.atleast_1d, columns)))
@@ -292,14 +293,14 @@ def effect(
         if np.isfinite(own).all():
             return spline_values(state, fitted, copy, own, outside)
         values = spline_values(state, fitted, copy, [*np.where(np.isfinite(own), own, 0)], outside)
-        marks = [np.equal(own, VOID), np.isnan(own), np.equal(own, UNSEEN)]
+        marks = [np.equal(own, NO_PREDICTION), np.isnan(own), np.equal(own, UNSEEN)]
         effects = [np.nan, fitted.coef[copy, -1], 0.0]
         return np.select([mark.any(axis=0) for mark in marks], effects, values)
 
     if term.by is None:
         return of_copy(0, [columns[index] for index in term.columns])
     level = np.where(np.isnan(columns[term.by]), term.copies - 1, columns[term.by])
-    total = np.where(level == VOID, np.nan, 0.0)
+    total = np.where(level == NO_PREDICTION, np.nan, 0.0)
     for copy, share in enumerate(fitted.shares):
         rows = (level == copy) | (level == UNSEEN)
         values = of_copy(copy, [columns[index][rows] for index in term.columns])

@@ -12,7 +12,7 @@ import numpy as np
 
 from cpspline_nb.additive.curves import scale_name
 from cpspline_nb.additive.joint import parts_of, reach_of
-from cpspline_nb.additive.solver import TOUCHING
+from cpspline_nb.additive.solver import CONTACT_DISTANCE
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
 from cpspline_nb.exact.constraints import as_code
 from cpspline_nb.results.result import certificate_in_words, data_in_words
@@ -52,7 +52,7 @@ def term_row(state: AdditiveState, fitted: FittedTerm) -> tuple[str, ...]:
     alone = parts_of([replace(term, by=None, copies=1)])
     reaches = [reach_of(alone, np.append(0, coef)) for coef in fitted.coef]
     least, greatest = np.min(reaches), np.max(reaches)
-    if greatest - least < TOUCHING * state.scale:  # a constraint holds it flat
+    if greatest - least < CONTACT_DISTANCE * state.scale:  # a constraint holds it flat
         least = greatest = 0.0
     return (
         ", ".join(str(predictor.name) for predictor in fitted.predictors),

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpspline_nb.additive.rows import NAN_POLICIES, Rows, gather_rows
-from cpspline_nb.additive.state import VOID, read_again, summed
+from cpspline_nb.additive.state import NO_PREDICTION, read_again, summed
 from cpspline_nb.additive.table import as_table, read_labels
 from cpspline_nb.api.estimator import Estimator, sample_weights
 from cpspline_nb.errors import InputError, collected_warnings, require
@@ -82,11 +82,13 @@ class AdditiveEstimator(Estimator):
         given = as_table(self._table(X, reset=False)).columns.values()
         table = dict(zip(state.names, given, strict=True))
         columns = read_again(state, table, self.outside)
-        if nan_policy == "raise" and any((column == VOID).any() for column in columns):
+        if nan_policy == "raise" and any((column == NO_PREDICTION).any() for column in columns):
             with collected_warnings():  # read again, since outside="nan" also voids a value
                 held = read_again(state, table, "hold")
             for (predictor, *_), x in zip(state.each_column(), held, strict=True):
-                missing_rows(np.where(x == VOID, np.nan, 0), f"Column {predictor.name!r}", "raise")
+                missing_rows(
+                    np.where(x == NO_PREDICTION, np.nan, 0), f"Column {predictor.name!r}", "raise"
+                )
         return summed(state, columns, self.outside)
 
 

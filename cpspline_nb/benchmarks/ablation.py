@@ -40,7 +40,7 @@ RULES: dict[str, tuple[Any, str, Any]] = {
     "knots towards a steep end": (auto.Search, "towards_steep_end", lambda *_: []),
     "order 3": (automatic, "Freedom", without_higher_order),
     "its head start": (auto, "HEAD_START", 0.0),
-    "the margin": (auto, "MARGIN", 0.0),
+    "the margin": (auto, "SCORE_MARGIN", 0.0),
     "evening out the noise": (choice, "noise_profile", lambda *_: (0.0, None)),
     "the fight with the shape": (choice.Selection, "choice_under", lambda *_: None),
     "the left-out error": (choice, "steadiest", lambda ladders: next(next(ladders))[0]),

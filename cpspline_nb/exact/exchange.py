@@ -24,7 +24,7 @@ from cpspline_nb.pspline.qp import Nearest, nearest_point
 
 # %% ../../nbs/internals/exact/exchange.ipynb #8bc67cf5
 # A fan has its cuts at these places across a dip, which leaves 1/1,600 of its depth.
-FAN = np.linspace(0, 1, 41)
+FAN_PLACES = np.linspace(0, 1, 41)
 # Past this many dips the size of the QP matters most, and a fan has only every fifth place.
 MANY_DIPS = 12
 # These are half the second derivatives of t**2, t**3, ... at t = 1.
@@ -43,7 +43,7 @@ def fans(
     if polynomials.shape[1] < 3:  # a line is least at an end
         return centre
     if fan is None:
-        fan = FAN if len(depth) <= MANY_DIPS else FAN[::5]
+        fan = FAN_PLACES if len(depth) <= MANY_DIPS else FAN_PLACES[::5]
     depth = np.maximum(depth, allowed * (len(fan) ** 2 / 4))[:, None]
     half_bend = horner(polynomials[:, 2:] * HALF_CURVATURES[: polynomials.shape[1] - 2], centre)
     reach = np.sqrt(depth / np.maximum(half_bend, depth))

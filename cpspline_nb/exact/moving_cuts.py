@@ -28,7 +28,7 @@ from cpspline_nb.pspline.penalty import penalty_times
 # The first slacks and the first kappa are this share of their estimates.
 START_SHARE = 0.2
 # A larger clearance is cut down to this, so that nothing overflows.
-FAR = 1e60
+LARGEST_CLEARANCE = 1e60
 # Past this diagonal of H, its band has rounded away digits of the data that matter.
 HEAVY_PENALTY = 1e5
 
@@ -88,7 +88,7 @@ def program_of(
             misses=misses / scale,
             careful_times=careful_times if hessian[:, 0].max() > HEAVY_PENALTY else None,
         ),
-        polynomials=np.minimum(pieces.polynomials(centre).T, FAR * scale) / scale,
+        polynomials=np.minimum(pieces.polynomials(centre).T, LARGEST_CLEARANCE * scale) / scale,
         maps=pieces.maps.transpose(1, 2, 0),
         first=pieces.window[:, 0],
         degrees=pieces.degrees,
@@ -256,11 +256,11 @@ def at_places(terms: Floats, t: Floats) -> Floats:
 # A run takes 10 to 30 iterations. One that takes this many has stalled.
 MOST_ITERATIONS = 80
 # While the curve is still moving, the run aims lower, down to this share of the gap.
-DEEPEST = 2e-6
+LEAST_GAP_SHARE = 2e-6
 # Each lower aim gets this many iterations, since a good answer is in hand already.
 ITERATIONS_PER_AIM = 10
 # Within this multiple of the gap that is wanted, the cuts stop jumping.
-SETTLING = 10
+SETTLING_GAPS = 10
 # A step is short if it goes under this share of the way.
 SHORT_STEP = 0.02
 # This many short steps in a row mean that the constraints leave no room.
@@ -294,7 +294,7 @@ def follow_path(
     multipliers = program.first_kappas[cuts.piece] / slacks
     now = Iterate(x, slacks, multipliers, np.zeros(len(objective.misses)))
     end = beyond = None
-    least_gap = gap * DEEPEST
+    least_gap = gap * LEAST_GAP_SHARE
     short_steps, last_iteration = 0, MOST_ITERATIONS
     with np.errstate(all="ignore"), suppress(NotDefinite):  # the caller checks the result
         factor = cholesky(objective.hessian)
@@ -321,7 +321,7 @@ def follow_path(
                 break
             system.factor(cuts.lagrangian_hessian(objective.hessian, now))
             now, share, beyond = mehrotra_step(system, gap * size / 2)
-            clearances = cuts.follow(now.x, settling=slackness < SETTLING * gap * size)
+            clearances = cuts.follow(now.x, settling=slackness < SETTLING_GAPS * gap * size)
             short_steps = (short_steps + 1) * (share < SHORT_STEP)
     if end or not math.isfinite(now.x.sum() + now.multipliers.sum()):
         return end
@@ -330,7 +330,7 @@ def follow_path(
 
 # %% ../../nbs/internals/exact/moving_cuts.ipynb #fc54864d
 # No plot shows a curve that is this share of the range of y away from the optimum.
-STEADY_CURVE = 1e-4
+UNSEEN_DISTANCE = 1e-4
 
 
 def solve_banded(
@@ -365,7 +365,7 @@ def solve_banded(
         base += size / scale**2 / 2
     program = end_to_end(programs)
     cuts = MovingCuts(program, move=True, density=density)
-    steady = STEADY_CURVE / max(scales)
+    steady = UNSEEN_DISTANCE / max(scales)
     end = follow_path(program, cuts, gap, base, unit=base if unit else None, steady=steady)
     if end is None:
         return None

@@ -23,7 +23,7 @@ from cpspline_nb.exact.moving_cuts import (
     solve_banded,
 )
 from cpspline_nb.exact.pieces import Pieces, lowest_points
-from cpspline_nb.exact.solve import PASS, needs_no_solver, shortfall, solve
+from cpspline_nb.exact.solve import PASSING_SHORTFALL, needs_no_solver, shortfall, solve
 from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Problem
@@ -111,7 +111,7 @@ def solve_run(problems: Sequence[Problem], pieces: Sequence[Pieces]) -> list[Sol
     find_lowest_together(pieces, [solution.coef for solution in found])
     for index, problem, mine, solution in zip(bound, problems, pieces, found, strict=True):
         solution = Solution(solution.coef, solution.dual, appraise(problem, mine, solution))
-        if shortfall(problem, mine, solution) <= PASS:
+        if shortfall(problem, mine, solution) <= PASSING_SHORTFALL:
             solutions[index] = solution
     return solutions
 

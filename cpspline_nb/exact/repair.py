@@ -179,7 +179,7 @@ def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities
 
 # %% ../../nbs/internals/exact/repair.ipynb #f6cd209d
 # One try after another leaves this many times the room that rounding should need.
-CAUTIONS = (1, 4, 64, 4096, 2**18)
+ROOM_FACTORS = (1, 4, 64, 4096, 2**18)
 
 
 def by_polynomials(pieces: Pieces, coef: Floats, wanted: Flags, snap: bool) -> Floats | None:
@@ -190,7 +190,7 @@ def by_polynomials(pieces: Pieces, coef: Floats, wanted: Flags, snap: bool) -> F
     moved, proven = snapped(pieces, coef) if snap else (coef, np.zeros_like(wanted))
     if snap and not proven.any():
         return None
-    for caution in CAUTIONS:
+    for caution in ROOM_FACTORS:
         if not deficits(pieces, moved, wanted & ~proven).any():
             return moved
         moved = shifted(pieces, moved, wanted & ~proven, caution)
@@ -205,7 +205,7 @@ def repairs(pieces: Pieces, coef: Floats, wanted: Flags) -> Iterator[Floats]:
         if (moved := by_polynomials(pieces, coef, wanted, snap)) is not None:
             yield moved
     for keep_equalities in (True, False) if pieces.equalities else (False,):
-        for caution in CAUTIONS[:3:2]:
+        for caution in ROOM_FACTORS[:3:2]:
             moved = nearest_inside(pieces, coef, caution, keep_equalities)
             if not deficits(pieces, moved, wanted).any():
                 yield moved

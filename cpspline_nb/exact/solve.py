@@ -83,17 +83,17 @@ def shortfall(
 
 # %% ../../nbs/internals/exact/solve.ipynb #0cd95bef
 # No solver can avoid a dip of this many times a piece's resolution. It is repaired afterwards.
-FORGIVEN = 4
+UNAVOIDABLE_DIP = 4
 
 
 def dips_past_rounding(pieces: Pieces, coef: Floats) -> Floats:
     """How deep each piece dips, beyond what the rounding of the coefficients explains."""
-    return np.maximum(-FORGIVEN * pieces.resolution(coef) - pieces.lowest(coef)[1], 0)
+    return np.maximum(-UNAVOIDABLE_DIP * pieces.resolution(coef) - pieces.lowest(coef)[1], 0)
 
 
 def violation_past_rounding(pieces: Pieces, coef: Floats) -> float:
     """The violation, beyond what the rounding of the coefficients explains."""
-    return pieces.violation(coef, FORGIVEN * pieces.resolution(coef))
+    return pieces.violation(coef, UNAVOIDABLE_DIP * pieces.resolution(coef))
 
 
 def is_broken(pieces: Pieces, coef: Floats) -> bool:
@@ -282,7 +282,7 @@ def feasible_near(pieces: Pieces, coef: Floats) -> Floats | None:
 
 # %% ../../nbs/internals/exact/solve.ipynb #38d97117
 # This shortfall ends the search. The other half of the allowance is left for the last repair.
-PASS = 0.5
+PASSING_SHORTFALL = 0.5
 
 
 def polished_free_fit(problem: Problem) -> Floats | None:
@@ -321,7 +321,7 @@ def solve(
     for found in routes(problem, pieces, unit):
         if found is not None:
             found = Solution(found.coef, found.dual, appraise(problem, pieces, found))
-            if (missed := shortfall(problem, pieces, found, unit)) <= PASS:
+            if (missed := shortfall(problem, pieces, found, unit)) <= PASSING_SHORTFALL:
                 return found
             if ((broken := is_broken(pieces, found.coef)), missed) < (best_is_broken, least):
                 best, best_is_broken, least = found, broken, missed

@@ -105,7 +105,8 @@ MARKERS: dict[str, dict[str, Any]] = {
 }
 
 # %% ../../nbs/internals/experiments/steppers.ipynb #09f044a7
-NEAR_ZERO = (-0.04, 0.1)  # of the range of y: the heights at which points come and go
+# The heights at which points come and go, as shares of the range of y.
+NEAR_ZERO = (-0.04, 0.1)
 PANEL_BOXES = ((0.08, 0.52, 0.9, 0.46), (0.08, 0.2, 0.4, 0.19), (0.58, 0.2, 0.4, 0.19))
 
 

@@ -17,12 +17,12 @@ from scipy import sparse
 
 from cpspline_nb.exact.interior_point import Iterate, NewtonSystem, Quadratic, Rows, mehrotra_step
 from cpspline_nb.exact.moving_cuts import (
-    DEEPEST,
     DENSITIES,
-    FAR,
     HEAVY_PENALTY,
-    SETTLING,
-    STEADY_CURVE,
+    LARGEST_CLEARANCE,
+    LEAST_GAP_SHARE,
+    SETTLING_GAPS,
+    UNSEEN_DISTANCE,
     MovingCuts,
     Program,
 )
@@ -59,7 +59,8 @@ class CheckLoss:
 
 
 # %% ../../nbs/internals/families/elastic.ipynb #69ec195e
-MOST_STIFF = 2  # points a coefficient that may be kept out of H. More would fill the augmented band
+# This many points for each coefficient may be kept out of H. More would fill the augmented band.
+MOST_STIFF = 2
 
 
 class ElasticSystem(NewtonSystem):
@@ -141,7 +142,7 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
     program = Program(
         objective=objective,
         polynomials=np.concatenate(
-            [np.minimum(pieces.polynomials(flat).T, FAR), polynomials], axis=1
+            [np.minimum(pieces.polynomials(flat).T, LARGEST_CLEARANCE), polynomials], axis=1
         ),
         maps=np.concatenate([pieces.maps.transpose(1, 2, 0), maps], axis=2),
         first=np.concatenate([pieces.window[:, 0], design.segment]),
@@ -157,7 +158,8 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
 
 
 # %% ../../nbs/internals/families/elastic.ipynb #0057ace3
-QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5  # aimed at in the fit itself, and while lambda is chosen
+# The gaps that are aimed at in the fit itself, and while lambda is chosen.
+QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5
 MOST_QUANTILE_ITERATIONS, MOST_STALLS = 200, 15
 
 
@@ -194,11 +196,8 @@ def elastic_run(
     """The best feasible curve that the run finds, or its last if none is, with the highest dual
     bound.
     """
-    (program, heavy), weights, x = (
-        elastic_program(loss, lam, pieces),
-        loss.weights,
-        np.zeros(pieces.basis.size),
-    )
+    program, heavy = elastic_program(loss, lam, pieces)
+    weights, x = loss.weights, np.zeros(pieces.basis.size)
     objective, cuts = program.objective, MovingCuts(program, move=True, density=density)
     clearances, points = cuts.follow(x), slice(len(cuts.piece) - len(weights), len(cuts.piece))
     slacks = np.maximum(clearances, 0) + program.first_slacks[cuts.piece]
@@ -216,16 +215,22 @@ def elastic_run(
             system = ElasticSystem(objective, cuts.rows, clearances, now, heavy)
             slackness, width = float(now.slacks @ now.multipliers), least - bound
             size = max(bound, 1e-6 * float(weights.sum()))
-            bound = max(bound, dual_bound(loss, system, clearances))
+            # The bound charges for the imbalance at the size of the iterate. Until a curve is
+            # feasible, that may be far from the size of the optimum, so no such bound is kept.
+            bound = max(bound if best else 0.0, dual_bound(loss, system, clearances))
             if slackness < 1e4 * aim * size or stalls or best is None:
                 value = loss.objective(now.x, lam)
                 if value < least and needs_no_solver(pieces, now.x, misses=100):
                     best, least = now, value
             if quantile_gap(loss, least, bound) < aim and slackness < depth * aim * size:
-                if aim >= TUNING_GAP or depth < DEEPEST or np.abs(beyond).max() < STEADY_CURVE:
+                if (
+                    aim >= TUNING_GAP
+                    or depth < LEAST_GAP_SHARE
+                    or np.abs(beyond).max() < UNSEEN_DISTANCE
+                ):
                     break
                 depth /= 100
-            settling = slackness < SETTLING * aim * size
+            settling = slackness < SETTLING_GAPS * aim * size
             stalls += settling and not least - bound < 0.9 * width
             if stalls > MOST_STALLS:
                 break
@@ -234,9 +239,8 @@ def elastic_run(
             if not math.isfinite(following.x.sum() + following.multipliers.sum()):
                 break
             now, clearances = following, cuts.follow(following.x, settling)
-    if (
-        best and quantile_gap(loss, least, bound) > 10 * aim
-    ):  # the last iterate may be better, but for a small dip
+    if best and quantile_gap(loss, least, bound) > 10 * aim:
+        # The last iterate may be better, but for a small dip.
         lifted = solve(distance_from(pieces.basis, now.x), pieces, known_feasible=True).coef
         if loss.objective(lifted, lam) < least:
             best = now._replace(x=lifted)
@@ -262,7 +266,8 @@ def interior_point(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> Q
 
 
 # %% ../../nbs/internals/families/elastic.ipynb #3c2b9d6c
-FEWEST_KEPT = 2000  # points: a smaller problem costs hardly less
+# A problem with fewer points than this costs hardly less.
+FEWEST_KEPT = 2000
 
 
 def with_points(

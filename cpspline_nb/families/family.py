@@ -175,7 +175,7 @@ class Loss(ABC):
 
 # %% ../../nbs/internals/families/family.ipynb #23fbdad1
 # Below this share of y'Wy, an objective from the normal equations has too few digits left.
-CANCELLED = 1e-6
+CANCELLATION_SHARE = 1e-6
 
 
 def total_variance(normal: Normal) -> float:
@@ -214,7 +214,7 @@ class SquaredLoss(Loss):
     def value(self, coef: Floats) -> float:
         """The sum of squares."""
         misfit = float(self.normal.misfit(coef))
-        if misfit < CANCELLED * self.normal.square:
+        if misfit < CANCELLATION_SHARE * self.normal.square:
             return self.grid.misfit(self.y, self.scaling, coef)
         return misfit
 
@@ -241,7 +241,7 @@ class SquaredLoss(Loss):
 
         def measure(coef: Floats) -> tuple[float, float]:
             objective, above = smoother.appraised(problem, solution, coef)
-            if objective < CANCELLED * self.normal.square:
+            if objective < CANCELLATION_SHARE * self.normal.square:
                 objective = self.value(coef) + smoother.penalty(coef)
             return objective, relative_gap(above, objective, self.normal.weight)
 

@@ -28,7 +28,7 @@ from cpspline_nb.additive.smoother import (
     reconsidered,
     tuned_smoother,
 )
-from cpspline_nb.additive.solver import TOUCHING, JointSolver, step_inside
+from cpspline_nb.additive.solver import CONTACT_DISTANCE, JointSolver, step_inside
 from cpspline_nb.additive.state import AdditiveState, FittedTerm
 from cpspline_nb.checks.examination import Conflict, Notes, conflict_of
 from cpspline_nb.errors import InputError
@@ -196,7 +196,7 @@ def conflict_in(
         return None
     edf, taken = float(evidence.edf().sum()), 0.0
     noise = NoiseEstimate(evidence.variance, freedom=max(len(y) - edf, 1.0))
-    if not np.allclose(estimate.coef, problem.free, rtol=0, atol=TOUCHING):
+    if not np.allclose(estimate.coef, problem.free, rtol=0, atol=CONTACT_DISTANCE):
         taken = edf - float(left[1:].sum())
     conflict = conflict_of(problem, estimate.coef, loss.grid.design.constant(1.0), noise, taken)
     if shaped:  # the terms without a shape may show much, however flat the others are
@@ -206,7 +206,7 @@ def conflict_in(
         )
         conflict = replace(conflict, kept=min(conflict.kept, float(after / (before + 1e-300))))
     # The repair of a surface can leave it a little clear of a bound that binds.
-    near = SURFACE_GAP if solver.has_lines else TOUCHING
+    near = SURFACE_GAP if solver.has_lines else CONTACT_DISTANCE
     binds = any(
         least_values(solver.parts, sign * estimate.coef)[1][0] < sign * level + near
         for sign, level in solver.bounds.items()

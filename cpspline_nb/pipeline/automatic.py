@@ -30,7 +30,8 @@ from cpspline_nb.selection.segments import Abscissae
 from cpspline_nb.shapes.periodic import cyclic_lam
 
 # %% ../../nbs/internals/pipeline/automatic.ipynb #527417a7
-MOST_TO_BORROW_FROM = 20_000  # points of a Huber fit that only lends its knots and relative weights
+# A Huber fit that only lends its knots and relative weights needs no more points than this.
+MOST_TO_BORROW_FROM = 20_000
 
 
 def guiding_points(data: Data, setup: SharedSetup, borrows: bool) -> tuple[Abscissae, Floats]:

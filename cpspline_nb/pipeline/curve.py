@@ -191,7 +191,8 @@ def solve_with_basis(data: Data, setup: SharedSetup) -> Solved:
     return prepared, with_felt_variance(prepared, estimate), history
 
 
-MOST_GROWN = 1280  # segments that are tried, to meet a Point or an Integral
+# Up to this many segments are tried, to make room for a Point or an Integral.
+MOST_GROWN = 1280
 
 
 def segments_with_room(data: Data, setup: SharedSetup) -> Iterator[int]:

@@ -143,9 +143,8 @@ def chosen_among(candidates: list[PreparedSurface]) -> tuple[PreparedSurface, fl
     left_out = LeftOutPoints(x.x, y.x, working.y, weights)
 
     def ranked(prepared: PreparedSurface) -> tuple[float, Iterator[Any]]:
-        if (
-            working.weights is None
-        ):  # these are the squares themselves, so the search can serve twice
+        if working.weights is None:
+            # These are the squares themselves, so the search can serve twice.
             _, smoother, normal = prepared.tuned
             penalty = smoother.tensor_penalty
         else:

@@ -91,7 +91,7 @@ def search_turns(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, E
 # %% ../../nbs/internals/pipeline/turning.ipynb #18da7d41
 # The first coarse basis is small enough for the exchange method. Each next is this much finer.
 COARSEST_SEGMENTS = 120
-REFINEMENT = 4
+REFINEMENT_FACTOR = 4
 # A coarse curve may be this much further from the free fit than it must be, in the sum of squares.
 COARSE_ALLOWANCE = 1.05
 
@@ -134,7 +134,7 @@ def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, 
     """As `search_turns`, on fewer segments if they are ours to choose and serve as well."""
     options, segments = prepared.options, COARSEST_SEGMENTS
     is_ours = prepared.choice and options.segments is None and isinstance(options.knots, str)
-    while is_ours and REFINEMENT * segments <= prepared.grid.basis.segments:
+    while is_ours and REFINEMENT_FACTOR * segments <= prepared.grid.basis.segments:
         with suppress(InfeasibleError):
             coarse, unturned = on_equal_segments(prepared, segments)
             # The turn can only take the curve further off, so this test may spare the search.
@@ -143,7 +143,7 @@ def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, 
                 if is_fine_enough(prepared, start, fit, turned.coef):
                     most_variance = max(turned.most_variance, start.most_variance)
                     return fit, replace(turned, most_variance=most_variance)
-        segments *= REFINEMENT
+        segments *= REFINEMENT_FACTOR
     return search_turns(prepared, start)
 
 

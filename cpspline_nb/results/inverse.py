@@ -18,9 +18,12 @@ from cpspline_nb.results.monotone import cut_at_roots, segment_polynomials
 from cpspline_nb.results.state import CurveState, response
 
 # %% ../../nbs/internals/results/inverse.ipynb #21693eb6
-STAND_IN_TERMS = 12  # of the polynomial that stands in for a derivative under a link
-MOST_LINK_CHANGE = 0.5  # over the stretch that one such polynomial covers
-MOST_STRETCHES = 2000  # for a segment; a steeper spline has left the range of exp
+# Under a link, a polynomial with this many terms stands in for a derivative.
+STAND_IN_TERMS = 12
+# The spline changes by at most this over the stretch that one such polynomial covers.
+MOST_LINK_CHANGE = 0.5
+# A spline that needs more stretches in one segment has left the range of exp.
+MOST_STRETCHES = 2000
 
 
 def stand_ins(state: CurveState, edges: Floats, slopes: Floats, nu: int) -> tuple[Floats, Floats]:
@@ -53,7 +56,8 @@ def monotone_nodes(state: CurveState, nu: int) -> Floats:
 
 
 # %% ../../nbs/internals/results/inverse.ipynb #ee0a33b3
-MOST_HALVINGS = 80  # near x = 0 the floats never run out, and 2**-80 of a segment is close enough
+# Near x = 0 the floats never run out, and 2**-80 of a segment is close enough.
+MOST_HALVINGS = 80
 
 
 def first_reaching(
@@ -75,7 +79,8 @@ def first_reaching(
 
 
 # %% ../../nbs/internals/results/inverse.ipynb #8bab9cf1
-COEFFICIENT_ROUNDING = 32 * np.finfo(float).eps  # as a share of the largest
+# The rounding error of a coefficient, as a share of the largest.
+COEFFICIENT_ROUNDING = 32 * np.finfo(float).eps
 
 
 def segment_lengths(state: CurveState, x: Floats) -> Floats:

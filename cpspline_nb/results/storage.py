@@ -21,7 +21,8 @@ from cpspline_nb.results.state import CurveState
 
 # %% ../../nbs/internals/results/storage.ipynb #03725a37
 MARK = "cpspline_nb "
-MAX_FILE_MB = 256  # reading JSON takes several times its size in memory
+# A larger file is refused, since reading JSON takes several times its size in memory.
+MAX_FILE_MB = 256
 
 
 def checksum(encoded: Any) -> str:

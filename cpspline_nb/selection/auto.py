@@ -26,7 +26,7 @@ from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, FIRST_PILOT, Absci
 
 # %% ../../nbs/internals/selection/auto.ipynb #bf6da2a6
 # The gain in the score that each departure from the baseline must bring: odds of 4.5 to 1.
-MARGIN = 3.0
+SCORE_MARGIN = 3.0
 # The priors that are tried: how far log lambda**2 drifts across the domain.
 VARIATIONS = (3.0, 8.0, 20.0)
 # What order 3 may lose to order 2 in score, for each degree of freedom, and still fit better.
@@ -55,7 +55,7 @@ class Freedom:
 def charged_score(candidate: Candidate, baseline: Candidate) -> float:
     """The score, plus a margin for other knots and another for a varying lambda."""
     has_other_knots = type(candidate.grid.basis) is not type(baseline.grid.basis)
-    return candidate.score + MARGIN * (has_other_knots + bool(candidate.variation))
+    return candidate.score + SCORE_MARGIN * (has_other_knots + bool(candidate.variation))
 
 
 class Search:
@@ -108,7 +108,7 @@ class Search:
         while found and grading:
             grading = grading.closer()
             closer = self.graded(grading, baseline, GRADED_SEGMENTS)
-            if not closer or closer[0].score > found[-1].score - MARGIN / 2:
+            if not closer or closer[0].score > found[-1].score - SCORE_MARGIN / 2:
                 return found + closer
             found += closer
         return found
@@ -128,7 +128,7 @@ class Search:
         # Across very many wiggles, the narrowest prior hardly differs from one lambda.
         for variation in VARIATIONS[grid.basis.segments > LARGE_BASIS :]:
             found.append(self.local(grid, found[-1], variation))
-            if found[-1].score > min(candidate.score for candidate in found) + MARGIN / 2:
+            if found[-1].score > min(candidate.score for candidate in found) + SCORE_MARGIN / 2:
                 break
         return found[1:]
 
@@ -170,7 +170,7 @@ class Search:
         grid = self.abscissae.grid(layout.basis, 3, layout.knot_map)
         higher = self.local(grid, leader, leader.variation)
         keeps_up = higher.score < leader.score + HEAD_START * (leader.edf - 2)
-        beats_baseline = charged_score(higher, baseline) + MARGIN < baseline.score
+        beats_baseline = charged_score(higher, baseline) + SCORE_MARGIN < baseline.score
         return higher if keeps_up and beats_baseline else leader
 
     def compact(self, candidate: Candidate) -> Candidate:

@@ -64,9 +64,8 @@ def thinned(candidate: Candidate, working: WorkingData) -> Candidate:
         candidate.log_weights,
     )
     log_weights += np.log(spacing * mean_width)  # the length that each difference stands for
-    log_weights += 2 * np.log(
-        penalty.spacings[-1] / spacing / mean_width**order
-    )  # from its scale to a derivative
+    # From the scale of the penalty to that of a derivative.
+    log_weights += 2 * np.log(penalty.spacings[-1] / spacing / mean_width**order)
     return replace(
         candidate,
         grid=grid,

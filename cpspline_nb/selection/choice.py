@@ -32,7 +32,7 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
-from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, MARGIN, Freedom, Search
+from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, SCORE_MARGIN, Freedom, Search
 from cpspline_nb.selection.carrying import centres
 from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
 from cpspline_nb.selection.correlation import correlated_noise
@@ -348,7 +348,7 @@ class Selection:
         score, factor = under_constraints(best, shapes(best.grid), noise)
         if leader is not best and leader.order == best.order:
             rival_score, rival_factor = under_constraints(leader, shapes(leader.grid), noise)
-            if rival_score + MARGIN < score:
+            if rival_score + SCORE_MARGIN < score:
                 best, factor = leader, rival_factor
         choice = self.choice_of(best, None)
         reasons = (*choice.reasons, "smoother, since the data fight the constraints")

@@ -89,19 +89,21 @@ class LeftOut:
     ) -> None:
         is_distinct = (x[1:] > x[:-1]).all()
         site = np.arange(len(x)) if is_distinct else np.unique(x, return_inverse=True)[1]
-        rows, weights = pooled_copies(site, y if observed is None else observed, weights)
+        rows, pooled = pooled_copies(site, y if observed is None else observed, weights)
         site = site[rows]
         is_inner = ((site > 0) & (site < site.max())) | (np.bincount(site)[site] > 1)
-        rows, self.weights = rows[is_inner], weights[is_inner]
+        rows, self.weights = rows[is_inner], pooled[is_inner]
+        # Copies hold the curve with all their weight, but they make only one miss.
+        self.shares = weights[rows]
         self.x, self.y = x[rows], y[rows]
         self.hidden = None if observed is None else observed[rows] - self.y
 
     def errors(self, residuals: Floats, leverages: Floats) -> Errors:
         """The errors of a fit to y."""
         if self.hidden is None:
-            return errors_of(residuals, leverages, self.weights)
+            return errors_of(residuals, leverages, self.shares)
         misses = np.array([residuals, residuals / np.maximum(1 - leverages, 1e-8)]) + self.hidden
-        return Errors(*(np.abs(misses) @ self.weights) ** 2)
+        return Errors(*(np.abs(misses) @ self.shares) ** 2)
 
     def ladder(self, grid: Grid, normal: Normal, lam: float) -> Iterator[tuple[float, Errors]]:
         """Ever larger factors on lambda, from 1, each with the errors of its free fit."""

@@ -19,7 +19,13 @@ from cpspline_nb.exact.duality import AIMED_GAP, Solution, appraise, relative_ga
 from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES
 from cpspline_nb.exact.moving_cuts import solve_banded
 from cpspline_nb.exact.pieces import Pieces
-from cpspline_nb.exact.solve import FORGIVEN, PASS, clarabel_attempts, shortfall, tolerance
+from cpspline_nb.exact.solve import (
+    PASSING_SHORTFALL,
+    UNAVOIDABLE_DIP,
+    clarabel_attempts,
+    shortfall,
+    tolerance,
+)
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.shapes.bending import Bending
 from cpspline_nb.shapes.parabolas import solve_parabolas
@@ -49,9 +55,12 @@ def best_candidate(problem: Bending, pieces: Pieces) -> Solution | None:
     best, least = None, math.inf
     for found in filter(None, candidates(problem, pieces)):
         coef = found.coef
-        if pieces.violation(coef, FORGIVEN * pieces.resolution(coef)) <= tolerance(coef) / 10:
+        if (
+            pieces.violation(coef, UNAVOIDABLE_DIP * pieces.resolution(coef))
+            <= tolerance(coef) / 10
+        ):
             found = replace(found, appraisal=appraise(problem, pieces, found))
-            if (missed := shortfall(problem, pieces, found)) <= PASS:
+            if (missed := shortfall(problem, pieces, found)) <= PASSING_SHORTFALL:
                 return found
             if missed < least:
                 best, least = found, missed

@@ -79,7 +79,7 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
 # An axis is drawn in knot units if its segments differ by this factor.
 STRONG_GRADING = 30
 # The opacity of what no data support.
-FADED = 0.2
+UNSUPPORTED_OPACITY = 0.2
 # An axis with no more distinct values than this has a tick at each.
 MOST_TICKS = 7
 
@@ -180,7 +180,7 @@ def draw_surface(state: SurfaceState, ax: Axes | None) -> Axes:
     values = np.clip(values, levels[0], levels[-1])
     mesh = for_drawing(side_x.axis, x), for_drawing(side_y.axis, y)
     if hull and not state.hull:
-        ax.contourf(*mesh, values, levels, alpha=FADED, antialiased=False, **colours)
+        ax.contourf(*mesh, values, levels, alpha=UNSUPPORTED_OPACITY, antialiased=False, **colours)
     filled = ax.contourf(*mesh, values, levels, **colours)
     if hull:
         along_x = ax.convert_xunits(for_drawing(side_x.axis, edge_x))
