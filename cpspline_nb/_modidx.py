@@ -3118,6 +3118,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                            'cpspline_nb/selection/correlation.py'),
                                                    'cpspline_nb.selection.correlation.first_minimum': ( 'internals/selection/correlation.html#first_minimum',
                                                                                                         'cpspline_nb/selection/correlation.py'),
+                                                   'cpspline_nb.selection.correlation.has_cycle': ( 'internals/selection/correlation.html#has_cycle',
+                                                                                                    'cpspline_nb/selection/correlation.py'),
                                                    'cpspline_nb.selection.correlation.is_suspect': ( 'internals/selection/correlation.html#is_suspect',
                                                                                                      'cpspline_nb/selection/correlation.py'),
                                                    'cpspline_nb.selection.correlation.lag_product': ( 'internals/selection/correlation.html#lag_product',

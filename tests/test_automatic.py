@@ -290,6 +290,7 @@ def test_no_warning_advises_what_is_set(hump):
         ("concave up", "convex"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data oppose")
 def test_spellings_of_shapes(spelling, meaning, hump):
     assert_array_equal(cps.fit(*hump, shape=spelling).coef, cps.fit(*hump, shape=meaning).coef)
 

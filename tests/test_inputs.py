@@ -242,7 +242,7 @@ def test_inputs_are_neither_modified_nor_kept(family, hump):
         ({"method": "fast"}, "Unknown method"),
         ({"method": cps.CPSpline(solver="mosek")}, "Unknown solver"),
         ({"method": "cpspline", "constraints": [cps.Point(1, 1)]}, 'use method="exact"'),
-        ({"family": "gamma"}, "Unknown family"),
+        ({"family": "weibull"}, "Unknown family"),
         ({"lam": "aic"}, "Unknown lam"),
         ({"lam": -1}, "lam is negative"),
         ({"degree": 6}, "from 1 to 5"),

@@ -253,3 +253,11 @@ def test_the_slopes_band_past_the_domain_and_its_errors():
         curve.band(0.5, kind="prediction", nu=1)
     with pytest.raises(cps.InputError, match="nu"):
         curve.band(0.5, nu=2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_season_under_scatter_is_not_taken_for_correlation(seed):
+    months = np.arange(72)
+    season = np.sin(2 * np.pi * months / 12)
+    curve = cps.fit(months, season + np.random.default_rng(seed).normal(0, 0.4, 72))
+    assert curve.correlation == 0 and np.std(curve(months) - season) < 0.35

@@ -130,11 +130,11 @@ def test_a_fine_basis_does_not_hide_a_third_derivative(segments):
     assert np.abs(curve(x) - np.polyval(np.polyfit(x, -(x**3), 2), x)).max() < 1e-3
 
 
-def test_a_bound_that_double_precision_cannot_hold_is_not_certified():
+def test_a_bound_that_defeats_the_solver_still_holds():
     x, fifth = np.linspace(0, 1, 4000), [cps.Bound(lower=0, derivative=5)]
-    with pytest.warns(cps.ConvergenceWarning):
+    with pytest.warns(cps.ConvergenceWarning, match="proven only within"):
         curve = cps.fit(x, -(x**5), constraints=fifth, segments=2000, degree=5, lam=1)
-    assert not curve.certificate.holds
+    assert curve.certificate.holds and curve.verify()
 
 
 @pytest.mark.parametrize(

@@ -344,7 +344,8 @@ def test_no_given_turning_point_is_better(shape, derivative, sign):
 @pytest.mark.filterwarnings("ignore::cpspline_nb.FitWarning")
 def test_a_turn_that_the_data_fight_is_found_on_few_segments():
     x, walk = np.arange(3000), np.random.default_rng(2).normal(size=3000).cumsum()
-    free, curve = cps.fit(x, walk), cps.fit(x, walk, shape="unimodal")
+    free = cps.fit(x, walk, correlation=None)
+    curve = cps.fit(x, walk, correlation=None, shape="unimodal")
     # No curve with one peak, however rough, fits better than the best two isotonic regressions.
     least = min(
         np.sum((isotonic_regression(walk[:k]).x - walk[:k]) ** 2)

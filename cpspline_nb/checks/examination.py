@@ -193,6 +193,10 @@ def value_in_words(variable: Variable, value: float) -> str:
 
 
 # %% ../../nbs/internals/checks/examination.ipynb #31e73ebe
+# A miss under this share of the range of y does not show on a plot.
+LEAST_VISIBLE = 0.01
+
+
 def conflict_of(
     problem: Any, coef: Floats, ones: Floats, noise: NoiseEstimate, taken: float
 ) -> Conflict:
@@ -209,8 +213,10 @@ def conflict_of(
         2 * float(problem.half_gradient((coef + problem.free) / 2) @ (coef - problem.free)), 0.0
     )
     explained = variance_of(problem.free) + 1e-300
+    # Noise that cannot be measured is taken to be just visible, so that no test rests on rounding.
+    least = noise.is_unknown * LEAST_VISIBLE**2 * explained / normal.count
     return Conflict(
-        rise=rise / noise.variance,
+        rise=rise / max(noise.variance, least),
         taken=max(taken, 0.0),
         freedom=noise.freedom,
         share=rise / (explained + noise.variance * normal.count),

@@ -12,12 +12,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from cpspline_nb.checks.examination import Conflict, Examination, Finding, Variable, value_in_words
+from cpspline_nb.checks.examination import (
+    LEAST_VISIBLE,
+    Conflict,
+    Examination,
+    Finding,
+    Variable,
+    value_in_words,
+)
 from cpspline_nb.pspline.basis import Floats, Ints
 
 # %% ../../nbs/internals/checks/findings.ipynb #7e1e77f7
-# A miss under this share of the range of y does not show on a plot.
-LEAST_VISIBLE = 0.01
 # A stretch is flagged at this many standard errors, which allows for the many that are tried.
 MISFIT_DEVIATIONS = 4.5
 # A stretch is grave if its miss holds this share of the variance of y.
@@ -131,7 +136,8 @@ def contradiction(case: Examination, conflict: Conflict | None) -> Finding | Non
         return None
     stated = ", ".join(case.constraints[:4])
     chance = "p < 1e-15" if p_value < 1e-15 else f"p = {p_value:.1g}"
-    cost = f"{100 * conflict.share:.2g}% of the variance of {case.response} ({chance})"
+    percent = np.format_float_positional(100 * conflict.share, 2, fractional=False, trim="-")
+    cost = f"{percent}% of the variance of {case.response} ({chance})"
     is_sure, where = p_value < GRAVE_P_VALUE, ""
     if (free := case.free()) is not None and len(free):
         moves = np.abs(case.family.mean(free) - case.fitted)
@@ -183,9 +189,10 @@ def correlation(case: Examination) -> Finding | None:
         size = total / math.sqrt((before @ before) * (after @ after))
         if size > LEAST_CORRELATION:
             advice = (
-                'Pass correlation="ar1" if it is noise.'
+                'Pass correlation="ar1" if it is noise. If it is a cycle, give a smaller lam, or fit'
+                " its phase with periodic=True."
                 if case.is_curve
-                else ("Look for a predictor that is missing.")
+                else "Look for a predictor that is missing."
             )
             return Finding(
                 "correlation",

@@ -81,6 +81,7 @@ class Grid(WeightedDesign):
     def normal(self, y: Floats, scaling: Scaling) -> Normal:
         """The normal equations of the scaled y."""
         if len(y) <= CHUNK:
+            report_step(READING)
             scaled = (y - scaling.centre) / scaling.scale
             normal = self.design.normal(scaled, self.weights, self.gram)
         else:

@@ -155,6 +155,10 @@ MOST_LASTING_EXCESS = 30.0
 LARGE_SHARE = 0.1
 # It is then not believed on weights that differ by this factor, since they can hide real waves.
 MOST_WEIGHT_RATIO = 8.0
+# A wave that fits fewer times into the series could be a slow wander of the noise.
+FEWEST_CYCLES = 3
+# The gain in the score, beyond that of the luckiest frequency, that noise seldom gives.
+CYCLE_GAIN = 12.0
 
 
 def is_suspect(series: Series, winner: Candidate) -> bool:
@@ -172,10 +176,32 @@ def is_suspect(series: Series, winner: Candidate) -> bool:
     return excess * math.sqrt(count) > SUSPICIOUS_DEVIATIONS
 
 
+def has_cycle(fit: CorrelatedFit) -> bool:
+    """Whether one steady wave, such as a season, explains the residuals far better than memory."""
+    x, innovations = fit.series.x, fit.innovations
+    count, places = len(innovations), (x[1:] - x[0]) / (x[-1] - x[0])
+    # The innovations are laid on an even grid, and padded so that no peak falls between two bins.
+    spread = np.bincount(np.rint(2 * count * places).astype(np.intp), innovations)
+    power = np.abs(np.fft.rfft(spread, 8 * count)[4 * FEWEST_CYCLES : 2 * count])
+    phases = 2 * np.pi * (FEWEST_CYCLES + power.argmax() / 4) * places
+    columns = np.column_stack([np.sin(phases), np.cos(phases), fit.residuals[:-1]])
+    following = fit.residuals[1:]
+
+    def left_by(part: Floats) -> float:
+        return float(np.sum((following - part @ np.linalg.lstsq(part, following)[0]) ** 2)) + 1e-300
+
+    gain = count * math.log(left_by(columns[:, 2:]) / left_by(columns)) - 2 * math.log(count)
+    share = 1 - left_by(columns[:, :2]) / (following @ following + 1e-300)
+    # A wave lends neighbours about its share of the variance, which must be most of what they have.
+    return bool(gain > CYCLE_GAIN and share > fit.correlation / 2)
+
+
 def looks_like_noise(fit: CorrelatedFit) -> bool:
     """Whether what the fit leaves is rough and steady, unlike cycles, peaks or waves."""
     series, innovations = fit.series, fit.innovations
     if lag_product(innovations) > MOST_SMOOTHNESS + 2 / math.sqrt(len(innovations)):
+        return False
+    if has_cycle(fit):
         return False
     kurtosis = np.mean(innovations**4) / (np.mean(innovations**2) ** 2 + 1e-300)
     if kurtosis > min(MOST_KURTOSIS, 3 + MOST_LASTING_EXCESS * (1 - fit.correlation)):
