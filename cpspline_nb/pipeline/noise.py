@@ -7,44 +7,29 @@ __all__ = []
 
 # %% ../../nbs/internals/pipeline/noise.ipynb #45dda19a
 import math
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from cpspline_nb.errors import FitWarning, InputError, warn
+from cpspline_nb.exact.pieces import to_pieces
+from cpspline_nb.exact.solve import solve
 from cpspline_nb.families.family import Estimate, SquaredLoss
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data
-from cpspline_nb.inputs.options import check_options
-from cpspline_nb.pipeline.automatic import (
-    Solved,
-    freedom_of,
-    selection_for,
-    solve_automatically,
-    tightened,
-)
-from cpspline_nb.pipeline.prepare import (
-    PreparedFit,
-    SharedSetup,
-    period_of,
-    solve_prepared,
-    working_data,
-)
-from cpspline_nb.pspline.banded import NotDefinite, trace_of_solve
-from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.criteria import Sweep
-from cpspline_nb.pspline.grid import Grid
+from cpspline_nb.inputs.options import Options, check_options
+from cpspline_nb.pipeline.automatic import Solved, laid_over, selection_for, solve_automatically
+from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, period_of, solve_prepared
+from cpspline_nb.pspline.banded import trace_of_solve
+from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.least_squares import Design, Problem
 from cpspline_nb.pspline.penalty import as_penalty
-from cpspline_nb.pspline.smoothing import vertex
-from cpspline_nb.pspline.units import Scaling
 from cpspline_nb.results.state import shown_rows
-from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, Freedom
+from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.carrying import centres
 from cpspline_nb.selection.choice import Choice
-from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.uncertainty.correlation import accumulates
+from cpspline_nb.uncertainty.relative import RelativePenalty
 
 
 # %% ../../nbs/internals/pipeline/noise.ipynb #71e189ea
@@ -99,129 +84,109 @@ def warn_if_accumulating(prepared: PreparedFit, estimate: Estimate) -> None:
 # %% ../../nbs/internals/pipeline/noise.ipynb #89f6da9f
 # Noise may carry this share of the values to zero or past it. With more, the curve itself does so.
 MOST_PAST_ZERO = 0.2
-# The level is kept above this share of its largest value, which double precision can weigh.
+# The level is kept within this ratio of the largest y, which double precision can weigh.
 LEAST_LEVEL = 1e-12
 
 
-class Level:
-    """The size of y along x, from an automatic fit to the logarithm of its absolute value."""
+def logarithms(data: Data) -> Data:
+    """The logarithm of the size of y, on which relative noise is even."""
+    if min(np.mean(data.y <= 0), np.mean(data.y >= 0)) > MOST_PAST_ZERO:
+        raise InputError(
+            'noise="relative" is for a curve that keeps away from zero, and y is often zero or'
+            " changes sign. Leave noise= out, or use family=Tweedie(1.5) for amounts with zeros."
+        )
+    rows = data.y != 0
+    return replace(
+        data,
+        x=data.x[rows],
+        y=np.log(np.abs(data.y[rows])),
+        weights=None if data.weights is None else data.weights[rows],
+    )
 
-    def __init__(self, data: Data, setup: SharedSetup) -> None:
-        options = setup.options
-        if min(np.mean(data.y <= 0), np.mean(data.y >= 0)) > MOST_PAST_ZERO:
-            raise InputError(
-                'noise="relative" is for a curve that keeps away from zero, and y is often zero or'
-                " changes sign. Leave noise= out, or use family=Tweedie(1.5) for amounts with"
-                " zeros."
-            )
-        rows = data.y != 0
-        logs = replace(
-            data,
-            x=data.x[rows],
-            y=np.log(np.abs(data.y[rows])),
-            weights=None if data.weights is None else data.weights[rows],
-        )
-        pilot = check_options(
-            family=options.family,
-            correlation=options.correlation,
-            periodic=options.periodic,
-            domain=period_of(data, options) if options.periodic else options.domain,
-        )
-        self.prepared, self.estimate, _ = solve_automatically(logs, SharedSetup(logs, pilot))
+
+class Level:
+    """The size of y along x, from an automatic fit to its logarithms."""
+
+    def __init__(self, logs: Data, options: Options) -> None:
+        self.prepared, self.estimate, _ = solve_automatically(logs, SharedSetup(logs, options))
+        self.highest = float(logs.y.max())
 
     def __call__(self, x: Floats) -> Floats:
-        """The level at each x. It is held past the ends of the data."""
+        """The level at each x."""
         grid, scaling = self.prepared.grid, self.prepared.scaling
-        u = grid.knot_map.to_knots(np.clip(x, *self.prepared.abscissae.extent))
-        levels = np.exp(scaling.centre + scaling.scale * grid.basis.spline(self.estimate.coef)(u))
-        return np.maximum(levels, LEAST_LEVEL * levels.max())
+        spline = grid.basis.spline(self.estimate.coef)
+        logs = scaling.centre + scaling.scale * spline(grid.knot_map.to_knots(x))
+        reach = -math.log(LEAST_LEVEL)
+        return np.exp(np.clip(logs, self.highest - reach, self.highest + reach))
 
 
-# A curve that changes by a steady percentage is far from a line, so higher orders are tried too.
-RELATIVE_ORDERS = (2, 3, 4)
+def level_coefficients(level: Level, first: PreparedFit) -> Floats:
+    """The sizes of the coefficients of the spline nearest the level that obeys the inequalities."""
+    basis, to_x, scale = first.grid.basis, first.grid.knot_map.to_x, first.scaling.scale
+    u = np.linspace(0, basis.segments, (basis.degree + 2) * basis.segments)
+    levels, rough = level(to_x(u)) / scale, level(to_x(centres(basis, 0))) / scale
+    sign = 1 if np.mean(first.data.y > 0) > 0.5 else -1
+    normal = Design(basis, u).normal(sign * levels, levels**-2 / np.mean(levels**-2))
+    pieces = to_pieces(basis, first.pieces.conditions)
+    nearest = solve(Problem(basis, normal, 0.0, 1), pieces).coef
+    # A constraint, or a level too steep for the knots, can take a coefficient to zero.
+    return np.maximum(np.abs(nearest), rough / 10)
 
 
-def relative_grids(first: PreparedFit, setup: SharedSetup, level: Level) -> Iterator[Grid]:
-    """The knots, under each penalty that is worth trying, with its differences over the level."""
-    pilot, freedom = level.prepared.grid, freedom_of(setup, first)
-    basis, knot_map = first.grid.basis, first.grid.knot_map
-    if freedom.knots and freedom.segments:
-        basis, knot_map = Basis(pilot.basis.segments, basis.degree), pilot.knot_map
-        if type(pilot.basis) is not Basis:
-            edges = knot_map.to_x(np.arange(basis.segments + 1.0))
-            basis, knot_map = on_breakpoints(edges, basis.degree)
-    learnt = as_penalty(pilot.order)
-    may_vary = freedom.order and setup.abscissae.distinct >= FEWEST_TO_ADAPT
-    for order in RELATIVE_ORDERS if may_vary else [setup.options.order]:
-        places = knot_map.to_x(centres(basis, order))
-        weights = 1 / level(places)
-        if learnt.weights is not None:  # the pilot has found where the smoothness varies
-            middles = pilot.knot_map.to_x(centres(pilot.basis, learnt.order))
-            weights *= np.interp(places, middles, learnt.weights)
-        weights /= np.exp(np.log(weights).mean())
-        # On unequal knots, the polynomials that go free may be in knot units or in x.
-        penalties = [] if setup.layout else [as_penalty(order)]
-        if type(basis) is not Basis or setup.layout:
-            penalties.append(divided_differences(basis, order))
-        for penalty in penalties:
-            yield setup.abscissae.grid(basis, replace(penalty, weights=weights), knot_map)
+# The level was itself estimated, so the fit gets this many more degrees of freedom than it had.
+SPARE_EDF = 1.0
 
 
-def least_risk(grid: Grid, truth: Floats, variance: float) -> tuple[float, float]:
-    """The least expected squared error of a fit to `truth` plus noise, and the lambda**2 for it."""
-    normal = grid.normal(truth, Scaling())
-    search = grid.lambda_search(normal)
-    # A penalty of order k passes on about this share of the noise for each degree of freedom.
-    passed = 1 - 1 / (2 * as_penalty(grid.order).order)
-
-    def risks(sweep: Sweep) -> Floats:
-        return sweep.fits(normal)[1] + variance * passed * sweep.edf
-
-    close = search.around(int(risks(search.scan).argmin()))
-    return vertex(close.penalties, risks(close))
-
-
-def relative_choice(first: PreparedFit, setup: SharedSetup, level: Level) -> Choice:
-    """The penalty and the lambda that would fit best if the level were the true curve."""
-    working = working_data(first.loss, first.grid.basis)
-    y = (working.y - working.scaling.centre) / working.scaling.scale
-    weights = first.grid.weights if working.weights is None else working.weights
-    # The factor restores the sign of y, and the gap between a geometric mean and a mean.
-    truth = level(first.grid.x)
-    truth *= (weights * truth) @ y / (weights @ truth**2)
-    correlation = level.prepared.correlation
-    inflation = correlation.inflation if correlation else 1.0
-    spare = max(len(y) - inflation * free_edf(level.estimate), len(y) / 2)
-    variance = inflation * float(weights @ (y - truth) ** 2) / spare
-    found = []
-    for grid in relative_grids(first, setup, level):
-        weighted = Grid(grid.basis, grid.knot_map, grid.order, grid.x, weights)
-        with suppress(NotDefinite):  # a high order can be singular across a gap
-            found.append((*least_risk(weighted, truth, variance), grid))
-    if not found:
-        return Choice(grid=first.grid, correlation=correlation)
-    _, square, grid = min(found, key=lambda entry: entry[0])
-    reasons = ("the noise and the roughness are in proportion to the curve",)
-    return Choice(grid=grid, lam=math.sqrt(square), reasons=reasons, correlation=correlation)
+def relative_choice(level: Level, data: Data, setup: SharedSetup) -> Choice:
+    """The knots and the penalty of the logarithms, for the curve divided by their level."""
+    pilot = level.prepared
+    first = setup.prepare(data, laid_over(pilot.grid, setup.abscissae))
+    levels, plain = level_coefficients(level, first), as_penalty(pilot.grid.order)
+    weights = np.ones(len(levels) - plain.order) if plain.weights is None else plain.weights
+    grid = first.grid.with_penalty(
+        RelativePenalty(plain.order, weights, plain.spacings, levels / levels.min())
+    )
+    scan = grid.lambda_search(first.loss.first_model()).scan
+    wanted = free_edf(level.estimate) + SPARE_EDF
+    edf = np.minimum.accumulate(scan.edf)  # rounding can spoil the stiffest
+    choice = pilot.choice or Choice(grid=grid)
+    return replace(
+        choice,
+        grid=grid,
+        lam=math.exp(np.interp(-wanted, -edf, np.log(scan.penalties)) / 2),
+        factor=1.0,
+        lam_is_reml=False,
+        reasons=("the noise and the roughness are in proportion to the curve", *choice.reasons),
+    )
 
 
 def solve_relative(data: Data, setup: SharedSetup) -> Solved:
     """The fit in the solver's units, with each weight divided by the square of the level."""
-    options, level = setup.options, Level(data, setup)
+    options, logs = setup.options, logarithms(data)
+    usual = check_options(
+        family=options.family,
+        correlation=options.correlation,
+        periodic=options.periodic,
+        domain=period_of(data, options) if options.periodic else options.domain,
+    )
+    # The weights do not depend on the smoothing, so `lam=curve.smoothing` gives the curve again.
+    level = Level(logs, usual)
     weights = level(setup.abscissae.x) ** -2
     data = replace(data, weights=weights if data.weights is None else weights * data.weights)
     setup = SharedSetup(data, options)
-    first = setup.prepare(data)
     if options.lam != "auto":
-        prepared = with_stated_correlation(first, setup)
-    elif options.periodic:
+        prepared = with_stated_correlation(setup.prepare(data), setup)
+        return prepared, *solve_prepared(prepared)
+    if options.periodic:
         return solve_automatically(data, setup)
-    else:
-        choice = relative_choice(first, setup, level)
-        prepared = replace(
-            setup.prepare(data, choice.grid), choice=choice, correlation=choice.correlation
-        )
-    return tightened((prepared, *solve_prepared(prepared)))
+    is_usual = options.order_is_free and options.degree == usual.degree and not options.sampling
+    if not is_usual or options.segments or setup.layout or options.knots != "auto":
+        level = Level(logs, replace(options, constraints={}, turn=None, noise_is_relative=False))
+    choice = relative_choice(level, data, setup)
+    prepared = replace(
+        setup.prepare(data, choice.grid), choice=choice, correlation=choice.correlation
+    )
+    return prepared, *solve_prepared(prepared)
 
 
 # %% ../../nbs/internals/pipeline/noise.ipynb #dac115a9

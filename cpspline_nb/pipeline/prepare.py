@@ -46,6 +46,7 @@ from cpspline_nb.selection.segments import Abscissae, auto_segments, warn_if_coa
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.shapes.periodic import cyclic_lam, wrapped
 from cpspline_nb.uncertainty.correlation import Correlation
+from cpspline_nb.uncertainty.relative import RelativePenalty
 
 
 # %% ../../nbs/internals/pipeline/prepare.ipynb #a9f32f36
@@ -221,7 +222,8 @@ class SharedSetup:
                 options, grid.basis, grid.knot_map, data.axis, self.abscissae.domain
             )
         scaling = options.model.scaling(data.y)
-        if options.noise_is_relative:  # taking away a centre would drown the small values
+        # Taking away a centre would drown the small values, and change a relative penalty.
+        if options.noise_is_relative or isinstance(grid.order, RelativePenalty):
             scaling = Scaling(0.0, float(np.abs(data.y).max()))
         return PreparedFit(
             data=data,

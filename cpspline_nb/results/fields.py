@@ -27,6 +27,7 @@ from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.selection.unequal import on_breakpoints
 from cpspline_nb.uncertainty.bands import Posterior
 from cpspline_nb.uncertainty.correlation import Correlation
+from cpspline_nb.uncertainty.relative import RelativePenalty
 
 # %% ../../nbs/internals/results/fields.ipynb #d34d77d7
 VERSION = 3
@@ -124,6 +125,7 @@ def to_fields(state: CurveState) -> Fields:
             "order": penalty.order,
             "weights": penalty.weights,
             "spacings": penalty.spacings,
+            "levels": getattr(penalty, "levels", None),
         },
         "coefficients": state.coef,
         "x_kind": state.axis.kind,
@@ -235,9 +237,10 @@ def read_penalty(fields: Fields) -> Order:
     if fields["weights"] is None and not fields["spacings"]:
         return fields["order"]
     weights = None if fields["weights"] is None else np.array(fields["weights"], float)
-    return Penalty(
-        fields["order"], weights, tuple(np.array(spacing, float) for spacing in fields["spacings"])
-    )
+    spacings = tuple(np.array(spacing, float) for spacing in fields["spacings"])
+    if (levels := fields.get("levels")) is None:
+        return Penalty(fields["order"], weights, spacings)
+    return RelativePenalty(fields["order"], weights, spacings, np.array(levels, float))
 
 
 def read_posterior(fields: Fields, penalty: Order) -> Posterior:
