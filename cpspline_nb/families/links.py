@@ -43,14 +43,16 @@ def poisson_deviance(y: Floats, eta: Floats) -> Floats:
     return 2 * (xlogy(y, y) - y * eta - y + capped_exp(eta))
 
 
+def softplus_pair(eta: Floats) -> tuple[Floats, Floats]:
+    """log(1 + exp(-eta)) and log(1 + exp(eta)), which share their one costly term."""
+    shared = np.log1p(np.exp(-np.abs(eta)))
+    return shared + np.maximum(-eta, 0), shared + np.maximum(eta, 0)
+
+
 def binomial_deviance(y: Floats, eta: Floats) -> Floats:
     """The deviance, for one trial, of each proportion y from the mean expit(eta)."""
-    return 2 * (
-        xlogy(y, y)
-        + xlogy(1 - y, 1 - y)
-        + y * np.logaddexp(0, -eta)
-        + (1 - y) * np.logaddexp(0, eta)
-    )
+    of_success, of_failure = softplus_pair(eta)
+    return 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y) + y * of_success + (1 - y) * of_failure)
 
 
 LINKS = {

@@ -17,7 +17,7 @@ from scipy.special import betaln, expit
 
 from cpspline_nb.families.family import Family, Loss
 from cpspline_nb.families.likelihood import Deviance, LinkFamily
-from cpspline_nb.families.links import capped_exp
+from cpspline_nb.families.links import capped_exp, softplus_pair
 from cpspline_nb.families.smoother import CurveSmoother, Smoother, WorkingModel
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
@@ -32,12 +32,13 @@ FIRST_THETA = 10.0
 
 def likeliest_theta(counts: Floats, means: Floats) -> float:
     """The theta under which these counts are most likely, given their means."""
+    distinct, copies = np.unique(counts[counts > 0], return_counts=True)
+    means = np.clip(means, 1e-290, 1e290)
 
     def cost(log_theta: float) -> float:
         theta = math.exp(log_theta)
-        odds = np.log(means / theta + 1e-300)
-        terms = counts * np.logaddexp(0, -odds) + theta * np.logaddexp(0, odds)
-        return float(terms.sum() + betaln(counts[counts > 0], theta).sum())
+        terms = counts @ np.log1p(theta / means) + theta * np.log1p(means / theta).sum()
+        return float(terms + copies @ betaln(distinct, theta))
 
     found = minimize_scalar(cost, bounds=np.log(THETA_RANGE), options={"xatol": 1e-4})
     return math.exp(found.x)
@@ -59,9 +60,9 @@ class NegativeBinomialDeviance(Deviance):
     def deviances(self, eta: Floats) -> Floats:
         """That of y successes and theta failures, with the log odds of the mean over theta."""
         y, k = self.y, self.prior_rates
-        odds = eta - np.log(k)
-        successes = y * (np.logaddexp(0, -odds) - np.log1p(k / np.where(y > 0, y, k)))
-        return 2 * (successes + k * (np.logaddexp(0, odds) - np.log1p(y / k)))
+        of_success, of_failure = softplus_pair(eta - np.log(k))
+        successes = y * (of_success - np.log1p(k / np.where(y > 0, y, k)))
+        return 2 * (successes + k * (of_failure - np.log1p(y / k)))
 
     def information(self, eta: Floats) -> Floats:
         """The mean for small counts, and theta for large ones."""
