@@ -1,6 +1,4 @@
-"""Runs notebooks in fresh kernels. As a script it stores their outputs: `notebooks.py
-[path ...]`.
-"""
+"""Runs notebooks in fresh kernels. As a script, it stores the outputs of the paths given."""
 
 import os
 import sys
@@ -29,7 +27,7 @@ def read(path):
     return nbformat.read(path, as_version=4)
 
 
-def execute(path):
+def execute(path, fork=False):
     """The notebook with fresh outputs. An error or anything on stderr fails it."""
     environment = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ)
     if (REFERENCE_DATA / "covid_valencia.csv").exists():
@@ -46,6 +44,8 @@ def execute(path):
             options["config"] = Config(
                 KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"}
             )
+            if fork:
+                options["kernel_manager_class"] = "forked_kernel.ForkingManager"
         NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute(
             env=environment
         )

@@ -27,12 +27,13 @@ def test_the_notebooks_are_found():
 @every_notebook
 def test_runs(path, monkeypatch):
     monkeypatch.delenv("CPSPLINE_BENCH", raising=False)
-    assert all(cell.execution_count for cell in execute(path).cells if cell.cell_type == "code")
+    cells = execute(path, fork=True).cells
+    assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
 
 
 def test_an_experiment_runs_without_the_covid_file(monkeypatch):
     monkeypatch.setenv("CPSPLINE_COVID", "")
-    notebook = execute(ROOT / "nbs/chapters/03_experiments/06_table3.ipynb")
+    notebook = execute(ROOT / "nbs/chapters/03_experiments/06_table3.ipynb", fork=True)
     assert "COVID is left out" in str([cell.get("outputs") for cell in notebook.cells])
 
 
