@@ -189,8 +189,8 @@ def correlation(case: Examination) -> Finding | None:
         size = total / math.sqrt((before @ before) * (after @ after))
         if size > LEAST_CORRELATION:
             advice = (
-                'Pass correlation="ar1" if it is noise. If it is a cycle, give a smaller lam, or fit'
-                " its phase with periodic=True."
+                'Pass correlation="ar1" if it is noise. If it is a cycle, give a smaller lam, or'
+                " fit its phase with periodic=True."
                 if case.is_curve
                 else "Look for a predictor that is missing."
             )

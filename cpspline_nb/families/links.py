@@ -149,7 +149,9 @@ def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:
         # Along any axis, the slope of the mean is the variance times the slope of eta.
         one = np.eye(len(order), dtype=int)[np.flatnonzero(order)[0]]
         means[order] = leibniz(slopes, etas, np.array(order) - one, one)
-        slopes[order] = means[order] - leibniz(means, means, np.array(order), 0) / link.ceiling
+        slopes[order] = means[order]
+        if link.ceiling < math.inf:
+            slopes[order] = slopes[order] - leibniz(means, means, np.array(order), 0) / link.ceiling
     return means[max(etas)]
 
 

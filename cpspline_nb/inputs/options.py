@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpspline_nb.errors import InputError
+from cpspline_nb.errors import InputError, warn
 from cpspline_nb.exact.constraints import (
     SHAPES,
     Bound,
@@ -551,5 +551,11 @@ def check_options(**given: Any) -> Options:
             f'noise="relative" has no meaning for the {model.name} family. Leave it out, or use'
             ' "gaussian" or "huber".'
         )
+    if model.tau and method == "conic":
+        warn(
+            'method="conic" has no model of quantiles, so method="exact" was used, which seeks the'
+            " same optimum. Leave method= out."
+        )
+        options = replace(options, method="exact")
     options = with_smoothing(checked_periodic(options, value["periodic"], shapes), value["lam"])
     return checked_turn(options, turn) if turn else options

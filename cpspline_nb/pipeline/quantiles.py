@@ -155,12 +155,6 @@ def quantile_options(taus: Any, given: dict[str, Any]) -> tuple[list[float], Opt
     if not 0 < len(shares) <= MAX_CONSTRAINTS:
         raise InputError(f"Pass 1 to {MAX_CONSTRAINTS:,} shares as taus, such as [0.1, 0.5, 0.9].")
     options = check_options(**given, family=Quantile(shares[nearest_median(shares)]))
-    if options.method == "conic":
-        warn(
-            'method="conic" has no model of ordered quantiles, so they were fitted by'
-            ' method="exact", which seeks the same optimum. Leave method= out.'
-        )
-        options = replace(options, method="exact")
     for label, constraint in options.constraints.items():
         if isinstance(constraint, Integral) and len(shares) > 1:
             raise InputError(

@@ -10,6 +10,7 @@ import cmath
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cpspline_nb.pspline.basis import Floats
 
@@ -39,6 +40,19 @@ FEWEST_STEPS = 20
 LEAST_KEPT_VARIANCE = 0.55
 # From three steps to six, the roughness of noise stays level, and that of a curve grows 32-fold.
 MOST_GROWTH = 4.0
+# Noise under this share of a step does not show in the slope.
+LEAST_STEP_NOISE = 0.01
+
+
+def noise_of_steps(x: Floats, y: Floats) -> float:
+    """The noise of a monotone y as a share of its steps, from fourth divided differences."""
+    x, rows = np.unique(x, return_index=True)
+    places, values = (sliding_window_view(each, 5) for each in (x, y[rows] - y.mean()))
+    places = (places - places[:, :1]) / np.ptp(places, axis=1, keepdims=True)
+    weights = 1 / (places[:, :, None] - places[:, None] + np.eye(5)).prod(axis=2)
+    misses = np.vecdot(weights, values) / np.linalg.norm(weights, axis=1)
+    steps = np.ptp(values, axis=1) / 4
+    return float(np.median(np.abs(misses[steps > 0]) / steps[steps > 0]))
 
 
 def accumulates(x: Floats, y: Floats) -> bool:
@@ -47,6 +61,8 @@ def accumulates(x: Floats, y: Floats) -> bool:
     steps, widths = np.diff(y[order]), np.diff(x[order])
     steps, widths = steps[widths > 0], widths[widths > 0]
     if np.count_nonzero(steps) < FEWEST_STEPS or steps.min() < 0 < steps.max():
+        return False
+    if noise_of_steps(x, y) < LEAST_STEP_NOISE:
         return False
     # Ranks keep a few large steps from deciding. Equal rates share a rank, up to rounding.
     rates = (steps / widths / np.abs(steps / widths).max()).round(9)
