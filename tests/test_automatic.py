@@ -368,3 +368,11 @@ def test_many_copies_of_one_coded_row_do_not_stiffen_the_rest():
     x, y = np.append(logs, np.zeros(220)), np.append(np.exp(logs), np.zeros(220))
     clear = logs[np.abs(logs) > 0.3]
     assert np.abs(cps.fit(x, y)(clear) - np.exp(clear)).max() < 0.5
+
+
+def test_a_fight_at_one_end_does_not_stiffen_the_rest():
+    x = np.linspace(0, 1, 60)
+    fall = 1 / (1 + np.exp(25 * (x - 0.6)))
+    y = fall * np.minimum(x / 0.04, 1) + np.random.default_rng(0).normal(0, 0.03, 60)
+    curve = cps.fit(x, y, shape="decreasing")
+    assert np.abs(curve(x) - fall)[x > 0.55].max() < 0.09

@@ -34,7 +34,12 @@ from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
 from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, SCORE_MARGIN, Freedom, Search
 from cpspline_nb.selection.carrying import centres
-from cpspline_nb.selection.conflict import data_fight, roughly_constrained, under_constraints
+from cpspline_nb.selection.conflict import (
+    conflict_variance,
+    data_fight,
+    roughly_constrained,
+    under_constraints,
+)
 from cpspline_nb.selection.correlation import correlated_noise
 from cpspline_nb.selection.evidence import A_HANDFUL, Candidate, averaged, with_one_lambda
 from cpspline_nb.selection.safeguard import Errors, LeftOut, steadiest
@@ -341,9 +346,7 @@ class Selection:
         coef = roughly_constrained(problem, shapes(leader.grid))
         if not data_fight(problem, coef, self.raw.working.noise):
             return None
-        # It counts as noise, as large for each degree of freedom as it is there.
-        rise = problem.objective(coef) - problem.objective(problem.free)
-        noise = NoiseVariance(least=rise / leader.edf)
+        noise = NoiseVariance(least=conflict_variance(problem, coef, leader.edf))
         best = self.plain
         score, factor = under_constraints(best, shapes(best.grid), noise)
         if leader is not best and leader.order == best.order:

@@ -39,6 +39,18 @@ def data_fight(problem: Problem, coef: Floats, noise: NoiseVariance) -> bool:
 
 
 # %% ../../nbs/chapters/07_selection/06_conflict.ipynb #f503be96
+# The evenness of a sine wave: the square of its mean square, over its mean fourth power.
+SINE_EVENNESS = 2 / 3
+
+
+def conflict_variance(problem: Problem, coef: Floats, edf: float) -> float:
+    """What the constraints forbid, as a variance of noise. It is less if they act only locally."""
+    rise = problem.objective(coef) - problem.objective(problem.free)
+    weights, squares = problem.normal.gram[:, 0], (coef - problem.free) ** 2
+    evenness = (weights @ squares) ** 2 / (weights.sum() * (weights @ squares**2) + 1e-300)
+    return rise / edf * min(float(evenness) / SINE_EVENNESS, 1.0)
+
+
 def roughly_constrained(problem: Problem, pieces: Pieces) -> Floats:
     """The constrained fit to about three digits, which is all that a score needs."""
     return nearest_feasible(problem, pieces, problem.free[None])[0]
