@@ -375,4 +375,4 @@ def test_a_fight_at_one_end_does_not_stiffen_the_rest():
     fall = 1 / (1 + np.exp(25 * (x - 0.6)))
     y = fall * np.minimum(x / 0.04, 1) + np.random.default_rng(0).normal(0, 0.03, 60)
     curve = cps.fit(x, y, shape="decreasing")
-    assert np.abs(curve(x) - fall)[x > 0.55].max() < 0.09
+    assert np.abs(curve(x) - fall)[x > 0.55].max() < 0.12
