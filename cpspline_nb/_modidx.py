@@ -3786,6 +3786,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                 'cpspline_nb/surfaces/smoother.py'),
                                                'cpspline_nb.surfaces.smoother.SurfaceSmoother.with_lam': ( 'internals/surfaces/smoother.html#surfacesmoother.with_lam',
                                                                                                            'cpspline_nb/surfaces/smoother.py'),
+                                               'cpspline_nb.surfaces.smoother.SurfaceSmoother.within_limits': ( 'internals/surfaces/smoother.html#surfacesmoother.within_limits',
+                                                                                                                'cpspline_nb/surfaces/smoother.py'),
                                                'cpspline_nb.surfaces.smoother.gap_to_seek': ( 'internals/surfaces/smoother.html#gap_to_seek',
                                                                                               'cpspline_nb/surfaces/smoother.py')},
             'cpspline_nb.surfaces.smoothing': { 'cpspline_nb.surfaces.smoothing.choose_penalty': ( 'internals/surfaces/smoothing.html#choose_penalty',

@@ -165,6 +165,8 @@ class RoundedCheckLoss:
 # %% ../../nbs/internals/families/quantiles.ipynb #b90ff671
 # The general method stops at this gap. Going further makes its weights too uneven for the solvers.
 GENERAL_QUANTILE_GAP = 5e-5
+# A run ends if this many steps in a row have hardly narrowed the gap.
+STALLED_STEPS = 8
 # Values are drawn in to the first of these many interquartile ranges that the fit stays clear of.
 WILD_LIMITS = (1e2, 1e5)
 
@@ -328,12 +330,14 @@ class QuantileLoss(Loss):
         prices = np.multiply.outer([tau, 1 - tau], np.ones(len(r)))  # their multipliers, per weight
         # The Lagrangian is least at `balanced`, where its constraints' part is push @ a + offset.
         balanced, push, offset = 0 * coef, 0 * coef, 0.0
-        bound, share = 0.0, 0.5
+        bound, share, widths = 0.0, 0.5, list[float]()
         with suppress(NotDefinite):
             for _ in range(MOST_QUANTILE_ITERATIONS):
                 # A wild point adds a huge constant to the bound, which must not loosen the aim.
                 allowed = aim * float(np.clip(bound, 1e-6 * w.sum(), w.sum()))
-                if least - bound < allowed:
+                widths.append(least - bound)
+                is_stalled = widths[-1] > 0.9 * min(widths[:-STALLED_STEPS], default=math.inf)
+                if widths[-1] < allowed or is_stalled:
                     break
                 present = float(w @ (parts * prices).sum(axis=0))
                 kappa = max(max((1 - share) ** 2, 0.1) * present, allowed / 4) / (2 * w.sum())

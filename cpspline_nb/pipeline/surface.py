@@ -97,6 +97,8 @@ class PreparedSurface:
         )
         if None in given or loss.learns_in_rounds:
             loss, smoother = loss.tuned(smoother, model)
+        if family.tau:  # tied values can call for lambdas that the first step could not carry
+            smoother = smoother.within_limits(model.normal)
         return loss, smoother, model.normal
 
     @cached_property

@@ -226,17 +226,19 @@ class SurfaceExchange:
             objective, *self.cuts.inequalities(objective.tensor, self.conditions), self.multipliers
         )
 
-    def solve(self, objective: CentredObjective, gap: float, least_unit: float) -> SurfaceSolution:
+    def solve(
+        self, objective: CentredObjective, gap: float, least_unit: float, most_unit: float = np.inf
+    ) -> SurfaceSolution:
         """A feasible surface within `gap` of the optimum.
 
-        The gap is a share of the optimum, or of `least_unit` if that is larger.
+        The gap is a share of the optimum, once that is clipped to the least and the most unit.
         """
         dual = proof = self.dual(objective)
         coef = dual.balanced
         best, gaps = None, list[float]()
         for round_ in range(MOST_ROUNDS):
             report_step(SOLVING)
-            unit = max(dual.value, least_unit)
+            unit = min(max(dual.value, least_unit), most_unit)
             repair = repaired(self.conditions, dual, coef, cost=gap * unit / 10)
             excess = dual.excess(repair.coef)
             # An earlier round may still have the better bound, or the better surface.
@@ -244,7 +246,7 @@ class SurfaceExchange:
                 proof = dual
             if best is None or proof.excess(repair.coef) < proof.excess(best):
                 best = repair.coef
-            gaps.append(proof.excess(best) / max(proof.value, least_unit))
+            gaps.append(proof.excess(best) / min(max(proof.value, least_unit), most_unit))
             stalled = len(gaps) > STALLED_ROUNDS and gaps[-1] > 0.9 * gaps[-1 - STALLED_ROUNDS]
             if gaps[-1] <= gap or stalled:
                 break

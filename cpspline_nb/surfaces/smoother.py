@@ -18,7 +18,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.surfaces.conditions import SurfaceCuts
 from cpspline_nb.surfaces.penalty import SurfaceProblem, TensorPenalty
-from cpspline_nb.surfaces.smoothing import GivenLams, choose_penalty
+from cpspline_nb.surfaces.smoothing import GivenLams, choose_penalty, lam_limits
 from cpspline_nb.surfaces.solve import SurfaceSolver
 
 # %% ../../nbs/internals/surfaces/smoother.ipynb #78ae4ed8
@@ -60,13 +60,11 @@ class SurfaceSmoother(Smoother):
 
     def solve(self, problem: SurfaceProblem, objective: float | None = None) -> SolvedSurface:
         """One call to the solver, which is asked for more if it serves as one step of several."""
-        gap = self.aimed_gap
-        # The solver's gap is a share of the problem's own objective, if that is larger.
-        if objective:
-            gap *= objective / max(objective, problem.objective(problem.free)) / 4
-        found = self.solver.solve(
-            problem, gap, objective or gap_denominator(0, problem.normal.weight)
-        )
+        if objective:  # that of the loss, which may be far below its quadratic model's
+            found = self.solver.solve(problem, self.aimed_gap / 4, objective, objective)
+        else:
+            least = gap_denominator(0, problem.normal.weight)
+            found = self.solver.solve(problem, self.aimed_gap, least)
         shift = found.coef - found.balanced
         return SolvedSurface(
             coef=found.coef,
@@ -99,6 +97,15 @@ class SurfaceSmoother(Smoother):
             return False
         problem = self.problem(model.normal)
         return problem.rise(problem.free, model.coef) < 1e-3 * problem.objective(model.coef)
+
+    def within_limits(self, normal: Normal) -> Self:
+        """The smoother with no chosen lambda larger than these normal equations can carry."""
+        penalty = self.tensor_penalty
+        lam_x, lam_y = (
+            self.given[axis] or min(lam, lam_limits(normal, penalty.tensor, order, axis)[1])
+            for axis, (lam, order) in enumerate(zip(penalty.lams, penalty.orders, strict=True))
+        )
+        return replace(self, tensor_penalty=replace(penalty, lams=(lam_x, lam_y)))
 
     def with_lam(self, lam: float) -> Self:
         """The smoother with this lambda along each axis that has none given."""

@@ -110,16 +110,18 @@ class SurfaceSolver:
             [conditions[i] for i in self.restriction.kept] if self.restriction else conditions
         )
 
-    def solve(self, problem: SurfaceProblem, gap: float, least_unit: float) -> SurfaceSolution:
+    def solve(
+        self, problem: SurfaceProblem, gap: float, least_unit: float, most_unit: float = np.inf
+    ) -> SurfaceSolution:
         """A feasible surface within `gap` of the optimum.
 
-        The gap is a share of the optimum, or of `least_unit` if that is larger.
+        The gap is a share of the optimum, once that is clipped to the least and the most unit.
         """
         if self.floor == self.ceiling:
             return only_choice(np.full(problem.tensor.size, self.floor))
         objective = self.restriction.objective(problem) if self.restriction else centred(problem)
         solution = (
-            self.exchange.solve(objective, gap, least_unit)
+            self.exchange.solve(objective, gap, least_unit, most_unit)
             if self.exchange.conditions
             else only_choice(objective.free)
         )
