@@ -207,6 +207,10 @@ class SurfaceSolution:
 MOST_ROUNDS = 100
 # If so many rounds take less than a tenth off the gap, rounding allows no better.
 STALLED_ROUNDS = 8
+# Cuts pile up over the steps of a loss, so they are thinned to this many for each coefficient.
+CARRIED_CUTS = 20
+# A run that reaches such a multiplier has diverged, and its bound would overflow.
+DIVERGED_MULTIPLIER = 1e50
 # Each program is solved to this share of the gap before it, since its cuts will change again.
 ACCURACY_SHARE = 0.02
 # A cut binds if it is cleared by under this share of the most that its condition moved one.
@@ -233,6 +237,9 @@ class SurfaceExchange:
 
         The gap is a share of the optimum, once that is clipped to the least and the most unit.
         """
+        if len(self.cuts) > 2 * (kept := CARRIED_CUTS * objective.tensor.size):
+            strongest = np.sort(np.argsort(-self.multipliers)[:kept])
+            self.cuts, self.multipliers = self.cuts[strongest], self.multipliers[strongest]
         dual = proof = self.dual(objective)
         coef = dual.balanced
         best, gaps = None, list[float]()
@@ -271,6 +278,8 @@ class SurfaceExchange:
                 start,
                 accuracy=max(gap * unit / 3, ACCURACY_SHARE * min(excess, unit)),
             )[-1]
+            if not point.multipliers.max() < DIVERGED_MULTIPLIER:
+                break
             coef, self.multipliers = objective.free + point.x, point.multipliers
             dual = replace(dual, multipliers=point.multipliers)
         assert best is not None
