@@ -17,6 +17,17 @@ def test_a_slice():
     assert sum(len(outcomes[outcome]) for outcome in stress.SHORTFALLS) <= 4
 
 
+HARD_SEEDS = {
+    "a fight with the shape, on working data that are all zero": 22575,
+    "tension that runs out of digits": 26722,
+}
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
+def test_a_hard_problem(seed):
+    assert stress.judge(seed) == ("certified", "")
+
+
 @pytest.mark.parametrize(
     "constraint",
     [

@@ -28,6 +28,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -50,10 +51,12 @@ from cpspline_nb.exact.moving_cuts import (
     expected_move,
     solve_banded,
 )
-from cpspline_nb.exact.pieces import EPSILON, Pieces, largest, to_pieces
+from cpspline_nb.exact.pieces import EPSILON, Pieces, largest, stacked, to_pieces
 from cpspline_nb.pspline.banded import solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
+from cpspline_nb.pspline.penalty import Penalty
+from cpspline_nb.pspline.unpenalised import unpenalised
 
 # %% ../../nbs/internals/exact/solve.ipynb #27007710
 # A constraint may be broken by this share of the range of y, which is far below any noise.
@@ -213,6 +216,36 @@ def cvxpy_attempts(
 CONFLICT_EFFECT = 1e-3
 
 
+def plain_candidates(pieces: Pieces) -> Iterator[Floats]:
+    """A constant, a line and so on, each sought under the constraints. The caller checks them."""
+    basis, whole = pieces.basis, Basis(1, pieces.basis.degree)
+    if pieces.window.shape[1] != whole.size:  # the pieces span several splines
+        return
+    edges = np.insert(np.cumsum(basis.widths), 0, 0) / basis.widths.sum()
+
+    def share(u: Any) -> Any:
+        return np.interp(u, np.arange(len(edges)), edges)
+
+    def on_whole(item: Any) -> Any:
+        level = item.level * float(basis.segments) ** item.derivative
+        return replace(item, start=share(item.start), stop=share(item.stop), level=level)
+
+    stated = list(map(on_whole, [*pieces.conditions, *pieces.equalities]))
+    plain, u = (
+        distance_from(whole, np.zeros(whole.size)),
+        np.linspace(0, basis.segments, whole.size),
+    )
+    columns = unpenalised(
+        Penalty(whole.size, spacings=tuple(basis.spacings(whole.size))), basis.size
+    ).T
+    columns /= columns[-1]
+    for terms in range(1, whole.size + 1):
+        absent = [Equality(0, 0, 0.0, order) for order in range(terms, whole.size)]
+        if found := next(exchange_attempts(plain, stacked(whole, stated + absent), 1.0)):
+            used, values = columns[:, :terms], whole.spline(found.coef)(share(u))
+            yield used @ np.linalg.lstsq(basis.rows(u) @ used, values)[0]
+
+
 # %% ../../nbs/internals/exact/solve.ipynb #aed074c3
 def is_feasible(pieces: Pieces) -> bool:
     """Whether any spline obeys the constraints, whatever the data."""
@@ -224,8 +257,10 @@ def is_feasible(pieces: Pieces) -> bool:
         return pieces.violation(coef, allowed) <= allowed
 
     plain = distance_from(pieces.basis, np.zeros(pieces.basis.size))
+    if obeys(plain.free) or any(map(obeys, plain_candidates(pieces))):
+        return True
     tried = itertools.islice(attempts(plain, pieces, 1.0), 5)
-    return obeys(plain.free) or any(found and obeys(found.coef) for found in tried)
+    return any(found and obeys(found.coef) for found in tried)
 
 
 def in_conflict(labels: Sequence[str], feasible: Callable[[list[str]], bool]) -> list[str]:
@@ -269,15 +304,21 @@ def distance_from(basis: Basis, coef: Floats) -> Problem:
 
 
 def feasible_near(pieces: Pieces, coef: Floats) -> Floats | None:
-    """The feasible coefficients nearest to `coef`, or else to a constant. None if none is found."""
+    """The feasible coefficients nearest to `coef`, or else a plainer curve, or else None."""
     coef = np.nan_to_num(coef, nan=0.0, posinf=0.0, neginf=0.0)
-    for centre in (coef, np.full(len(coef), np.median(coef)), np.zeros(len(coef))):
-        if not is_broken(pieces, centre):
-            return centre
-        for found in attempts(distance_from(pieces.basis, centre), pieces, None):
-            if found and not is_broken(pieces, found.coef):
-                return found.coef
-    return None
+
+    def nearest_to(centre: Floats) -> Iterator[Floats]:
+        yield centre
+        tried = attempts(distance_from(pieces.basis, centre), pieces, None)
+        yield from (found.coef for found in tried if found)
+
+    candidates = itertools.chain(
+        nearest_to(coef),
+        nearest_to(np.full(len(coef), np.median(coef))),
+        plain_candidates(pieces),
+        nearest_to(np.zeros(len(coef))),
+    )
+    return next((found for found in candidates if not is_broken(pieces, found)), None)
 
 
 # %% ../../nbs/internals/exact/solve.ipynb #38d97117

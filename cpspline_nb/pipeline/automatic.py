@@ -179,7 +179,10 @@ def tightened(solved: Solved) -> Solved:
         if lam_range(estimate.problem.normal, grid.order)[1] < estimate.lam:
             break
         prepared = replace(prepared, grid=grid, choice=replace(choice, grid=grid))
-        estimate, history = solve_prepared(prepared)
+        try:
+            estimate, history = solve_prepared(prepared)
+        except NotDefinite:  # the digits can run out a little before that estimate says so
+            break
         if (found := tension_for(prepared, estimate)) is None:
             return prepared, estimate, history
         if found.excess < to_beat:

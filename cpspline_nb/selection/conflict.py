@@ -85,6 +85,5 @@ def under_constraints(
                 problem, roughly_constrained(problem, pieces), noise
             )
     score, square = vertex(sweep.penalties, scores)
-    return score + score_offset(
-        normal, as_penalty(candidate.grid.order), 0.0
-    ) + candidate.complexity, math.sqrt(square) / candidate.lam
+    offset = score_offset(normal, as_penalty(candidate.grid.order), noise.least)
+    return score + offset + candidate.complexity, math.sqrt(square) / candidate.lam

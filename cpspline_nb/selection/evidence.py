@@ -19,23 +19,11 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty
 from cpspline_nb.pspline.smoothing import promising, vertex
+from cpspline_nb.pspline.unpenalised import unpenalised
 from cpspline_nb.uncertainty.bands import lambda_posterior
 
 
 # %% ../../nbs/internals/selection/evidence.ipynb #59620280
-def unpenalised(penalty: Penalty, size: int) -> Floats:
-    """A row of coefficients for each curve that goes free. Row r starts with r zeros and a one."""
-    rows = np.zeros((penalty.order, size))
-    for r in range(penalty.order):
-        row = np.ones(size - r)
-        for step in reversed(range(r)):
-            row = np.concatenate(
-                [[0], np.cumsum(row * penalty.spacings[step] if penalty.spacings else row)]
-            )
-        rows[r] = row / row[r]
-    return rows
-
-
 def score_offset(normal: Normal, penalty: Penalty, variance: float) -> float:
     """What makes the REML score comparable between bases, and between orders from 2 up."""
     free = unpenalised(penalty, len(normal.rhs))
