@@ -20,6 +20,9 @@ def test_a_slice():
 HARD_SEEDS = {
     "a fight with the shape, on working data that are all zero": 22575,
     "tension that runs out of digits": 26722,
+    "a table that turns with no slope and no bend": 32390,
+    "a table whose slope takes its sign from rounding beside a turn": 49987,
+    "active constraints that swamp the Hessian": 44472,
 }
 
 

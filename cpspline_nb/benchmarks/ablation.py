@@ -21,6 +21,7 @@ from cpspline_nb.errors import collected_warnings
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pipeline import automatic
 from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.results.curve import Curve
 from cpspline_nb.selection import auto, choice
 from cpspline_nb.selection.knots import Grading
 
@@ -65,11 +66,16 @@ def simulated_errors(problems: dict[str, Scenario], seeds: range) -> dict[str, f
 
 
 def real_errors(pairs: list[Pair]) -> Floats:
-    """A row for each pair: the free and monotone errors on one fold, and 1 for a free swing."""
+    """A row for each pair: its free and monotone errors over mgcv's, and how many fits swing."""
+
+    def ratio(pair: Pair, curves: list[Curve]) -> float:
+        misses = np.concatenate([pair.misses(curve, fold) for fold, curve in enumerate(curves)])
+        return pair.floored(rms(misses)) / pair.floored(pair.peers["mgcv"])
+
     rows = []
-    for index, pair in enumerate(pairs):
-        fold = index % 5
-        free, monotone = pair.fit_without(fold), pair.fit_without(fold, shape=pair.direction)
-        errors = [pair.floored(rms(pair.misses(curve, fold))) for curve in (free, monotone)]
-        rows.append((*errors, pair.excursion(free) > 0.5))
+    for pair in pairs:
+        free = [pair.fit_without(fold) for fold in range(5)]
+        monotone = [pair.fit_without(fold, shape=pair.direction) for fold in range(5)]
+        swings = sum(pair.excursion(curve) > 0.5 for curve in free)
+        rows.append((ratio(pair, free), ratio(pair, monotone), swings))
     return np.array(rows)

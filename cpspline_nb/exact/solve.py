@@ -34,7 +34,7 @@ import numpy as np
 
 from cpspline_nb.errors import InfeasibleError
 from cpspline_nb.exact.clarabel_program import solve_by_clarabel
-from cpspline_nb.exact.conditions import Conditions
+from cpspline_nb.exact.conditions import Conditions, Equality
 from cpspline_nb.exact.duality import (
     Solution,
     appraise,
@@ -314,8 +314,8 @@ def feasible_near(pieces: Pieces, coef: Floats) -> Floats | None:
 
     candidates = itertools.chain(
         nearest_to(coef),
-        nearest_to(np.full(len(coef), np.median(coef))),
         plain_candidates(pieces),
+        nearest_to(np.full(len(coef), np.median(coef))),
         nearest_to(np.zeros(len(coef))),
     )
     return next((found for found in candidates if not is_broken(pieces, found)), None)

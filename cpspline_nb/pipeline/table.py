@@ -84,12 +84,15 @@ def checked_bounds(options: Options, table: Table) -> list[Bound]:
 TURN_MARGIN = 1e-4
 
 
-def preserved_bounds(table: Table) -> list[Bound]:
-    """A bound on the slope for each run of intervals that rise, fall or are flat."""
+def preserved_bounds(table: Table, margin: float) -> list[Bound]:
+    """A bound on the slope for each run of intervals that rise, fall or are flat.
+
+    It stops short of each turn by the share `margin` of an interval.
+    """
     signs, edges = np.sign(table.secants), table.edges
     is_turn = np.multiply(*table.beside_edges(signs, beyond=0.0)) < 0
     shorter = np.minimum(*table.beside_edges(np.diff(edges), beyond=math.inf))
-    margins = is_turn * np.maximum(TURN_MARGIN * shorter, np.spacing(np.abs(edges)))
+    margins = (is_turn & (margin > 0)) * np.maximum(margin * shorter, np.spacing(np.abs(edges)))
     ends = np.flatnonzero(np.diff(signs, prepend=np.nan, append=np.nan) != 0)
     starts, stops = (edges + margins)[ends[:-1]], (edges - margins)[ends[1:]]
     return [
@@ -290,7 +293,7 @@ def table_curve(table: Table, data: Data, options: Options, preserve: bool) -> C
         least_variance=0.0,
     )
     translation = found.translation
-    preserved = preserved_bounds(table) if preserve else []
+    held, proven = (preserved_bounds(table, m) if preserve else [] for m in (0.0, TURN_MARGIN))
     state = CurveState(
         basis=found.basis,
         knot_map=found.knot_map,
@@ -308,8 +311,8 @@ def table_curve(table: Table, data: Data, options: Options, preserve: bool) -> C
         constraints=(*options.constraints, *[PRESERVE] * preserve),
         conditions=translation.conditions,
         value_bounds=translation.value_bounds,
-        derivative_bounds=(*translation.derivative_bounds, *preserved),
-        stated_bounds=translation.stated_bounds,
+        derivative_bounds=(*translation.derivative_bounds, *held),
+        stated_bounds=(*translation.stated_bounds, *proven),
         posterior=posterior,
         tallies=None,
         source=sample_of(data),

@@ -275,8 +275,10 @@ def verified(state: CurveState) -> bool:
     stated: Iterable[Bound] = state.stated_bounds
     if state.periodic:
         stated = [shifted for bound in stated for shifted in repeats_in_period(bound, state.domain)]
+    # The bounds that a table's values are held to run into its turns, where no proof can follow.
+    derived = () if state.is_interpolant and state.stated_bounds else state.bounds
     bounds = dict.fromkeys(
         replace(bound, on=tuple(np.clip(bound.on or state.domain, *state.domain).tolist()))
-        for bound in (*stated, *state.bounds)
+        for bound in (*stated, *derived)
     )
     return spline_obeys(state.spline().t, state.coef, state.link, bounds)

@@ -197,11 +197,9 @@ def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:
     piece, column = np.nonzero(touching)
     rows, stiff = pieces.cuts(piece, t[piece, column]), problem.hessian.copy()
     for j, k in itertools.combinations_with_replacement(range(rows.shape[1]), 2):
-        np.add.at(
-            stiff[:, k - j],
-            pieces.window[piece, j],
-            1e10 * gram[:, 0].mean() * rows[:, j] * rows[:, k],
-        )
+        # A few roundings more on the diagonal keep the sum regular where it swamps H.
+        weight = 1e10 * gram[:, 0].mean() * (1 + 1e-15 * (j == k))
+        np.add.at(stiff[:, k - j], pieces.window[piece, j], weight * rows[:, j] * rows[:, k])
     edf = float(trace_of_solve(stiff, gram))
     if pieces.equalities:
         factor = cholesky(stiff * np.where(np.arange(stiff.shape[1]), 1, 1 + 1e-14))
