@@ -23,6 +23,7 @@ HARD_SEEDS = {
     "a table that turns with no slope and no bend": 32390,
     "a table whose slope takes its sign from rounding beside a turn": 49987,
     "active constraints that swamp the Hessian": 44472,
+    "a repair with equalities alone": 73428,
 }
 
 

@@ -172,7 +172,7 @@ def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities
     program = program_of(distance_from(pieces.basis, centre), pieces, centre, dips, scale)
     program = replace(program, allowed=margins / scale / 4)
     found = follow_path(
-        program, MovingCuts(program, move=True), REPAIR_GAP, base=(dips.max() / scale) ** 2
+        program, MovingCuts(program, move=True), REPAIR_GAP, base=(dips.max(initial=0) / scale) ** 2
     )
     return coef if found is None else coef + unit * scale * found.iterate.x
 
