@@ -49,7 +49,12 @@ NAMES = {
     "grids": {"Sites": "Abscissae"},
     "segments": {"rung": "round_segments", "CANCELLED": "CANCELLATION_SHARE"},
     "estimate": {"CANCELLED": "CANCELLATION_SHARE"},
-    "quantiles": {"FAR": "LARGEST_CLEARANCE"},
+    "quantiles": {
+        "FAR": "LARGEST_CLEARANCE",
+        "DEEPEST": "LEAST_GAP_SHARE",
+        "SETTLING": "SETTLING_GAPS",
+        "STEADY_CURVE": "UNSEEN_DISTANCE",
+    },
     "bands": {"Spread": "StandardError"},
     "state": {"Source": "DataSample"},
     "estimating": {"Job": "PreparedFit", "Workshop": "SharedSetup", "run_job": "solve_prepared"},
