@@ -2459,6 +2459,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'cpspline_nb/pipeline/table.py'),
                                             'cpspline_nb.pipeline.table.finished': ( 'internals/pipeline/table.html#finished',
                                                                                      'cpspline_nb/pipeline/table.py'),
+                                            'cpspline_nb.pipeline.table.leave_room': ( 'internals/pipeline/table.html#leave_room',
+                                                                                       'cpspline_nb/pipeline/table.py'),
                                             'cpspline_nb.pipeline.table.preserved_bounds': ( 'internals/pipeline/table.html#preserved_bounds',
                                                                                              'cpspline_nb/pipeline/table.py'),
                                             'cpspline_nb.pipeline.table.solve_table': ( 'internals/pipeline/table.html#solve_table',

@@ -520,3 +520,12 @@ def test_docstring_example(name):
     )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_steps_as_small_as_rounding_do_not_defeat_the_fast_solver(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0.2, 1, 300).cumsum(), (rng.random(300) ** 6).cumsum()
+    assert 0 < np.diff(y)[np.diff(y) > 0].min() < 1e-14 * np.ptp(y)
+    monkeypatch.delattr("cpspline_nb.shapes.least_bent.solve_banded")
+    curve = cps.interpolate(x, y, shape="increasing")
+    assert curve.certificate.holds and curve.certificate.gap < 1e-6 and curve.verify()

@@ -17,7 +17,7 @@ from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, 
 from cpspline_nb.exact.certificate import Certificate, certify, move_inside
 from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.exact.constraints import Bound
-from cpspline_nb.exact.pieces import EPSILON, stacked
+from cpspline_nb.exact.pieces import EPSILON, Pieces, stacked
 from cpspline_nb.exact.solve import GAP, tolerance
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import (
@@ -126,6 +126,18 @@ class Interpolant:
 ROUNDING_ROOM = 64 * EPSILON
 
 
+def leave_room(pieces: Pieces, table: Table, room: float) -> None:
+    """Raises the level of each piece that bounds a derivative by `room`.
+
+    An interval that rises too little to hold that would make the whole table infeasible. Its
+    slope may dip by as much instead, which is far within the tolerance.
+    """
+    segments = pieces.basis.segments // len(table.means)
+    rises = np.abs(table.secants * np.diff(table.edges))[pieces.window[:, 0] // segments]
+    is_cramped = (pieces.orders == 1) & (rises > 0) & (rises < 2 * segments * room)
+    pieces.levels[:] += np.where(is_cramped, -room, room) * (pieces.orders > 0)
+
+
 def try_knots(
     table: Table, forced: Forced, options: Options, packing: int, floored: bool
 ) -> Interpolant | None:
@@ -154,7 +166,7 @@ def try_knots(
     floors = floored * knot_map.step * slope_floors(scaled, known.directions, shares)
     labelled = [condition for condition in stated.conditions if condition.label]
     pieces = table_pieces(scaled, known, basis, labelled, floors)
-    pieces.levels[pieces.orders > 0] += floored * ROUNDING_ROOM * (1 + abs(centre) / scale)
+    leave_room(pieces, scaled, floored * ROUNDING_ROOM * (1 + abs(centre) / scale))
 
     if is_relative:
         bends, bending_unit = relative_bending_rows(scaled, basis, breakpoints), 1.0
