@@ -1039,6 +1039,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                         'cpspline_nb/exact/interior_point.py'),
                                                   'cpspline_nb.exact.interior_point.factor_augmented': ( 'internals/exact/interior_point.html#factor_augmented',
                                                                                                          'cpspline_nb/exact/interior_point.py'),
+                                                  'cpspline_nb.exact.interior_point.factor_merged': ( 'internals/exact/interior_point.html#factor_merged',
+                                                                                                      'cpspline_nb/exact/interior_point.py'),
                                                   'cpspline_nb.exact.interior_point.longest_share': ( 'internals/exact/interior_point.html#longest_share',
                                                                                                       'cpspline_nb/exact/interior_point.py'),
                                                   'cpspline_nb.exact.interior_point.mehrotra_step': ( 'internals/exact/interior_point.html#mehrotra_step',

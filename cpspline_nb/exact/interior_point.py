@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/internals/exact/interior_point.ipynb #b5b2d0e7
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -133,6 +134,42 @@ def factor_augmented(
     return lambda right: scales * factors.solve((shrink * scales * right)[order])[turn]
 
 
+# %% ../../nbs/internals/exact/interior_point.ipynb #033c8851
+# Past this many stiff rows for each coefficient, merging them costs less than their fill.
+MERGED_FROM = 12
+
+
+def factor_merged(
+    band: Floats, rows: sparse.csr_array, weights: Floats
+) -> Callable[[Floats], Floats]:
+    """As `factor_augmented`, with the rows that share a window merged, if there are many."""
+    size, roots = len(band), np.sqrt(weights)
+    if len(weights) <= MERGED_FROM * size:
+        return factor_augmented(band, rows, weights)
+    first, last = rows.indices[rows.indptr[:-1]], rows.indices[rows.indptr[1:] - 1]
+    # Householder's method keeps the digits of the light rows if the heavy ones come first.
+    order = np.lexsort((-weights, last, first))
+    scaled, first, last = (sparse.diags_array(roots) @ rows)[order], first[order], last[order]
+    starts = np.flatnonzero(np.diff(first, prepend=-1) | np.diff(last, prepend=-1))
+    blocks = [
+        np.linalg.qr(scaled[start:stop, first[start] : last[start] + 1].toarray()).Q
+        for start, stop in itertools.pairwise([*starts, len(order)])
+    ]
+    rotation = sparse.csr_array(sparse.block_diag(blocks))
+    merged = sparse.csr_array(rotation.T @ scaled).sorted_indices()
+    solve_merged = factor_augmented(band, merged, np.ones(merged.shape[0]))
+    rotation = rotation[np.argsort(order)]
+
+    def solve(right: Floats) -> Floats:
+        wanted = roots * right[size:]
+        reached = rotation.T @ wanted
+        solved = solve_merged(np.concatenate([right[:size], reached]))
+        multipliers = rotation @ (solved[size:] + reached) - wanted
+        return np.concatenate([solved[:size], roots * multipliers])
+
+    return solve
+
+
 # %% ../../nbs/internals/exact/interior_point.ipynb #9e89e149
 @dataclass(frozen=True)
 class Quadratic:
@@ -195,7 +232,7 @@ class NewtonSystem:
         if equalities is not None:
             rows = sparse.vstack([rows, equalities], format="csr")
             weights = np.concatenate([weights, self.equality_weights()])
-        self.solve = factor_augmented(self.cuts.add_gram(hessian, self.weights), rows, weights)
+        self.solve = factor_merged(self.cuts.add_gram(hessian, self.weights), rows, weights)
 
     def background(self) -> float:
         """The weight on a coefficient that must not be rounded away."""
