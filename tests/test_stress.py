@@ -24,6 +24,7 @@ HARD_SEEDS = {
     "a table whose slope takes its sign from rounding beside a turn": 49987,
     "active constraints that swamp the Hessian": 44472,
     "a repair with equalities alone": 73428,
+    "hundreds of stiff cuts in each window": 48620,
 }
 
 

@@ -221,10 +221,10 @@ def plain_candidates(pieces: Pieces) -> Iterator[Floats]:
     basis, whole = pieces.basis, Basis(1, pieces.basis.degree)
     if pieces.window.shape[1] != whole.size:  # the pieces span several splines
         return
-    edges = np.insert(np.cumsum(basis.widths), 0, 0) / basis.widths.sum()
+    edges = np.insert(np.cumsum(basis.widths), 0, 0)
 
     def share(u: Any) -> Any:
-        return np.interp(u, np.arange(len(edges)), edges)
+        return np.interp(u, np.arange(len(edges)), edges) / edges[-1]
 
     def on_whole(item: Any) -> Any:
         level = item.level * float(basis.segments) ** item.derivative
