@@ -17,10 +17,12 @@ from cpspline_nb.pspline.basis import Floats, Ints
 # %% ../../nbs/internals/families/noise.ipynb #6a3e9246
 def rows_in_order(x: Floats, y: Floats) -> Ints:
     """The rows by rising x. Ties are scrambled, in a way that ignores the order given."""
-    if (x[1:] > x[:-1]).all():
-        return np.arange(len(x))
+    rows = np.argsort(x)
+    ordered = x[rows]
+    if (ordered[1:] > ordered[:-1]).all():
+        return rows
     rows = np.lexsort((y, x))
-    return rows[np.lexsort((np.random.default_rng(0).random(len(x)), x[rows]))]
+    return rows[np.lexsort((np.random.default_rng(0).random(len(x)), ordered))]
 
 
 def pseudo_residuals(x: Floats, y: Floats, weights: Floats) -> Floats:

@@ -56,6 +56,9 @@ def quadratic_form(band: Floats, vectors: Floats) -> Any:
         # Reading it back with rows that are one shorter moves row j to the right by j.
         triangle = padded.ravel()[:-size].reshape(size, -1)[:, :size]
         return np.vecdot(vectors @ triangle, vectors)
+    if vectors.size <= 2048:  # so does one banded product, with the vectors laid end to end
+        joined = band[None].repeat(vectors.size // size, axis=0).reshape(-1, width)
+        return np.vecdot(band_times(joined, vectors.ravel()).reshape(vectors.shape), vectors)
     total = (vectors * vectors) @ band[:, 0]
     for r in range(1, width):
         total += 2 * ((vectors[..., r:] * vectors[..., :-r]) @ band[:-r, r])

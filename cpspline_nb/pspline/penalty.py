@@ -72,10 +72,7 @@ class Penalty:
         """T = D'D, as a band with `width` columns."""
         if self.weights is None and not self.spacings:
             return penalty_band(size, self.order, width)
-        rows, band = self.stencils(size), np.zeros((size, width))
-        for j in range(self.order + 1):
-            band[j : j + len(rows), : self.order + 1 - j] += rows[:, j, None] * rows[:, j:]
-        return band
+        return weighted_band(self, size, width)
 
     def matrix(self, size: int) -> sparse.csr_array:
         """D itself."""
@@ -84,6 +81,16 @@ class Penalty:
             offsets=range(self.order + 1),
             shape=(size - self.order, size),
         ).tocsr()
+
+
+# A search asks for the same few bands again and again.
+@lru_cache(maxsize=4)
+def weighted_band(penalty: Penalty, size: int, width: int) -> Floats:
+    """As `penalty_band`, for differences with spacings or weights."""
+    rows, band = penalty.stencils(size), np.zeros((size, width))
+    for j in range(penalty.order + 1):
+        band[j : j + len(rows), : penalty.order + 1 - j] += rows[:, j, None] * rows[:, j:]
+    return band
 
 
 Order = int | Penalty

@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/internals/selection/adaptive.ipynb #2c6df0b6
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,12 @@ class LocalPenalty:
         return np.clip(1 - np.exp(log_weights) * variances, 1e-6, 1)
 
 
+def walk_cost(log_weights: Floats, variation: float) -> float:
+    """What the prior charges for the drift of the log weights."""
+    drift = log_weights[1:] - log_weights[:-1]
+    return len(log_weights) / variation**2 * float(drift @ drift) if variation else 0.0
+
+
 def scoring_step(log_weights: Floats, cost: Floats, freedom: Floats, variation: float) -> Floats:
     """Newton's step on the score plus the walk's penalty, with a diagonal for REML's curvature."""
     gradient, curvature = cost - freedom, INFORMATION * (cost + freedom) / 2
@@ -124,51 +131,57 @@ def occam_factor(freedom: Floats, variation: float) -> tuple[float, float]:
     return float(cost), float(information * inverse_band(factor)[:, 0].sum() - 1)
 
 
+def local_lambdas(
+    grid: Grid, normal: Normal, noise: NoiseVariance, start: Floats, variations: Iterable[float]
+) -> Iterator[Candidate]:
+    """The most probable log weights, under a walk that drifts by each variation over the domain.
+
+    Each search starts where the one before it ended.
+    """
+    penalty = as_penalty(grid.order)
+    local = LocalPenalty(normal, penalty, noise)
+    least, most = (2 * math.log(lam) for lam in lam_range(normal, penalty))
+    most -= math.log(STIFFNESS_MARGIN)
+    log_weights = start.clip(least, most)
+    fit = local.fit(log_weights)
+    freedom, offset = local.freedom(log_weights, fit.factor), None
+
+    for variation in variations:
+        score = fit.score + walk_cost(log_weights, variation)
+        step, settled = None, LEAST_GAIN * max(freedom.sum(), 15)
+        for _ in range(20):
+            report_step(CHOOSING)
+            if step is None:
+                step = scoring_step(log_weights, fit.cost, freedom, variation)
+                step = step.clip(-LONGEST_STEP, LONGEST_STEP)
+            trial = (log_weights + step).clip(least, most)
+            trial_fit = local.fit(trial)
+            gain = score - trial_fit.score - walk_cost(trial, variation)
+            if gain > 0:
+                log_weights, fit, score, step = trial, trial_fit, score - gain, None
+                if gain > settled:
+                    freedom = local.freedom(log_weights, fit.factor)
+            else:
+                step = step / 2
+            if abs(gain) <= settled:
+                break
+        cost, penalty_edf = occam_factor(freedom, variation)
+        complexity = score - fit.score + cost
+        if offset is None or penalty.order > 2:  # only then does it depend on the variance
+            offset = score_offset(normal, penalty, fit.variance)
+        yield Candidate(
+            grid=grid,
+            normal=normal,
+            log_weights=log_weights,
+            score=fit.score + complexity + offset,
+            variation=variation,
+            complexity=complexity,
+            penalty_edf=penalty_edf,
+        )
+
+
 def with_local_lambda(
     grid: Grid, normal: Normal, noise: NoiseVariance, start: Floats, variation: float
 ) -> Candidate:
-    """The most probable log weights, under a walk that drifts by `variation` over the domain."""
-    penalty = as_penalty(grid.order)
-    local = LocalPenalty(normal, penalty, noise)
-    least, most = 2 * np.log(lam_range(normal, penalty))
-    most -= math.log(STIFFNESS_MARGIN)
-
-    def total(log_weights: Floats, fit: LocalFit) -> float:
-        drift = log_weights[1:] - log_weights[:-1]
-        return fit.score + (
-            len(log_weights) / variation**2 * float(drift @ drift) if variation else 0
-        )
-
-    log_weights = np.clip(start, least, most)
-    fit = local.fit(log_weights)
-    score, freedom = total(log_weights, fit), local.freedom(log_weights, fit.factor)
-    step, settled = None, LEAST_GAIN * max(freedom.sum(), 15)
-    for _ in range(20):
-        report_step(CHOOSING)
-        if step is None:
-            step = np.clip(
-                scoring_step(log_weights, fit.cost, freedom, variation), -LONGEST_STEP, LONGEST_STEP
-            )
-        trial = np.clip(log_weights + step, least, most)
-        trial_fit = local.fit(trial)
-        gain = score - total(trial, trial_fit)
-        if gain > 0:
-            log_weights, fit, score, step = trial, trial_fit, score - gain, None
-            if gain > settled:
-                freedom = local.freedom(log_weights, fit.factor)
-        else:
-            step = step / 2
-        if abs(gain) <= settled:
-            break
-    cost, penalty_edf = occam_factor(freedom, variation)
-    complexity = score - fit.score + cost
-    score = fit.score + complexity + score_offset(normal, penalty, fit.variance)
-    return Candidate(
-        grid=grid,
-        normal=normal,
-        log_weights=log_weights,
-        score=score,
-        variation=variation,
-        complexity=complexity,
-        penalty_edf=penalty_edf,
-    )
+    """As `local_lambdas`, for one variation."""
+    return next(local_lambdas(grid, normal, noise, start, [variation]))

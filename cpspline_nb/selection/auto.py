@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/internals/selection/auto.ipynb #4a878f7c
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.selection.adaptive import with_local_lambda
+from cpspline_nb.selection.adaptive import local_lambdas, with_local_lambda
 from cpspline_nb.selection.carrying import carried_over, thinned
 from cpspline_nb.selection.evidence import Candidate, with_one_lambda
 from cpspline_nb.selection.knots import Grading
@@ -56,6 +57,11 @@ def charged_score(candidate: Candidate, baseline: Candidate) -> float:
     """The score, plus a margin for other knots and another for a varying lambda."""
     has_other_knots = type(candidate.grid.basis) is not type(baseline.grid.basis)
     return candidate.score + SCORE_MARGIN * (has_other_knots + bool(candidate.variation))
+
+
+def leader_of(found: Sequence[Candidate]) -> Candidate:
+    """The candidate with the best score, once each departure from the first has been charged."""
+    return min(found, key=partial(charged_score, baseline=found[0]))
 
 
 class Search:
@@ -124,11 +130,13 @@ class Search:
 
     def varying(self, grid: Grid, start: Candidate) -> list[Candidate]:
         """A varying lambda under ever wider priors, until the evidence falls."""
-        found = [start]
+        found, log_weights = [start], carried_over(start, grid)
         # Across very many wiggles, the narrowest prior hardly differs from one lambda.
-        for variation in VARIATIONS[grid.basis.segments > LARGE_BASIS :]:
-            found.append(self.local(grid, found[-1], variation))
-            if found[-1].score > min(candidate.score for candidate in found) + SCORE_MARGIN / 2:
+        variations = VARIATIONS[grid.basis.segments > LARGE_BASIS :]
+        normal, noise = self.normal(grid), self.working.noise
+        for latest in local_lambdas(grid, normal, noise, log_weights, variations):
+            found.append(latest)
+            if latest.score > min(candidate.score for candidate in found) + SCORE_MARGIN / 2:
                 break
         return found[1:]
 
@@ -181,26 +189,38 @@ class Search:
             return thinned(candidate, self.working)
         return candidate
 
-    def best(self, baseline: Candidate) -> Candidate:
-        """The candidate with the best score, once each departure has been charged."""
-        charged = partial(charged_score, baseline=baseline)
-        found, distinct = [baseline], self.abscissae.distinct
-        can_adapt = distinct >= FEWEST_TO_ADAPT and len(baseline.log_weights) > 3
+    def can_adapt(self, baseline: Candidate) -> bool:
+        """Whether the data and the basis are large enough to choose a penalty by."""
+        return self.abscissae.distinct >= FEWEST_TO_ADAPT and len(baseline.log_weights) > 3
+
+    def outlines(self, baseline: Candidate) -> list[Candidate]:
+        """The baseline, and the candidates that can change the fit most: other knots or lambdas."""
+        found = [baseline]
         # A very uneven weight, or a stretch without data, can leave a candidate singular. It is
         # then no candidate.
         with suppress(np.linalg.LinAlgError):
-            if self.freedom.knots and distinct >= FEWEST_TO_GRADE:
+            if self.freedom.knots and self.abscissae.distinct >= FEWEST_TO_GRADE:
                 found += self.following(baseline)
-            if self.freedom.weights and can_adapt:
-                leader = min(found, key=charged)
+            if self.freedom.weights and self.can_adapt(baseline):
+                leader = leader_of(found)
                 grid = self.finer(baseline) if leader is baseline else leader.grid
-                varying = self.varying(grid, leader)
-                found += varying
+                found += self.varying(grid, leader)
                 if leader.edf > 0.9 * leader.normal.count:
                     found.append(self.from_the_noise(grid, leader))
-                is_short = baseline.grid.basis.segments <= LARGE_BASIS
-                if self.freedom.knots and leader is baseline and is_short:
-                    found += self.towards_steep_end(varying[0], baseline)
-            if can_adapt:
-                return self.of_higher_order(min(found, key=charged), baseline)
-        return min(found, key=charged)
+        return found
+
+    def refined(self, outlines: Sequence[Candidate]) -> Candidate:
+        """The winner, once a steep end and the order of the penalty have been tried too."""
+        found, baseline = list(outlines), outlines[0]
+        varying = next((candidate for candidate in found if candidate.variation), None)
+        is_short = baseline.grid.basis.segments <= LARGE_BASIS
+        with suppress(np.linalg.LinAlgError):
+            if self.freedom.knots and is_short and varying and type(varying.grid.basis) is Basis:
+                found += self.towards_steep_end(varying, baseline)
+            if self.can_adapt(baseline):
+                return self.compact(self.of_higher_order(leader_of(found), baseline))
+        return self.compact(leader_of(found))
+
+    def best(self, baseline: Candidate) -> Candidate:
+        """The winner of the whole search."""
+        return self.refined(self.outlines(baseline))

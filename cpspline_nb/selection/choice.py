@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.selection.adaptive import STIFFNESS_MARGIN
-from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, SCORE_MARGIN, Freedom, Search
+from cpspline_nb.selection.auto import FEWEST_TO_ADAPT, SCORE_MARGIN, Freedom, Search, leader_of
 from cpspline_nb.selection.carrying import centres
 from cpspline_nb.selection.conflict import (
     conflict_variance,
@@ -205,13 +206,19 @@ class Selection:
             search.freedom = replace(freedom, knots=False, weights=False)
         self.search = search
         self.correlation: Correlation | None = None
-        self.winner = search.compact(search.best(self.baseline))
+        self.outlines = search.outlines(self.baseline)
+
+    @cached_property
+    def winner(self) -> Candidate:
+        """The best candidate. It is refined late, since a correlation would overturn it."""
+        return self.search.refined(self.outlines)
 
     def allow_for(self, wanted: float | str | None) -> None:
         """Chooses again if the noise is correlated, with the variance that a fit then feels."""
         if wanted == "auto" and self.is_exact and is_perfect(self.baseline):
             return
-        if (found := correlated_noise(self.search, self.baseline, self.winner, wanted)) is None:
+        leader = leader_of(self.outlines)
+        if (found := correlated_noise(self.search, self.baseline, leader, wanted)) is None:
             return
         self.correlation = found.correlation
         grid, points = self.plain.grid, self.abscissae
@@ -232,7 +239,7 @@ class Selection:
         self.baseline = self.plain = search.single(search.abscissae.grid(*layout))
         if self.profile is not None:
             self.plain = self.raw.single(self.raw.abscissae.grid(*layout))
-        self.winner = search.compact(search.best(self.baseline))
+        self.winner = search.best(self.baseline)
         # So few points are independent that REML is often flat, and its minimum a matter of luck.
         if not self.winner.variation:
             self.winner = averaged(self.winner, search.working.noise)

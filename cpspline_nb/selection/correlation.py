@@ -77,15 +77,23 @@ class Rival:
         """The best lambda**2 within a decade of `near`, found more exactly."""
         return self.trial(correlation, near * 2.0 ** np.arange(-3, 4))
 
+    def independent(self) -> Trial:
+        """The trial without correlation, whose lambda is mostly the candidate's own."""
+        own = self.squares[1]
+        trial = self.close_trial(0.0, own)
+        if own / 8 < trial.lam_squared < own * 8:
+            return trial
+        return self.close_trial(0.0, self.trial(0.0).lam_squared)
+
 
 # %% ../../nbs/internals/selection/correlation.ipynb #52caa7bf
 # The step in the artanh of the correlation. It reaches 0.9 in about four trials.
 CORRELATION_STEP = 0.35
 
 
-def first_minimum(rival: Rival, start: Trial, limit: float) -> Trial:
+def first_minimum(start: Trial, limit: float) -> Trial:
     """The minimum that is reached by walking from zero towards `limit`, which may be negative."""
-    step = math.copysign(CORRELATION_STEP, limit)
+    rival, step = start.rival, math.copysign(CORRELATION_STEP, limit)
     trials = [start, rival.trial(math.tanh(step))]
     while trials[-1].score < trials[-2].score and abs(trials[-2].correlation) < abs(limit):
         trials.append(rival.trial(math.tanh(step * len(trials))))
@@ -247,16 +255,16 @@ def best_fit(rivals: Sequence[Rival], wanted: float | str) -> CorrelatedFit | No
         trials = [rival.close_trial(wanted, rival.trial(wanted).lam_squared) for rival in rivals]
         return CorrelatedFit(min(trials, key=lambda trial: trial.score))
     limit = max(1 - FEWEST_MEMORIES / len(rivals[0].series.x), 0.5)
-    starts = [rival.trial(0.0) for rival in rivals]
+    starts = [rival.independent() for rival in rivals]
     trials = [
-        first_minimum(start.rival, start, end)
+        first_minimum(start, end)
         for start in starts
         for end in ([limit] if wanted == "auto" else [limit, -limit])
     ]
     best = min(trials, key=lambda trial: trial.score)
     if wanted != "auto":
         return CorrelatedFit(best)
-    independent = min(start.rival.close_trial(0.0, start.lam_squared).score for start in starts)
+    independent = min(start.score for start in starts)
     if best.score + CLEAR_GAIN > independent or not 0 < best.correlation < limit:
         return None
     return fit if looks_like_noise(fit := CorrelatedFit(best)) else None

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from cpspline_nb.families.working import NoiseVariance
-from cpspline_nb.pspline.banded import band_times, trace_of_solve
+from cpspline_nb.pspline.banded import dense_cholesky, trace_of_solve
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
@@ -27,12 +27,14 @@ from cpspline_nb.uncertainty.bands import lambda_posterior
 def score_offset(normal: Normal, penalty: Penalty, variance: float) -> float:
     """What makes the REML score comparable between bases, and between orders from 2 up."""
     free = unpenalised(penalty, len(normal.rhs))
-    factor = np.linalg.cholesky(band_times(normal.gram, free) @ free.T)
-    offset = -2 * np.log(np.diag(factor)).sum()
+    factor = dense_cholesky(free @ np.array([normal.gram_times(row) for row in free]).T)
+    offset = -2 * np.log(factor.diagonal()).sum()
     offset += 2 * sum(
         np.log(spacing[penalty.order - 1 - step :]).sum()
         for step, spacing in enumerate(penalty.spacings)
     )
+    if penalty.order <= 2:
+        return float(offset)
     beyond_a_line = np.linalg.solve(factor, free @ normal.rhs)[2:]
     variances = np.maximum(beyond_a_line**2, variance)
     return float(offset + np.sum(beyond_a_line**2 / variances + np.log(variances)))

@@ -65,26 +65,30 @@ class Whitener:
     """The normal equations of a series under AR(1) noise, for any correlation."""
 
     def __init__(self, design: Design, series: Series, is_linked: Flags) -> None:
-        self.links = int(is_linked.sum())
+        self.links, self.count = int(is_linked.sum()), len(series.y)
         neighbours = np.append(0, is_linked) + np.append(is_linked, 0)
-        self.parts = [
+        parts = [
             design.normal(series.y, series.weights),
             neighbour_sums(design, series, is_linked),
             design.normal(series.y, (neighbours - 1) * series.weights),
         ]
+        # The last axis of each array runs over the three parts.
+        self.grams = np.zeros((*parts[1].gram.shape, 3))
+        for index, part in enumerate(parts):
+            self.grams[:, : part.gram.shape[1], index] = part.gram
+        self.sides = np.array([part.rhs for part in parts]).T
+        self.totals = np.array([(part.square, part.weight) for part in parts]).T
 
     def normal(self, correlation: float) -> Normal:
         """Least squares whose misfit is that of the whitened residuals."""
         factors = np.array([1, -correlation, correlation**2]) / (1 - correlation**2)
-        own, crossed, inner = self.parts
-        gram = factors[1] * crossed.gram
-        gram[:, : own.gram.shape[1]] += factors[0] * own.gram + factors[2] * inner.gram
+        square, weight = (self.totals @ factors).tolist()
         return Normal(
-            gram=gram,
-            rhs=factors @ [part.rhs for part in self.parts],
-            square=float(factors @ [part.square for part in self.parts]),
-            weight=float(factors @ [part.weight for part in self.parts]),
-            count=own.count,
+            gram=self.grams @ factors,
+            rhs=self.sides @ factors,
+            square=square,
+            weight=weight,
+            count=self.count,
         )
 
     def log_determinant(self, correlation: float) -> float:
