@@ -210,7 +210,7 @@ def test_the_method_for_parabolas_agrees_with_moving_cuts(shape, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(least_bent, "solve_banded", None)
         ours = through(x, y, shape=shape)
-    monkeypatch.setattr(least_bent, "solve_parabolas", lambda *_: None)
+    monkeypatch.setattr(least_bent, "solve_parabolas", lambda *_, **options: None)
     general = through(x, y, shape=shape)
     assert ours.verify() and ours.objective > 1.001 * through(x, y).objective
     assert_allclose(ours.objective, general.objective, rtol=1e-6)

@@ -23,7 +23,7 @@ import math
 import numbers
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -80,6 +80,12 @@ class Stated:
     def settle(self, **values: Any) -> None:
         """Replaces fields by their checked values, while the frozen object is being made."""
         vars(self).update(values)
+
+    def _placed(self, on: tuple[float, float]) -> Self:
+        """The same constraint on another interval. It skips the checks, to make thousands fast."""
+        other = object.__new__(type(self))
+        object.__setattr__(other, "__dict__", vars(self) | {"on": on})
+        return other
 
     def __repr__(self) -> str:
         defaults = vars(type(self))

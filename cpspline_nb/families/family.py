@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -65,6 +65,23 @@ class WorkingData:
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
 
 
+Found = TypeVar("Found")
+
+
+def remembers_last(method: Callable[[Any, Floats], Found]) -> Callable[[Any, Floats], Found]:
+    """Makes a loss keep a method's answer for the latest fit, which a round asks for often."""
+    name = f"last_{method.__name__}"
+
+    @wraps(method)
+    def remembering(loss: Any, coef: Floats) -> Found:
+        key, last = coef.tobytes(), vars(loss).get(name)
+        if last is None or last[0] != key:
+            last = vars(loss)[name] = key, method(loss, coef)
+        return last[1]
+
+    return remembering
+
+
 class Loss(ABC):
     """The misfit of a spline to y, in the solver's units."""
 
@@ -94,9 +111,14 @@ class Loss(ABC):
     def solved(self, smoother: Smoother, start: Normal | None = None) -> Estimate:
         """The constrained minimum. `start` may resemble the loss better than `first_model`."""
 
+    @remembers_last
+    def fitted_values(self, coef: Floats) -> Floats:
+        """The spline at each point."""
+        return self.grid.design.times(coef)
+
     def residuals(self, coef: Floats) -> tuple[Floats, Floats]:
         """Each point's residual on the scale of the spline, and its weight."""
-        return self.y - self.grid.design.times(coef), self.grid.weights
+        return self.y - self.fitted_values(coef), self.grid.weights
 
     def scores(self, coef: Floats) -> Floats:
         """How hard each point pulls on the fit: minus half the slope of its loss."""

@@ -11,11 +11,18 @@ from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
 
 from cpspline_nb.exact.duality import gap_denominator
 from cpspline_nb.exact.solve import GAP
-from cpspline_nb.families.family import Estimate, Family, Pointwise, WorkingData, no_prediction_band
+from cpspline_nb.families.family import (
+    Estimate,
+    Family,
+    Pointwise,
+    WorkingData,
+    no_prediction_band,
+    remembers_last,
+)
 from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss
 from cpspline_nb.families.noise import pseudo_residuals, robust_deviation, rows_in_order
 from cpspline_nb.families.smoother import Smoother, WorkingModel
@@ -51,6 +58,7 @@ class HuberLoss(SmoothLoss):
         """The square roots of the weights."""
         return np.sqrt(self.grid.weights)
 
+    @remembers_last
     def clipped(self, coef: Floats) -> tuple[Floats, Floats]:
         """The weighted residuals, and the same clipped to the threshold."""
         residuals = self.roots * self.residuals(coef)[0]
@@ -90,16 +98,21 @@ class HuberLoss(SmoothLoss):
         """One huge outlier adds a huge constant, which must not end the search early."""
         return min(objective, self.threshold**2 * len(self.y))
 
+    @cached_property
+    def without_outliers(self) -> Normal:
+        """The normal equations of `start`."""
+        return self.grid.design.normal(self.start, self.grid.weights)
+
     def first_model(self) -> Normal:
         """Least squares without the outliers."""
-        return self.grid.design.normal(self.start, self.grid.weights)
+        return self.without_outliers
 
     def working_data(self, coef: Floats) -> WorkingData:
         """The pseudo-data: the fit, plus the clipped residuals over the share left unclipped."""
         residuals, clipped = self.clipped(coef)
         share = max(float(np.mean(residuals == clipped)), 0.5)
         return WorkingData(
-            y=self.grid.design.times(coef) + clipped / (share * self.roots),
+            y=self.fitted_values(coef) + clipped / (share * self.roots),
             weights=share * self.grid.weights,
             scaling=Scaling(),
             noise=NoiseVariance(),
@@ -108,7 +121,10 @@ class HuberLoss(SmoothLoss):
     def pseudo_model(self, coef: Floats) -> Normal:
         """The normal equations of the pseudo-data."""
         working = self.working_data(coef)
-        return self.grid.design.normal(working.y, cast(Floats, working.weights))
+        weights, first = cast(Floats, working.weights), self.without_outliers
+        return self.grid.design.normal(
+            working.y, weights, weights.sum() / first.weight * first.gram
+        )
 
     def opening(self, even: bool = False) -> WorkingModel:
         """The first model."""
@@ -119,7 +135,7 @@ class HuberLoss(SmoothLoss):
         loss, coef = self, smoother.problem(model.normal).free
         if self.learns_in_rounds:
             loss = self.with_threshold_at(coef)
-            coef = loss.solved(smoother.unconstrained(), model.normal).coef
+            coef = loss.minimum(smoother.unconstrained(), model.normal).coef
             loss = loss.with_threshold_at(coef)
         return loss, replace(model, normal=loss.pseudo_model(coef), coef=coef)
 
@@ -151,7 +167,7 @@ def near_running_median(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, 
     rows = rows_in_order(x, y)
     deviation = robust_deviation(pseudo_residuals(x[rows], y[rows], weights[rows]))
     medians = np.empty(len(y))
-    medians[rows] = np.median(sliding_window_view(np.pad(y[rows], 2, "reflect"), 5), axis=1)
+    medians[rows] = median_filter(y[rows], size=5, mode="mirror")
     reach = 3 * deviation / np.sqrt(weights)
     return np.clip(y, medians - reach, medians + reach), deviation
 

@@ -24,6 +24,7 @@ from cpspline_nb.families.family import (
     Pointwise,
     WorkingData,
     no_prediction_band,
+    remembers_last,
 )
 from cpspline_nb.families.links import (
     Link,
@@ -38,7 +39,7 @@ from cpspline_nb.families.smoother import Smoother, WorkingModel
 from cpspline_nb.families.working import NoiseVariance, quadratic_model
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.grid import Grid, WeightedDesign
+from cpspline_nb.pspline.grid import CHUNK, Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.units import Scaling
 
@@ -112,9 +113,10 @@ class Deviance(SmoothLoss):
             return below
         return below + np.maximum(moved - self.link.mean(-eta), 0)
 
+    @remembers_last
     def value(self, coef: Floats) -> float:
         """The deviance."""
-        return max(float(self.grid.weights @ self.deviances(self.grid.design.times(coef))), 0.0)
+        return max(float(self.grid.weights @ self.deviances(self.fitted_values(coef))), 0.0)
 
     def rounding(self) -> float:
         """The deviance is a difference of terms as large as the number of events."""
@@ -122,12 +124,13 @@ class Deviance(SmoothLoss):
 
     def expansion(self, coef: Floats, damping: float = 0.0) -> Expansion:
         """The derivatives at this fit, with its deviance."""
-        score, curvature = self.grid.weights * self.slopes(self.grid.design.times(coef))
+        score, curvature = self.grid.weights * self.slopes(self.fitted_values(coef))
         return Expansion(score, curvature, misfit=self.value(coef))
 
+    @remembers_last
     def expected(self, coef: Floats) -> tuple[Floats, Floats]:
         """Each point's score, and its expected curvature, which is the score's variance."""
-        eta, weights = self.grid.design.times(coef), self.grid.weights
+        eta, weights = self.fitted_values(coef), self.grid.weights
         return weights * self.slopes(eta)[0], weights * self.information(eta)
 
     def residuals(self, coef: Floats) -> tuple[Floats, Floats]:
@@ -142,6 +145,7 @@ class Deviance(SmoothLoss):
         with np.errstate(over="ignore"):
             return float(np.sum(score**2 / (information + 1e-300)))
 
+    @remembers_last
     def dispersion(self, coef: Floats) -> float:
         """Pearson's statistic for each point, with Fletcher's correction for sparse data.
 
@@ -149,7 +153,7 @@ class Deviance(SmoothLoss):
         """
         if self.is_binary:
             return 1.0
-        eta = np.clip(self.grid.design.times(coef), -300, 300)
+        eta = np.clip(self.fitted_values(coef), -300, 300)
         divisor = self.y * np.exp(-eta)
         if self.link.ceiling < math.inf:
             divisor += (1 - self.y) * np.exp(eta)
@@ -167,6 +171,30 @@ class Deviance(SmoothLoss):
         return min(self.pearson(coef), self.value(coef))
 
     def first_model(self) -> Normal:
+        """Least squares near the local means of a long series, and otherwise near the data."""
+        return (
+            self.near_means
+            if len(self.y) > CHUNK and isinstance(self.grid, Grid)
+            else self.near_data
+        )
+
+    def weight_of_event(self) -> float:
+        """The weight that holds one event, or one failure, on average."""
+        return float(self.grid.weights.sum()) / self.size
+
+    @cached_property
+    def near_means(self) -> Normal:
+        """The model at the link of the mean of y under each B-spline, with half an event added."""
+        if self.lacks_overlap:
+            return self.near_data
+        design, weights, prior = self.grid.design, self.grid.weights, self.weight_of_event() / 2
+        events = design.transposed_times(weights * self.y) + prior * np.average(
+            self.y, weights=weights
+        )
+        return self.model(self.link.link(events / (design.transposed_times(weights) + prior)))
+
+    @cached_property
+    def near_data(self) -> Normal:
         """Least squares on the link of the data, each moved half an event off the range's ends."""
         weights = self.grid.weights
         nudge = np.minimum(0.5 / weights, 50 * self.size / weights.sum())
@@ -185,11 +213,14 @@ class Deviance(SmoothLoss):
         normal = self.grid.design.normal(link.link((self.y + mean) / 2), weights)
         return WorkingModel(normal, NoiseVariance(least=self.least_dispersion), is_automatic=True)
 
+    def free_step(self, model: WorkingModel, smoother: Smoother) -> Floats:
+        """The free fit of the model, or as far towards it as lowers the objective."""
+        coef = smoother.problem(model.normal).free
+        return coef if model.coef is None else self.stepped(smoother, model.coef, coef)[0]
+
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """The quadratic model after one free step."""
-        coef = smoother.problem(model.normal).free
-        if model.coef is not None:
-            coef = self.stepped(smoother, model.coef, coef)[0]
+        coef = self.free_step(model, smoother)
         if not model.is_automatic:
             return self, replace(model, normal=self.model(coef, self.named_misfit(coef)), coef=coef)
         noise = NoiseVariance(1.0, 1.0) if self.is_binary else model.noise
@@ -197,7 +228,7 @@ class Deviance(SmoothLoss):
 
     def working_data(self, coef: Floats) -> WorkingData:
         """The working response of Fisher's scoring, with the dispersion of this fit."""
-        eta, weights = self.grid.design.times(coef), self.grid.weights
+        eta, weights = self.fitted_values(coef), self.grid.weights
         # The floor keeps the response finite.
         information = np.maximum(self.information(eta), 1e-12 * self.size / weights.sum())
         least = self.least_dispersion or 1e-12 * self.size / len(eta)
@@ -254,7 +285,7 @@ class Deviance(SmoothLoss):
         """Whether the gap's bound holds, to rounding, for this change in the spline."""
         if np.abs(change).max() <= 1:
             return True
-        outside = self.overshoot(self.grid.design.times(coef), change)
+        outside = self.overshoot(self.fitted_values(coef), change)
         return float(self.grid.weights @ outside) <= GRADIENT_ROUNDING * self.size
 
     def band_problem(self, coef: Floats, smoother: Smoother) -> Any:

@@ -49,6 +49,19 @@ def softplus_pair(eta: Floats) -> tuple[Floats, Floats]:
     return shared + np.maximum(-eta, 0), shared + np.maximum(eta, 0)
 
 
+def chances(eta: Floats) -> tuple[Floats, Floats]:
+    """expit(eta) and expit(-eta), which share theirs too."""
+    odds_against = capped_exp(-eta)
+    success = 1 / (1 + odds_against)
+    return success, odds_against * success
+
+
+def binomial_residual(y: Floats, eta: Floats) -> Floats:
+    """y - expit(eta), with all its digits at either end of the range."""
+    success, failure = chances(eta)
+    return y * failure - (1 - y) * success
+
+
 def binomial_deviance(y: Floats, eta: Floats) -> Floats:
     """The deviance, for one trial, of each proportion y from the mean expit(eta)."""
     of_success, of_failure = softplus_pair(eta)
@@ -68,8 +81,8 @@ LINKS = {
         ceiling=1.0,
         link=logit,
         mean=expit,
-        variance=lambda eta: expit(eta) * expit(-eta),
-        residual=lambda y, eta: y * expit(-eta) - (1 - y) * expit(eta),
+        variance=lambda eta: np.multiply(*chances(eta)),
+        residual=binomial_residual,
         deviance=binomial_deviance,
         stabiliser=lambda y: np.arcsin(np.sqrt(y)),
         name="logit",

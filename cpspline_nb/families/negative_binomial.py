@@ -13,11 +13,11 @@ from typing import Self, cast
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import betaln, expit
+from scipy.special import betaln
 
 from cpspline_nb.families.family import Family, Loss
 from cpspline_nb.families.likelihood import Deviance, LinkFamily
-from cpspline_nb.families.links import capped_exp, softplus_pair
+from cpspline_nb.families.links import capped_exp, chances, softplus_pair
 from cpspline_nb.families.smoother import CurveSmoother, Smoother, WorkingModel
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
@@ -57,28 +57,30 @@ class NegativeBinomialDeviance(Deviance):
         """Theta over each exposure: the rate at which the variance is twice Poisson's."""
         return self.theta / self.grid.weights
 
+    def log_odds(self, eta: Floats) -> Floats:
+        """The log of the mean over that rate."""
+        return eta - np.log(self.prior_rates)
+
     def deviances(self, eta: Floats) -> Floats:
         """That of y successes and theta failures, with the log odds of the mean over theta."""
         y, k = self.y, self.prior_rates
-        of_success, of_failure = softplus_pair(eta - np.log(k))
+        of_success, of_failure = softplus_pair(self.log_odds(eta))
         successes = y * (of_success - np.log1p(k / np.where(y > 0, y, k)))
         return 2 * (successes + k * (of_failure - np.log1p(y / k)))
 
     def information(self, eta: Floats) -> Floats:
         """The mean for small counts, and theta for large ones."""
-        return self.prior_rates * expit(eta - np.log(self.prior_rates))
+        return self.prior_rates * chances(self.log_odds(eta))[0]
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         """Those of the same successes and failures."""
         y, k = self.y, self.prior_rates
-        odds = eta - np.log(k)
-        success, failure = expit(odds), expit(-odds)
+        success, failure = chances(self.log_odds(eta))
         return y * failure - k * success, (y + k) * success * failure
 
     def overshoot(self, eta: Floats, change: Floats) -> Floats:
         """How far the linearised chance of a success leaves the range from 0 to 1."""
-        odds = eta - np.log(self.prior_rates)
-        success, failure = expit(odds), expit(-odds)
+        success, failure = chances(self.log_odds(eta))
         moved = success * failure * change
         outside = np.maximum(np.maximum(-moved - success, moved - failure), 0)
         return (self.y + self.prior_rates) * outside
@@ -98,15 +100,14 @@ class NegativeBinomialDeviance(Deviance):
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
         """One free step, and then the theta that suits it."""
-        _, following = super().refitted(model, smoother)
-        if not self.learns_in_rounds or (coef := following.coef) is None:
-            return self, following
-        weights = self.grid.weights
-        means = weights * capped_exp(self.grid.design.times(coef))
+        if not self.learns_in_rounds:
+            return super().refitted(model, smoother)
+        coef, weights = self.free_step(model, smoother), self.grid.weights
+        means = weights * capped_exp(self.fitted_values(coef))
         theta = likeliest_theta(weights * self.y, means)
         change = abs(math.log((1 + means.max() / theta) / (1 + means.max() / self.theta)))
         loss = replace(self, theta=theta, has_settled=change < self.lam_tolerance)
-        return loss, replace(following, normal=loss.model(coef))
+        return loss, replace(model, normal=loss.model(coef), coef=coef)
 
 
 class NegativeBinomialFamily(LinkFamily):

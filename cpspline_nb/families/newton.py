@@ -121,9 +121,11 @@ class SmoothLoss(Loss):
         return coef, objective, MOST_HALVINGS
 
     def solved(self, smoother: Smoother, start: Normal | None = None) -> Estimate:
-        """The constrained minimum. Every iterate is feasible, since it lies between two
-        that are.
-        """
+        """The constrained minimum, with what its band needs."""
+        return self.described(self.minimum(smoother, start), smoother)
+
+    def minimum(self, smoother: Smoother, start: Normal | None = None) -> Estimate:
+        """The constrained minimum. Every iterate lies between two that are feasible."""
         design, start = self.grid.design, start or self.first_model()
         problem = smoother.problem(start)
         solution = smoother.solve(problem)
@@ -180,5 +182,4 @@ class SmoothLoss(Loss):
                     above = min(above, examined(final, value)[1])
             return value, max(above, 0.0) / max(value - above, unit)
 
-        estimate = Estimate(coef=coef, lam=1.0, measure=measure, problem=problem, solution=solution)
-        return self.described(estimate, smoother)
+        return Estimate(coef=coef, lam=1.0, measure=measure, problem=problem, solution=solution)

@@ -107,7 +107,13 @@ class TweedieDeviance(Deviance):
     def named_misfit(self, coef: Floats) -> None:
         """Every criterion reads the dispersion."""
 
-    def first_model(self) -> Normal:
+    def weight_of_event(self) -> float:
+        """The weight that holds the least amount, on average."""
+        amounts = self.grid.weights * self.y
+        return float(amounts[amounts > 0].min() / amounts.sum() * self.grid.weights.sum())
+
+    @cached_property
+    def near_data(self) -> Normal:
         """Least squares on the log of y, in which a zero counts as a small amount."""
         positive = self.y[self.y > 0]
         small = np.quantile(positive, 0.1) if len(positive) else 1.0

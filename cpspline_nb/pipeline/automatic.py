@@ -88,28 +88,22 @@ def selection_for(
     first: PreparedFit, setup: SharedSetup, freedom: Freedom, borrows: bool
 ) -> tuple[Selection, Choice]:
     """The selection on least squares that resemble the loss, and its choice."""
-    data, prepared = first.data, first
-    abscissae, y = guiding_points(data, setup, borrows)
+    abscissae, y = guiding_points(first.data, setup, borrows)
     grid = laid_over(first.grid, abscissae)
+    guide = HuberFamily().loss(grid, y, first.scaling) if borrows else first.loss
+    observed = guide.y if isinstance(guide, HuberLoss) else None
+    known_noise = setup.options.noise is not None
     for _ in range(2):
-        guide = (
-            HuberFamily().loss(laid_over(prepared.grid, abscissae), y, first.scaling)
-            if borrows
-            else prepared.loss
-        )
-        working = working_data(guide, prepared.grid.basis)
-        is_robust = isinstance(guide, HuberLoss)
-        observed = (y - first.scaling.centre) / first.scaling.scale if is_robust else None
-        known_noise = setup.options.noise is not None
+        working = working_data(guide)
         selection = Selection(abscissae, grid, working, freedom, known_noise, observed)
         if selection.refutes_noise():
             working = replace(working, noise=NoiseVariance(least=working.noise.least))
             selection = Selection(abscissae, grid, working, freedom, known_noise=False)
         selection.allow_for(setup.options.correlation)
         choice = selection.choice(may_average=not borrows)
-        if not is_robust or selection.winner is selection.baseline:
+        if not isinstance(guide, HuberLoss) or selection.winner is selection.baseline:
             break
-        prepared = prepared_for(choice, data, setup)
+        guide = replace(guide, grid=choice.grid)  # a better fit tells the outliers better
     if setup.options.periodic:
         lam = cyclic_lam(grid, selection.plain.normal, selection.raw.working.noise, "reml")
         choice = Choice(grid=grid, lam=None if borrows else lam, correlation=selection.correlation)

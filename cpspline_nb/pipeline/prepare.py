@@ -10,13 +10,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.exact.pieces import Pieces, to_pieces
+from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.families.family import Estimate, Loss, SquaredLoss, WorkingData
+from cpspline_nb.families.newton import SmoothLoss
+from cpspline_nb.families.smoother import CurveSmoother
 from cpspline_nb.families.working import NoiseVariance
 from cpspline_nb.inputs.data import Data, require_distinct
 from cpspline_nb.inputs.options import MAX_SAMPLED_SEGMENTS, MAX_SEGMENTS, Options
@@ -50,13 +52,12 @@ from cpspline_nb.uncertainty.relative import RelativePenalty
 
 
 # %% ../../nbs/internals/pipeline/prepare.ipynb #a9f32f36
-def working_data(loss: Loss, basis: Basis) -> WorkingData:
-    """Least squares that resemble the loss near its free fit."""
+def working_data(loss: Loss) -> WorkingData:
+    """Least squares that resemble the loss of a curve near its free fit."""
     if isinstance(loss, SquaredLoss):
         return WorkingData(y=loss.y, weights=None, scaling=loss.scaling, noise=loss.noise)
-    unconstrained = to_pieces(basis, [])
-    fit = loss.minimise(loss.choose_lam("reml"), unconstrained, ConstrainedSolver(unconstrained))
-    return loss.working_data(fit.coef)
+    smoother = CurveSmoother(cast(Grid, loss.grid), loss.choose_lam("reml"))
+    return loss.working_data(cast(SmoothLoss, loss).minimum(smoother.unconstrained()).coef)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class PreparedFit:
             return loss.normal, loss.noise
         if not loss.has_curvature:
             return None
-        working = working_data(loss, self.grid.basis)
+        working = working_data(loss)
         weights = self.grid.weights if working.weights is None else working.weights
         return self.grid.design.normal(working.y, weights), working.noise
 

@@ -82,6 +82,12 @@ def checked_bounds(options: Options, table: Table) -> list[Bound]:
 # %% ../../nbs/internals/pipeline/table.ipynb #c0a21bac
 # A share of the interval next to a turn. The slope at that distance may be as small as its square.
 TURN_MARGIN = 1e-4
+# The bound for each sign of a secant.
+SLOPES = {
+    1: Bound(lower=0, derivative=1),
+    0: Bound(lower=0, upper=0, derivative=1),
+    -1: Bound(upper=0, derivative=1),
+}
 
 
 def preserved_bounds(table: Table, margin: float) -> list[Bound]:
@@ -95,15 +101,8 @@ def preserved_bounds(table: Table, margin: float) -> list[Bound]:
     margins = (is_turn & (margin > 0)) * np.maximum(margin * shorter, np.spacing(np.abs(edges)))
     ends = np.flatnonzero(np.diff(signs, prepend=np.nan, append=np.nan) != 0)
     starts, stops = (edges + margins)[ends[:-1]], (edges - margins)[ends[1:]]
-    return [
-        Bound(lower=None if sign < 0 else 0.0, upper=None if sign > 0 else 0.0, derivative=1, on=on)
-        for sign, on in zip(
-            signs[ends[:-1]].tolist(),
-            zip(starts.tolist(), stops.tolist(), strict=True),
-            strict=True,
-        )
-        if not math.isnan(sign)
-    ]
+    runs = zip(signs[ends[:-1]].tolist(), starts.tolist(), stops.tolist(), strict=True)
+    return [SLOPES[sign]._placed((start, stop)) for sign, start, stop in runs if sign in SLOPES]
 
 
 # %% ../../nbs/internals/pipeline/table.ipynb #fd904336

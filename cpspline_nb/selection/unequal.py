@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import PPoly
 
 from cpspline_nb.pspline.basis import Basis, Floats
@@ -29,36 +28,41 @@ class UnequalBasis(Basis):
     places: tuple[float, ...] = field(default=(), repr=False)
 
     @cached_property
+    def knots_in_x(self) -> Floats:
+        """The places as an array."""
+        return np.array(self.places)
+
+    @cached_property
     def widths(self) -> Floats:
         """The length of each segment in x, as a multiple of their mean."""
-        lengths = np.diff(self.places[self.degree : self.size + 1])
+        lengths = np.diff(self.knots_in_x[self.degree : self.size + 1])
         return lengths / lengths.mean()
 
     @cached_property
     def power_maps(self) -> Floats:
         """For each segment, the map from its coefficients to those of 1, t, t^2, ..."""
-        degree, knots = self.degree, np.array(self.places)
-        # The knots of the B-splines on each segment.
-        around = sliding_window_view(knots, 2 * degree + 2)
-        # As values of t.
-        around = (around - around[:, degree, None]) / np.diff(around)[:, degree, None]
-        maps = np.zeros((self.segments, degree + 1, degree + 2))
-        maps[:, 0, degree] = 1
+        degree = self.degree
+        # The knots around each segment, as values of t. The segments run along the last axis.
+        around = self.knots_in_x[np.arange(2 * degree + 2)[:, None] + np.arange(self.segments)]
+        around = (around - around[degree]) / (around[degree + 1] - around[degree])
+        maps = np.zeros((degree + 1, degree + 2, self.segments))
+        maps[0, degree] = 1
         for d in range(1, degree + 1):
             acting = slice(degree - d + 1, degree + 1)
-            left, right = around[:, None, acting], around[:, None, degree + 1 : degree + d + 1]
-            lower = maps[:, :, acting].copy()
-            # A roll multiplies by t.
-            rising = (np.roll(lower, 1, axis=1) - left * lower) / (right - left)
-            maps[:, :, acting] = rising
-            maps[:, :, degree - d : degree] += lower - rising
-        return maps[:, :, :-1]
+            left, right = around[acting], around[degree + 1 : degree + d + 1]
+            lower = maps[: d + 1, acting].copy()
+            rising = -left * lower
+            rising[1:] += lower[:-1]  # a shift multiplies by t
+            rising /= right - left
+            maps[: d + 1, acting] = rising
+            maps[: d + 1, degree - d : degree] += lower - rising
+        return np.ascontiguousarray(maps[:, :-1].transpose(2, 0, 1))
 
     def spacings(self, order: int) -> list[Floats]:
         """The distances between the places that successive coefficients stand for, in mean
         segments.
         """
-        degree, knots = self.degree, np.array(self.places)
+        degree, knots = self.degree, self.knots_in_x
         step, spacings = (knots[self.size] - knots[degree]) / self.segments, []
         for r in range(1, order + 1):
             if r <= degree:

@@ -45,6 +45,7 @@ def candidates(problem: Bending, pieces: Pieces) -> Iterator[Solution | None]:
         return
     if len(pieces.degrees) and pieces.degrees.max() <= 2:
         yield solve_parabolas(problem, pieces)
+        yield solve_parabolas(problem, pieces, decay=0.0)
     for gap in (CLOSE_GAP, AIMED_GAP):
         yield from solve_banded([problem], [pieces], gap=gap) or ()
     yield from itertools.islice(clarabel_attempts(problem, pieces, None), 3)

@@ -7,13 +7,20 @@ __all__ = []
 
 # %% ../../nbs/internals/shapes/parabolas.ipynb #0d1708c8
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpspline_nb.display.progress import SOLVING, report_step
-from cpspline_nb.exact.duality import AIMED_GAP, Solution, gap_denominator, zero_dual
+from cpspline_nb.exact.duality import (
+    AIMED_GAP,
+    Dual,
+    Solution,
+    appraise,
+    gap_denominator,
+)
 from cpspline_nb.exact.pieces import Pieces
+from cpspline_nb.exact.solve import PASSING_SHORTFALL, shortfall
 from cpspline_nb.pspline.banded import NotDefinite, band_times
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.shapes.bending import Bending
@@ -52,13 +59,21 @@ class Parabolas(NamedTuple):
             band.shape
         )
 
+    def felt(self, energies: Floats, decay: float) -> Floats:
+        """The largest energy that reaches each piece, if its log falls by `decay` a segment."""
+        logs, ramp = np.log(energies + 1e-300), decay * self.window[0]
+        from_left = np.maximum.accumulate(logs + ramp) - ramp
+        from_right = np.maximum.accumulate((logs - ramp)[::-1])[::-1] + ramp
+        return np.exp(np.maximum(from_left, from_right))
+
 
 def parabolas_of(pieces: Pieces, hessian: Floats) -> Parabolas:
-    """All the pieces, none of which may have a degree above two."""
-    maps = np.tensordot(TO_BERNSTEIN, pieces.maps[:, :3].transpose(1, 2, 0), axes=1)
-    window = np.ascontiguousarray(pieces.window.T)
+    """All the pieces in the order of their segments. None may have a degree above two."""
+    piece = pieces.window[:, 0].argsort(kind="stable")
+    maps = np.tensordot(TO_BERNSTEIN, pieces.maps[piece, :3].transpose(1, 2, 0), axes=1)
+    window = pieces.window.T.take(piece, axis=1)
     return Parabolas(
-        piece=np.arange(len(pieces.window)),
+        piece=piece,
         maps=maps,
         window=window,
         in_band=window[ROW_PLACES] * hessian.shape[1] + (COLUMN_PLACES - ROW_PLACES)[:, None],
@@ -77,10 +92,10 @@ class Cones(NamedTuple):
         """The three gamma."""
         return np.array([self.matrices[0, 0, 1], self.scalars[1], self.matrices[1, 1, 1]])
 
-    def slackness(self) -> float:
-        """The sum of b times gamma over all the pieces."""
-        of_matrices = np.einsum("ijp,ijp->", self.matrices[:, :, 0], self.matrices[:, :, 1])
-        return float(of_matrices + self.scalars[0] @ self.scalars[1])
+    def slackness(self) -> Floats:
+        """The sum of b times gamma for each piece."""
+        of_matrices = np.einsum("ijp,ijp->p", self.matrices[:, :, 0], self.matrices[:, :, 1])
+        return of_matrices + self.scalars[0] * self.scalars[1]
 
 
 def cones_of(b: Floats, g: Floats, multipliers: Floats) -> Cones:
@@ -128,7 +143,7 @@ class ConeSystem:
         g = g + np.einsum("bp,bp->p", self.g_per_b, b)
         return cones_of(b, g, multipliers - self.multipliers)
 
-    def corrected_aim(self, kappa: float, trial: Cones) -> tuple[Floats, Floats]:
+    def corrected_aim(self, kappa: Floats, trial: Cones) -> tuple[Floats, Floats]:
         """The multipliers and the step in g that reach kappa if b stays, after Mehrotra's trial."""
         inverse = self.inverses[:, :, 0]
         second_order = np.einsum("ijp,jkp->ikp", trial.matrices[:, :, 0], trial.matrices[:, :, 1])
@@ -138,49 +153,77 @@ class ConeSystem:
         aim = np.array([matrix[0, 0], scalar, matrix[1, 1]]) + self.g_per_b * disagreement
         return aim, disagreement / self.pivot
 
-    def longest_share(self, step: Cones) -> float:
-        """The share of the step at which some piece leaves its cone, but at most 2."""
+    def longest_shares(self, step: Cones) -> Floats:
+        """The share of the step at which each piece leaves its cone, but at most 2.
+
+        The first row is for the b, and the second for their multipliers.
+        """
         # The least eigenvalue of each inverse times its step, from their trace and determinant.
         mean = np.einsum("ijsp,ijsp->sp", self.inverses, step.matrices) / 2
         least = mean - np.sqrt(
             np.abs(mean * mean - determinants(step.matrices) / self.determinants)
         )
-        return -1 / float(np.minimum(least, step.scalars / self.now.scalars).min(initial=-0.5))
+        return -1 / np.minimum(np.minimum(least, step.scalars / self.now.scalars), -0.5)
 
 
 # %% ../../nbs/internals/shapes/parabolas.ipynb #aacda797
-# A run takes 10 to 25 iterations, or up to 70 where the points crowd together.
+# A run takes 10 to 15 iterations, or up to 70 where the points crowd together.
 MOST_ITERATIONS = 100
-# The first kappa, over the typical cost of moving a piece by its own size. A gentle interval
-# between steep ones needs large multipliers, and they fall faster than they rise.
-FIRST_KAPPA = 10
-# The share of the way to the edge of a cone that a step may go.
-TO_BOUNDARY = 0.98
+# The log of a force's energy falls by at least about this much with each segment.
+ENERGY_DECAY = 0.3
+# The first b clear their bounds by this share of the move that the energy nearby could make.
+FIRST_CLEARANCE = 0.1
+# The share of the way to the edge of a cone that a piece may go on its own, and that all may go.
+TO_BOUNDARY_ALONE, TO_BOUNDARY = 0.93, 0.98
+# A piece on its own aims at no smaller a share of its present slackness.
+LEAST_CENTRING = 0.05
+# The pieces go on their own to no less than this share of the allowed gap, or they break down.
+DEEPEST_ALONE = 1e-2
+# They level off at this share of their goal, so that they pass it.
+LEVEL_SHARE = 0.3
 # A small gap says little about the quiet parts of a table. So a run goes on, while it can, until
 # kappa bends even the softest piece by less than this share of the range of y.
 LARGEST_DEFLECTION = 1e-5
 # A piece is set aside once its weights are under this share of the bending's own stiffness.
-IDLE_WEIGHT = 0.03
+IDLE_WEIGHT = 0.01
 
 
-def first_cones(parabolas: Parabolas, b: Floats) -> tuple[Cones, Floats]:
-    """A point on the central path near these b, and by how much they exceed its own."""
-    energy = float(np.mean(np.abs(b).max(axis=0) ** 2 * parabolas.stiffness))
-    start, end = np.maximum(b[::2], 0) + np.sqrt(energy / parabolas.stiffness)
+def first_cones(parabolas: Parabolas, b: Floats, decay: float) -> tuple[Cones, Floats]:
+    """The centres of the cones near these b, and by how much the b exceed their own."""
+    energy = parabolas.felt(np.abs(b).max(axis=0) ** 2 * parabolas.stiffness, decay)
+    start, end = np.maximum(b[::2], 0) + FIRST_CLEARANCE * np.sqrt(energy / parabolas.stiffness)
     middle = np.sqrt(start * end)
     centre = np.array([start, middle, end])
     # With g at a third of the middle, these are kappa times the inverses of G and of r.
-    multipliers = FIRST_KAPPA * energy * np.array([[9 / 8], [3 / 4], [9 / 8]]) / centre
+    multipliers = energy * np.array([[9 / 8], [3 / 4], [9 / 8]]) / centre
     return cones_of(centre, -middle / 3, multipliers), b - centre
 
 
-def solve_parabolas(problem: Bending, pieces: Pieces) -> Solution | None:
+def centring(slackness: Any, of_trial: Any, share: Any) -> Any:
+    """Mehrotra's rule: the square of the part of the slackness that a trial step would leave."""
+    return np.maximum(1 - share + share * share * of_trial / slackness, 0) ** 2
+
+
+def proven(problem: Bending, pieces: Pieces, coef: Floats, dual: Dual) -> Solution | None:
+    """The solution, if it obeys all the pieces and its multipliers prove a small gap."""
+    if not (pieces.lowest(coef)[1] >= -pieces.resolution(coef)).all():
+        return None
+    found = Solution(coef, dual, appraise(problem, pieces, Solution(coef, dual)))
+    return found if shortfall(problem, pieces, found) <= PASSING_SHORTFALL else None
+
+
+def solve_parabolas(
+    problem: Bending, pieces: Pieces, decay: float = ENERGY_DECAY
+) -> Solution | None:
     """The least bent curve under pieces of degree two at most, or None if the run breaks down."""
     equations, hessian, size = problem.equations, problem.hessian, problem.basis.size
     parabolas = parabolas_of(pieces, hessian)
-    now, unmet = first_cones(parabolas, TO_BERNSTEIN @ pieces.polynomials(problem.free)[:, :3].T)
+    b = TO_BERNSTEIN @ pieces.polynomials(problem.free)[parabolas.piece, :3].T
+    now, unmet = first_cones(parabolas, b, decay)
     coef, on_equations = problem.free, np.zeros(len(equations.targets))
     slackness, pull, found = now.slackness(), np.zeros(size), None
+    goal, in_common = 0.0, not decay
+
     with np.errstate(all="ignore"), suppress(NotDefinite):
         for _ in range(MOST_ITERATIONS):
             report_step(SOLVING)
@@ -191,36 +234,50 @@ def solve_parabolas(problem: Bending, pieces: Pieces) -> Solution | None:
             forces -= parabolas.forces(np.einsum("abp,bp->ap", system.weights, unmet), size)
 
             trial = system.step(parabolas.times(solve(forces, misses)[0]) + unmet)
-            share = min(system.longest_share(trial), 1)
-            reached = max((1 - share) * slackness + share * share * trial.slackness(), 0)
-            kappa = slackness * (reached / slackness) ** 2 / unmet.size
-            aim, g = system.corrected_aim(kappa, trial)
+            shares = np.minimum(system.longest_shares(trial).min(axis=0), 1)
+            if in_common:
+                mean = slackness.mean()
+                wanted = mean * centring(mean, trial.slackness().mean(), shares.min())
+            else:
+                kept = centring(slackness, trial.slackness(), shares).clip(LEAST_CENTRING, 1)
+                wanted = np.maximum(
+                    parabolas.felt(kept * slackness, decay), LEVEL_SHARE * goal / len(kept)
+                )
+            aim, g = system.corrected_aim(wanted / 3, trial)
             move, change = solve(forces + parabolas.forces(aim, size), misses)
-            step = system.step(parabolas.times(move) + unmet, aim, g)
-            share = min(TO_BOUNDARY * system.longest_share(step), 1)
+            step = system.step(to_curve := parabolas.times(move) + unmet, aim, g)
 
-            now = Cones(now.matrices + share * step.matrices, now.scalars + share * step.scalars)
+            shares = system.longest_shares(step)
+            if in_common:
+                shares = share = min(TO_BOUNDARY * shares.min(), 1)
+                unmet *= 1 - share
+            else:
+                shares, share = np.minimum(TO_BOUNDARY_ALONE * shares, 1), 1
+                unmet = (1 - shares[0]) * to_curve
+            now = Cones(now.matrices + shares * step.matrices, now.scalars + shares * step.scalars)
             coef, on_equations = coef + share * move, on_equations + share * change
-            unmet *= 1 - share
             slackness, pull = now.slackness(), band_times(hessian, coef - problem.free)
-            if not slackness > 0:
+            if not (total := float(slackness.sum())) > 0:
                 break
-            bending = gap_denominator(problem.least + float((coef - problem.free) @ pull), size)
-            if 2 * slackness < AIMED_GAP * bending:
+
+            bending = problem.least + float((coef - problem.free) @ pull)
+            allowed = AIMED_GAP / 2 * gap_denominator(bending, size)
+            quiet = LARGEST_DEFLECTION**2 * parabolas.stiffness.min() * unmet.size
+            goal = min(max(quiet, DEEPEST_ALONE * allowed), allowed)
+            in_common = in_common or total < goal
+            if in_common and total < allowed:
                 # One more solve takes out what the springs of the equations have left.
                 exact = coef + solve(np.zeros(size), pieces.misses(coef))[0]
-                if (pieces.lowest(exact)[1] >= -pieces.resolution(exact)).all():
-                    dual = zero_dual(pieces)
-                    dual.moments[parabolas.piece, :3] = 2 * now.multipliers.T @ TO_BERNSTEIN
-                    dual.multipliers[:] = 2 * on_equations
-                    found = Solution(exact, dual)
-                    if slackness / unmet.size < LARGEST_DEFLECTION**2 * parabolas.stiffness.min():
-                        break
+                dual = Dual(np.zeros(pieces.maps.shape[:2]), 2 * on_equations)
+                dual.moments[parabolas.piece, :3] = 2 * now.multipliers.T @ TO_BERNSTEIN
+                found = (latest := proven(problem, pieces, exact, dual)) or found
+                if latest and total < quiet:
+                    break
 
             busy = np.flatnonzero(system.weights.trace() > IDLE_WEIGHT * parabolas.stiffness)
             # Copying the arrays pays only if many pieces go.
-            if slackness < bending and 0 < len(busy) < 0.8 * len(parabolas.piece):
+            if 0 < len(busy) < 0.8 * len(parabolas.piece):
                 parabolas = Parabolas._make(part.take(busy, axis=-1) for part in parabolas)
                 now = Cones._make(part.take(busy, axis=-1) for part in now)
-                unmet, slackness = unmet.take(busy, axis=-1), now.slackness()
+                unmet, slackness = unmet.take(busy, axis=-1), slackness[busy]
     return found
