@@ -57,7 +57,12 @@ NAMES = {
     },
     "bands": {"Spread": "StandardError"},
     "state": {"Source": "DataSample"},
-    "estimating": {"Job": "PreparedFit", "Workshop": "SharedSetup", "run_job": "solve_prepared"},
+    "estimating": {
+        "Job": "PreparedFit",
+        "Workshop": "SharedSetup",
+        "run_job": "solve_prepared",
+        "require_differences": "inputs.translate.require_differences",
+    },
     "exact.conic": {"conic": "solve_by_cvxpy"},
     "exact.cones": {"cones": "solve_by_clarabel"},
     "exact.duality": {

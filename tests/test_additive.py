@@ -1,6 +1,5 @@
 """Additive models, against independent solvers and on the tables that people bring."""
 
-import doctest
 import pickle
 import tracemalloc
 import warnings
@@ -732,18 +731,3 @@ def test_estimators_check_column_names_and_take_frames(kind):
     ]
     for fitted in fits:
         assert_allclose(fitted.model_.predict(X), fits[0].model_.predict(X))
-
-
-METHODS = [Additive.predict, Additive.effects, Additive.band, Additive.plot, Additive.save]
-
-
-@pytest.mark.parametrize(
-    "item", [fit_additive, Smooth, Additive, ConstrainedGAM, ConstrainedGAMClassifier, *METHODS]
-)
-def test_docstring_example(item, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(
-        item.__doc__, {"cps": cps}, item.__name__, None, 0
-    )
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed

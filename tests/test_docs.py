@@ -33,9 +33,13 @@ def text_of(paths, kind):
 
 def test_lazy_names_and_methods_are_found():
     assert "ConstrainedPSpline" in PUBLIC
-    assert {f"Curve.{name}" for name in ("__call__", "band", "integrate", "plot", "save")} <= set(
-        MEMBERS
-    )
+    with_examples = {
+        "Curve": ("__call__", "integrate"),
+        "Surface": ("__call__", "integrate"),
+        "Additive": ("predict", "effects"),
+    }
+    for kind, own in with_examples.items():
+        assert {f"{kind}.{name}" for name in (*own, "band", "plot", "save")} <= set(MEMBERS)
 
 
 @pytest.mark.parametrize("name", PUBLIC | MEMBERS)

@@ -1,6 +1,5 @@
 """Surfaces agree with independent solvers, obey their constraints, and refuse bad input clearly."""
 
-import doctest
 import json
 import pickle
 import tracemalloc
@@ -551,27 +550,6 @@ def test_format_1_still_opens():
         [low, surface("2024-01-03", 2), high], [6.423042, 8.408582, 11.007908], rtol=1e-6
     )
     assert surface.plot().get_legend_handles_labels()[1] == ["data", "upper=30 binds"]
-
-
-@pytest.mark.parametrize(
-    "owner",
-    [
-        fit_surface,
-        Surface,
-        Surface.__call__,
-        Surface.band,
-        Surface.integrate,
-        Surface.plot,
-        Surface.save,
-    ],
-)
-def test_docstring_example(owner, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(
-        owner.__doc__, {"cps": cps}, owner.__name__, None, 0
-    )
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
 
 
 def test_each_control_moves_the_explorer():

@@ -6,7 +6,6 @@
 __all__ = []
 
 # %% ../../nbs/internals/additive/constraints.ipynb #86e8775c
-from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -15,7 +14,6 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import NdBSpline
-from scipy.special import comb
 
 from cpspline_nb.additive.design import Margin, Term
 from cpspline_nb.exact.certificate import Certificate, certify, made_feasible
@@ -25,10 +23,12 @@ from cpspline_nb.exact.pieces import Pieces, to_pieces
 from cpspline_nb.exact.solve import tolerance
 from cpspline_nb.exact.verify import stays_above
 from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.extrema import minimum, span
+from cpspline_nb.pspline.extrema import minimum
 from cpspline_nb.results.state import spline_obeys
-from cpspline_nb.surfaces.bernstein import Dips, find_dips
-from cpspline_nb.surfaces.conditions import SurfaceCondition
+from cpspline_nb.surfaces.bernstein import Dips, control_nets, find_dips
+from cpspline_nb.surfaces.conditions import SurfaceCondition, derivative_maps
+from cpspline_nb.surfaces.exchange import inner_profile
+from cpspline_nb.surfaces.tensor import TensorBasis
 from cpspline_nb.surfaces.verify import condition_holds
 
 
@@ -116,22 +116,6 @@ NET_ERROR = 2e-13
 LEAST_VALUE_ERROR = 1e-10
 # A dip under this share of the deepest gets no lines, since it does not yet limit the gap.
 CUT_DEPTH = 0.02
-# This maps the coefficients of 1, t, t^2 and t^3 to Bernstein's.
-TO_BERNSTEIN = comb(np.arange(4)[:, None], np.arange(4)) / comb(3, np.arange(4))
-
-
-def strict_profile(margin: Margin) -> Floats:
-    """The coefficients of a curve that has the margin's shapes, with room on every segment."""
-    signs = {condition.derivative: condition.sign for condition in shape_conditions(margin)}
-    steps, gaps = margin.basis.spacings(2)
-    if 2 not in signs:
-        return signs[1] * np.arange(margin.basis.size, dtype=float)
-    slopes = signs[2] * np.cumsum(np.append(0, 1 / gaps))
-    if 1 in signs:
-        slopes += signs[1] * (1 / gaps.max() - (signs[1] * slopes).min())
-    else:
-        slopes -= np.average(slopes, weights=steps)
-    return np.cumsum(np.append(0, slopes * steps))
 
 
 class PairConstraints:
@@ -139,6 +123,7 @@ class PairConstraints:
 
     def __init__(self, term: Term) -> None:
         self.margins, self.table_shape = term.margins, term.table_shape
+        self.tensor = TensorBasis(term.margins[0].basis, term.margins[1].basis)
         self.shapes = [
             SurfaceCondition(
                 sign=each.sign,
@@ -149,18 +134,10 @@ class PairConstraints:
             for each in shape_conditions(margin)
         ]
 
-    def maps(self, condition: SurfaceCondition) -> Iterator[Floats]:
-        """For each margin, the maps from a segment's coefficients to its derivative's powers."""
-        for margin, order in zip(self.margins, condition.nu, strict=True):
-            maps = span(margin.basis, 0, margin.basis.segments, order).maps
-            yield np.concatenate([maps, np.zeros((len(maps), order, 4))], axis=1)
-
     def nets(self, coef: Floats, condition: SurfaceCondition) -> Floats:
         """The Bernstein coefficients of the condition's clearance, on each patch."""
-        in_x, in_y = (TO_BERNSTEIN @ maps for maps in self.maps(condition))
-        windows = sliding_window_view(coef.reshape(self.table_shape), (4, 4))
-        nets = (in_x[:, None] @ windows @ in_y.mT).reshape(-1, 4, 4)
-        return condition.sign * (np.moveaxis(nets, 0, -1) - condition.level)
+        flat = self.tensor.flatten(coef.reshape(self.table_shape))
+        return control_nets(self.tensor, [condition], flat)
 
     def dips(self, coef: Floats, condition: SurfaceCondition, clear_by: float = 0.0) -> Dips:
         """Where the clearance falls under `clear_by` times its rounding error, on each patch."""
@@ -184,9 +161,14 @@ class PairConstraints:
 
     def lines(self, condition: SurfaceCondition, patches: Any, t: Floats) -> Pieces:
         """The condition along both lines through the place t of each of the patches."""
-        row, column = np.divmod(patches, self.margins[1].basis.segments)
-        all_x, all_y = self.maps(condition)
-        in_x, in_y, powers = all_x[row], all_y[column], t[:, :, None] ** np.arange(4)
+        row, column = np.divmod(patches, self.tensor.y.segments)
+        in_x, in_y = (
+            derivative_maps(basis)[order * basis.segments + segment]
+            for basis, order, segment in zip(
+                self.tensor.axes, condition.nu, (row, column), strict=True
+            )
+        )
+        powers = t[:, :, None] ** np.arange(4)
         along_x = np.einsum("ipj,iq,iqk->ipjk", in_x, powers[:, 1], in_y)
         along_y = np.einsum("ip,ipj,iqk->iqjk", powers[:, 0], in_x, in_y)
         index = np.arange(np.prod(self.table_shape)).reshape(self.table_shape)
@@ -207,7 +189,8 @@ class PairConstraints:
     def repair(self, condition: SurfaceCondition) -> Floats:
         """A table between 0 and 1 that raises the clearance of a shape on every patch."""
         axis = int(condition.nu[1] > 0)
-        profile = strict_profile(self.margins[axis])
+        signs = {each.derivative: each.sign for each in shape_conditions(self.margins[axis])}
+        profile = inner_profile(self.tensor.axes[axis], signs.get(1, 0), signs.get(2, 0))
         profile = (profile - profile.min()) / np.ptp(profile)
         return np.broadcast_to(profile if axis else profile[:, None], self.table_shape).ravel()
 

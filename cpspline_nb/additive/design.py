@@ -20,6 +20,7 @@ from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.units import KnotMap
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
+from cpspline_nb.shapes.rows import join_rows
 
 
 # %% ../../nbs/chapters/10_additive/01_design.ipynb #68b27b8b
@@ -66,11 +67,7 @@ class Margin:
     @cached_property
     def ties(self) -> Floats:
         """Rows of length one that are zero on the coefficients when the two ends join smoothly."""
-        if not self.periodic:
-            return np.zeros((0, self.basis.size))
-        bumps = BSpline(self.knots, np.eye(self.basis.size), self.degree)
-        jumps = np.array([np.subtract(*bumps(self.domain, nu=nu)) for nu in range(self.degree)])
-        return jumps / np.linalg.norm(jumps, axis=1, keepdims=True)
+        return join_rows(self.basis) if self.periodic else np.zeros((0, self.basis.size))
 
     @cached_property
     def penalty(self) -> Penalty:

@@ -52,7 +52,6 @@ class JointDesign(Design):
         # The number of nonzeros in a row.
         self.width = 1 + sum(math.prod(m.degree + 1 for m in term.margins) for term in terms)
         self.kept: dict[int, sparse.csr_array] = {}
-        self.recent: dict[bytes, Floats] = {}
 
     def build(self, rows: slice = slice(None)) -> sparse.csr_array:
         """Some rows of B."""
@@ -98,14 +97,10 @@ class JointDesign(Design):
         return total
 
     def times(self, coef: Floats) -> Floats:
-        """Ba. The last answer is kept, and must not be changed."""
-        if (key := coef.tobytes()) not in self.recent:
-            if self.kept:
-                totals = [block @ coef for _, block in self.chunks()]
-            else:
-                totals = [self.evaluated(coef, rows) for rows in self.runs()]
-            self.recent = {key: np.concatenate(totals)}
-        return self.recent[key]
+        """Ba: the model at the rows."""
+        if self.kept:
+            return np.concatenate([block @ coef for _, block in self.chunks()])
+        return np.concatenate([self.evaluated(coef, rows) for rows in self.runs()])
 
     def constant(self, level: float) -> Floats:
         """The coefficients of the model that predicts `level` everywhere."""

@@ -58,10 +58,6 @@ class JointSmoother(Smoother):
         """One call to the solver, which is asked for more if it serves as one step of several."""
         return self.solver(problem, objective and objective / (2 if self.solver.has_lines else 10))
 
-    def slackness(self, solution: JointSolution, coef: Floats) -> tuple[float, Floats]:
-        """The solution's own slackness, plus its change on the way to `coef`."""
-        return solution.slackness + float(solution.push @ (coef - solution.coef)), solution.push
-
     def unconstrained(self) -> "JointSmoother":
         """The same penalties, with no shapes and no bounds."""
         terms = [

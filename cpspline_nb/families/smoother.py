@@ -58,10 +58,6 @@ class Smoother(ABC):
         """The constrained solution, with a gap that is small beside `objective` or its own."""
 
     @abstractmethod
-    def slackness(self, solution: Any, coef: Floats) -> tuple[float, Floats]:
-        """The multipliers times the clearances at `coef`, and the gradient of that sum."""
-
-    @abstractmethod
     def unconstrained(self) -> "Smoother":
         """The same penalty without the constraints."""
 
@@ -82,6 +78,10 @@ class Smoother(ABC):
     def constant(self, level: float) -> Floats | None:
         """The feasible constant that is nearest to `level`, or None if there may be none."""
         return None
+
+    def slackness(self, solution: Any, coef: Floats) -> tuple[float, Floats]:
+        """The multipliers times the clearances at `coef`, and the gradient `push` of that sum."""
+        return solution.slackness + float(solution.push @ (coef - solution.coef)), solution.push
 
     def imbalance(self, problem: Any, solution: Any, coef: Floats) -> tuple[float, Floats, Floats]:
         """The slackness, half the Lagrangian's gradient, and the step to its minimum."""

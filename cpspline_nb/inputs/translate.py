@@ -120,6 +120,40 @@ def breakpoints_of(knots: Any, axis: Axis, most: int) -> Floats:
     return places
 
 
+def require_cover(name: str, ends: Interval, data: Data, domain: tuple[Any, Any] | None) -> None:
+    """Raises InputError unless the ends of given knots cover the data and agree with any domain."""
+    (start, stop), text = ends, data.axis.text
+    if data.x.min() < start or data.x.max() > stop:
+        raise InputError(
+            f"{name} covers {text(start)} to {text(stop)} along x, and the data run from"
+            f" {text(data.x.min())} to {text(data.x.max())}. Widen the knots, or leave those rows"
+            " out."
+        )
+    if domain is not None and domain_of(data, domain) != ends:
+        raise InputError(
+            f"{name} sets the domain of x, to {text(start)} to {text(stop)}. Leave domain= out."
+        )
+
+
+def given_breakpoints(
+    knots: Any, data: Data, domain: tuple[Any, Any] | None, most: int, periodic: bool = False
+) -> Floats:
+    """As `breakpoints_of`, for these data. Periodic data need not have been folded yet."""
+    breakpoints = breakpoints_of(knots, data.axis, most).copy()
+    breakpoints[[0, -1]] = ends = covering((breakpoints[0], breakpoints[-1]), data)
+    require_cover("knots", ends, replace(data, x=fold(data.x, ends)) if periodic else data, domain)
+    return breakpoints
+
+
+def require_differences(basis: Basis, order: int) -> None:
+    """Raises InputError if the basis is too small for the penalty."""
+    if basis.size <= order:
+        raise InputError(
+            f"{basis.size} coefficients along x have no differences of order {order}. Raise"
+            " segments, or lower penalty_order."
+        )
+
+
 # %% ../../nbs/internals/inputs/translate.ipynb #f02de3f8
 # A constraint may miss the domain by this share of its length, through rounding alone.
 DOMAIN_ROUNDING = 1e-12

@@ -21,7 +21,7 @@ from cpspline_nb.exact.solve import is_feasible
 from cpspline_nb.families.family import Estimate
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import MAX_SEGMENTS, Options
-from cpspline_nb.pipeline.automatic import solve_automatically
+from cpspline_nb.pipeline.automatic import Solved, solve_automatically
 from cpspline_nb.pipeline.noise import (
     point_variances,
     solve_relative,
@@ -174,9 +174,6 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
 
 
 # %% ../../nbs/internals/pipeline/curve.ipynb #c959d09a
-Solved = tuple[PreparedFit, Estimate, list[Iteration]]
-
-
 def solve_with_basis(data: Data, setup: SharedSetup) -> Solved:
     """The fit in the solver's units, on the basis that the data or the user choose."""
     if setup.options.noise_is_relative:

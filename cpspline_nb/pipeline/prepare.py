@@ -26,10 +26,12 @@ from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.inputs.translate import (
     Translation,
     breakpoints_of,
-    covering,
     domain_of,
     folded,
+    given_breakpoints,
     options_for,
+    require_cover,
+    require_differences,
     translate,
 )
 from cpspline_nb.pipeline.shared import Units
@@ -123,34 +125,22 @@ def given_layout(data: Data, options: Options) -> Smoothing | None:
                 f"{name} is for {layout.axis.kind}s, and x is in {data.axis.kind}s. Choose lambda"
                 " afresh."
             )
-    elif not isinstance(options.knots, str):
-        name, most = "knots", MAX_SAMPLED_SEGMENTS if options.sampling else MAX_SEGMENTS
-        breakpoints = breakpoints_of(options.knots, data.axis, most).copy()
-        breakpoints[[0, -1]] = covering((breakpoints[0], breakpoints[-1]), data)
-        basis, knot_map = on_breakpoints(breakpoints, options.degree)
-        require_differences(basis, options.order)
-        layout = Smoothing(
-            basis=basis,
-            knot_map=knot_map,
-            penalty=divided_differences(basis, options.order),
-            lam=1.0,
-            domain=(float(breakpoints[0]), float(breakpoints[-1])),
-            axis=data.axis,
-        )
-    else:
+        require_cover(name, layout.domain, data, options.domain)
+        return layout
+    if isinstance(options.knots, str):
         return None
-    (start, stop), text = layout.domain, data.axis.text
-    if data.x.min() < start or data.x.max() > stop:
-        raise InputError(
-            f"{name} covers {text(start)} to {text(stop)}, and the data run from"
-            f" {text(data.x.min())} to {text(data.x.max())}. Widen the knots, or leave those rows"
-            " out."
-        )
-    if options.domain is not None and domain_of(data, options.domain) != layout.domain:
-        raise InputError(
-            f"{name} sets the domain, to {text(start)} to {text(stop)}. Leave domain= out."
-        )
-    return layout
+    most = MAX_SAMPLED_SEGMENTS if options.sampling else MAX_SEGMENTS
+    breakpoints = given_breakpoints(options.knots, data, options.domain, most)
+    basis, knot_map = on_breakpoints(breakpoints, options.degree)
+    require_differences(basis, options.order)
+    return Smoothing(
+        basis=basis,
+        knot_map=knot_map,
+        penalty=divided_differences(basis, options.order),
+        lam=1.0,
+        domain=(float(breakpoints[0]), float(breakpoints[-1])),
+        axis=data.axis,
+    )
 
 
 def period_of(data: Data, options: Options) -> tuple[Any, Any] | None:
@@ -164,15 +154,6 @@ def period_of(data: Data, options: Options) -> tuple[Any, Any] | None:
         return None
     first, *_, last = data.axis.present(breakpoints_of(knots, data.axis, MAX_SEGMENTS))
     return first, last
-
-
-def require_differences(basis: Basis, order: int) -> None:
-    """Raises InputError if the basis is too small for the penalty."""
-    if basis.size <= order:
-        raise InputError(
-            f"{basis.size} coefficients have no differences of order {order}. Raise segments, or"
-            " lower penalty_order."
-        )
 
 
 class SharedSetup:

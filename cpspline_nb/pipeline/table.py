@@ -42,13 +42,13 @@ from cpspline_nb.shapes.forced import (
     Forced,
     flat_coefficients,
     forced_by,
-    joins,
     table_equations,
     table_pieces,
     table_rows,
 )
 from cpspline_nb.shapes.interpolation import PACKINGS, slope_floors, subdivided
 from cpspline_nb.shapes.least_bent import LeastBent, least_bent
+from cpspline_nb.shapes.rows import join_rows
 from cpspline_nb.shapes.totals import is_uneven, relative_bending_rows, rough_level
 from cpspline_nb.uncertainty.bands import Posterior
 
@@ -258,7 +258,7 @@ def certificate_of(found: Interpolant, coef: Floats, preserve: bool) -> Certific
     worst = int(misses.argmax())
     breaches.append((float(misses[worst]), float(places[worst]), f"row {table.rows[worst]}"))
     if table.periodic:
-        jump = float(np.abs(joins(basis) @ (coef - found.scaling.centre)).max())
+        jump = float(np.abs(join_rows(basis) @ (coef - found.scaling.centre)).max())
         breaches.append((jump, table.domain[0], "periodic=True"))
     violation, where, label = max(breaches, key=lambda breach: breach[0])
     return Certificate(

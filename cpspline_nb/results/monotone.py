@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from cpspline_nb.exact.constraints import Bound
-from cpspline_nb.pspline.basis import Basis, Flags, Floats
+from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
 
 
@@ -57,6 +57,36 @@ def implied_interval(
         if trend.sign != side and on[0] <= trend.stop:
             start = min(start, trend.start)
     return start, stop
+
+
+class Limits:
+    """The floor and the ceiling that any number of bounds set, as step functions of x."""
+
+    def __init__(
+        self, bounds: Sequence[Bound], domain: tuple[float, float], trends: Sequence[Trend]
+    ) -> None:
+        sides = [
+            (side, level, implied_interval(bound.on or domain, side, trends))
+            for bound in bounds
+            for side, level in ((1, bound.lower), (-1, bound.upper))
+            if level is not None
+        ]
+        intervals = np.array([interval for *_, interval in sides], float).reshape(-1, 2)
+        self.edges = np.unique(intervals)
+        self.floors = np.full(2 * len(self.edges) + 1, -np.inf)
+        self.ceilings = -self.floors
+        for (side, level, _), (first, last) in zip(sides, self.steps(intervals), strict=True):
+            steps, cut = (self.floors, np.maximum) if side > 0 else (self.ceilings, np.minimum)
+            steps[first : last + 1] = cut(steps[first : last + 1], level)
+
+    def steps(self, x: Floats) -> Ints:
+        """The step on which each x lies. An edge has one to itself, since intervals are closed."""
+        return self.edges.searchsorted(x) + self.edges.searchsorted(x, "right")
+
+    def applied(self, x: Floats, values: Floats) -> Floats:
+        """The values at x, cut off at the limits."""
+        steps = self.steps(x)
+        return np.minimum(np.maximum(values, self.floors[steps]), self.ceilings[steps])
 
 
 # %% ../../nbs/internals/results/monotone.ipynb #c5f82146

@@ -26,7 +26,7 @@ from cpspline_nb.inputs.translate import Interval, fold
 from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 from cpspline_nb.pspline.units import KnotMap, Scaling
 from cpspline_nb.results.domain import continuation, gauss_rule, nearest_in_domain
-from cpspline_nb.results.monotone import MonotoneSpline, Trend, implied_interval, trends_of
+from cpspline_nb.results.monotone import Limits, MonotoneSpline, Trend, trends_of
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.uncertainty.bands import Posterior
 
@@ -149,6 +149,18 @@ class CurveState:
         return trends_of(self.bounds, self.domain) if self.certificate.holds else []
 
     @cached_property
+    def limits(self) -> dict[int, Limits]:
+        """The limits on each derivative that has any."""
+        return {
+            nu: Limits(
+                [bound for bound in self.bounds if bound.derivative == nu],
+                self.domain,
+                trends=[] if nu else self.trends,
+            )
+            for nu in {bound.derivative for bound in self.bounds}
+        }
+
+    @cached_property
     def monotone_spline(self) -> MonotoneSpline:
         """The spline, arranged so that its computed values follow `trends`."""
         return MonotoneSpline(
@@ -165,22 +177,13 @@ class CurveState:
 
 # %% ../../nbs/internals/results/state.ipynb #f6962b7a
 def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
-    """Values of derivative `nu` cut off at its bounds, which a certified curve passes only by its
-    tolerance.
-    """
+    """Derivative `nu` cut off at its bounds, which it can pass only by the tolerance."""
     # The tolerance of format 1 was too loose on higher derivatives to hide what it let through.
     if not state.certificate.holds or (nu > 1 and state.derivative_bounds is None):
         return values
     if state.link and nu > 1:  # such a bound is on the log of the curve
         return values
-    for bound in state.bounds:
-        for side, level, cut in ((1, bound.lower, np.maximum), (-1, bound.upper, np.minimum)):
-            if bound.derivative == nu and level is not None:
-                start, stop = implied_interval(
-                    bound.on or state.domain, side, [] if nu else state.trends
-                )
-                values = np.where((x >= start) & (x <= stop), cut(values, level), values)
-    return values
+    return state.limits[nu].applied(x, values) if nu in state.limits else values
 
 
 def response(state: CurveState, x: Floats, nu: int) -> Floats:

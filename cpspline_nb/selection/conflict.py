@@ -64,8 +64,7 @@ def constrained_score(problem: Problem, coef: Floats, noise: NoiseVariance) -> f
         + 1e-13 * problem.normal.square
         + 1e-300
     )
-    variances = noise.estimate(objectives, spare)
-    return float(np.diff(objectives / variances + spare * np.log(variances))[0])
+    return float(np.diff(noise.score(objectives, spare))[0])
 
 
 def under_constraints(

@@ -22,6 +22,7 @@ from cpspline_nb.pspline.extrema import substitution
 from cpspline_nb.shapes.rows import (
     Equations,
     LocalRows,
+    join_rows,
     mean_rows,
     one_under_another,
     rows_at_knots,
@@ -153,18 +154,6 @@ def flat_coefficients(forced: Forced, basis: Basis) -> Floats:
     return coef
 
 
-def joins(basis: Basis) -> Floats:
-    """Rows of unit length that vanish if the spline ends as it began, in each derivative."""
-    ends, widths = np.array([0, basis.segments]), basis.widths[[0, -1]]
-    rows = np.array(
-        [
-            ([1, -1] / widths**order) @ rows_at_knots(basis, ends, order).dense()
-            for order in range(basis.degree)
-        ]
-    )
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
-
-
 def table_equations(table: Table, forced: Forced, basis: Basis, stated: Pieces) -> Equations:
     """The equations of the table, of what it forces, of the user, and of a period's joins."""
     known, heights = known_at_knots(table, forced, basis), flat_coefficients(forced, basis)
@@ -189,7 +178,7 @@ def table_equations(table: Table, forced: Forced, basis: Basis, stated: Pieces) 
         long.append(stated.rows[~is_local])
         targets += [stated.targets[is_local], stated.targets[~is_local]]
     if table.periodic:
-        long.append(joins(basis))
+        long.append(join_rows(basis))
         targets.append(np.zeros(basis.degree))
     return Equations(
         local=one_under_another(blocks), long=np.concatenate(long), targets=np.concatenate(targets)

@@ -103,6 +103,18 @@ def rows_at_knots(basis: Basis, knots: Ints, derivative: int = 0) -> LocalRows:
     return rows_at(basis, segment, (knots - segment).astype(float), derivative)
 
 
+def join_rows(basis: Basis) -> Floats:
+    """Rows of unit length that vanish if the spline ends as it began, in each derivative."""
+    ends, widths = np.array([0, basis.segments]), basis.widths[[0, -1]]
+    rows = np.array(
+        [
+            ([1, -1] / widths**order) @ rows_at_knots(basis, ends, order).dense()
+            for order in range(basis.degree)
+        ]
+    )
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 def mean_rows(basis: Basis, bins: Ints, parts: int) -> LocalRows:
     """The rows of the spline's mean over these bins, each of which has `parts` segments."""
     segment = parts * bins + np.arange(parts)[:, None]

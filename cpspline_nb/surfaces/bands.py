@@ -12,10 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from cpspline_nb.families.working import NoiseVariance
-from cpspline_nb.pspline.banded import call_lapack, cholesky
+from cpspline_nb.pspline.banded import cholesky
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts, cuts_at, value_limits
@@ -25,6 +24,7 @@ from cpspline_nb.surfaces.penalty import TensorPenalty
 from cpspline_nb.surfaces.smoothing import PLATEAU_WALK, surface_reml
 from cpspline_nb.surfaces.solve import vanishing_order
 from cpspline_nb.surfaces.tensor import ScatteredDesign, TensorBasis
+from cpspline_nb.uncertainty.variance import inverse_band
 
 
 # %% ../../nbs/internals/surfaces/bands.ipynb #2ebb07cb
@@ -42,21 +42,7 @@ class SurfacePosterior:
 
 def folded_inverse(hessian: Floats) -> Floats:
     """The band of H^-1, doubled off the diagonal so that a product with it sums to a trace."""
-    size, width = hessian.shape
-    factor = np.zeros((-(-size // width) * width, width))
-    factor[:size], factor[size:, 0] = cholesky(hessian), 1
-    column, below = np.indices((width, width))
-    places = (column + below) * width + column  # of a block of the band, in two square blocks
-    panel, later = np.zeros((2 * width, width)), np.zeros((width, width))
-    # In square blocks as wide as the band, L has one block under each on its diagonal.
-    for block in factor.reshape(-1, width, width)[::-1]:
-        panel.put(places, block)
-        inverse = call_lapack(lapack.dtrtri, panel[:width], lower=1)
-        ratio = panel[width:] @ inverse
-        under = -later @ ratio
-        later = inverse.T @ inverse - ratio.T @ under
-        block[:] = np.vstack([later, under]).take(places)
-    return factor[:size] * np.where(np.arange(width), 2, 1)
+    return inverse_band(cholesky(hessian)) * np.where(np.arange(hessian.shape[1]), 2, 1)
 
 
 def trace_with(folded: Floats, gram: Floats) -> float:

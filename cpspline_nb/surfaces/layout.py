@@ -17,12 +17,11 @@ import numpy as np
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.translate import (
-    breakpoints_of,
-    covering,
     domain_of,
     fold,
     folded,
-    interval_of,
+    given_breakpoints,
+    require_differences,
 )
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.penalty import as_penalty
@@ -45,25 +44,6 @@ class SurfaceLayout(NamedTuple):
     graded: tuple[str, ...] = ()  # the names of the variables whose knots follow their values
 
 
-def given_breakpoints(data: Data, options: SurfaceOptions, axis: int) -> Floats | None:
-    """The user's breakpoints along an axis, which must cover the data and agree with any domain."""
-    if isinstance(options.knots[axis], str):
-        return None
-    breakpoints = breakpoints_of(options.knots[axis], data.axis, MOST_ALONG).copy()
-    breakpoints[[0, -1]] = start, stop = covering((breakpoints[0], breakpoints[-1]), data)
-    text, domain = data.axis.text, options.domains[axis]
-    if not options.periodic[axis] and (data.x.min() < start or data.x.max() > stop):
-        raise InputError(
-            f"knots covers {text(start)} to {text(stop)} along x, and the data run from"
-            f" {text(data.x.min())} to {text(data.x.max())}. Widen the knots."
-        )
-    if domain and covering(interval_of(domain, data.axis, "domain"), data) != (start, stop):
-        raise InputError(
-            f"knots sets the domain of x, to {text(start)} to {text(stop)}. Leave domain= out."
-        )
-    return breakpoints
-
-
 class AxisSetup:
     """One variable, with what the options fix of its domain and its knots."""
 
@@ -71,9 +51,10 @@ class AxisSetup:
         self.role, self.periodic = "xy"[axis], options.periodic[axis]
         self.degree, self.order = options.degrees[axis], options.orders[axis]
         self.segments, ends = options.segments[axis], options.domains[axis]
+        self.given, knots = None, options.knots[axis]
         with called(self.role, instead_of="x"):
-            self.given = given_breakpoints(data, options, axis)
-            if self.given is not None:
+            if not isinstance(knots, str):
+                self.given = given_breakpoints(knots, data, ends, MOST_ALONG, self.periodic)
                 self.segments = len(self.given) - 1
                 self.domain = float(self.given[0]), float(self.given[-1])
             else:
@@ -98,12 +79,8 @@ class AxisSetup:
                 f"A periodic axis of degree {self.degree} needs at least {fewest} segments, and"
                 f" {self.role} has {basis.segments}. Use more."
             )
-        if basis.segments < fewest:
-            raise InputError(
-                f"{basis.size} coefficients along {self.role} have no differences of order"
-                f" {self.order}. Raise segments, or lower penalty_order."
-            )
         with called(self.role, instead_of="x"):
+            require_differences(basis, self.order)
             knot_map = equal_knot_map(self.domain, basis)
         side = Side(
             role=self.role,

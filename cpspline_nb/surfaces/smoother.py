@@ -73,10 +73,6 @@ class SurfaceSmoother(Smoother):
             contacts=found.contacts,
         )
 
-    def slackness(self, solution: SolvedSurface, coef: Floats) -> tuple[float, Floats]:
-        """The solution's own slackness, plus its change on the way to `coef`."""
-        return solution.slackness + float(solution.push @ (coef - solution.coef)), solution.push
-
     def unconstrained(self) -> "SurfaceSmoother":
         """The same penalty, with no conditions."""
         return replace(self, solver=SurfaceSolver(self.tensor_penalty.tensor, []))

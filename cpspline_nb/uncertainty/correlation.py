@@ -36,43 +36,40 @@ class Correlation:
 # %% ../../nbs/chapters/06_uncertainty/04_correlation.ipynb #5d76e23c
 # Fewer steps cannot show what kind of noise they have.
 FEWEST_STEPS = 20
-# Sums of three steps have all the variance of their parts if errors accumulate, and else a third.
-LEAST_KEPT_VARIANCE = 0.55
-# From three steps to six, the roughness of noise stays level, and that of a curve grows 32-fold.
-MOST_GROWTH = 4.0
+# From every point to every third, errors that accumulate grow 1.7-fold, and others not at all.
+LEAST_GROWTH = 1.35
+# From every third point to every fourth they hardly grow, and a smooth curve's misses treble.
+MOST_GROWTH = 2.0
+# Rounding leaves misses of about a fifth of its unit. They must pass this share of it.
+LEAST_UNITS = 1 / 3
 # Noise under this share of a step does not show in the slope.
 LEAST_STEP_NOISE = 0.01
 
 
-def noise_of_steps(x: Floats, y: Floats) -> float:
-    """The noise of a monotone y as a share of its steps, from fourth divided differences."""
-    x, rows = np.unique(x, return_index=True)
-    places, values = (sliding_window_view(each, 5) for each in (x, y[rows] - y.mean()))
+def misses_of_cubic(x: Floats, y: Floats, stride: int) -> Floats:
+    """How far each run of five points is from a cubic, scaled to the noise of one y."""
+    places, values = (
+        sliding_window_view(each, 4 * stride + 1)[:, ::stride] for each in (x, y - y.mean())
+    )
     places = (places - places[:, :1]) / np.ptp(places, axis=1, keepdims=True)
     weights = 1 / (places[:, :, None] - places[:, None] + np.eye(5)).prod(axis=2)
-    misses = np.vecdot(weights, values) / np.linalg.norm(weights, axis=1)
-    steps = np.ptp(values, axis=1) / 4
-    return float(np.median(np.abs(misses[steps > 0]) / steps[steps > 0]))
+    return np.abs(np.vecdot(weights, values)) / np.linalg.norm(weights, axis=1)
 
 
 def accumulates(x: Floats, y: Floats) -> bool:
-    """Whether y only rises or only falls, by steps whose noise does not cancel in the next step."""
-    order = np.argsort(x)
-    steps, widths = np.diff(y[order]), np.diff(x[order])
-    steps, widths = steps[widths > 0], widths[widths > 0]
+    """Whether y only rises or only falls, and its noise grows with the distance along x."""
+    x, rows = np.unique(x, return_index=True)
+    y = y[rows]
+    steps = np.diff(y)
     if np.count_nonzero(steps) < FEWEST_STEPS or steps.min() < 0 < steps.max():
         return False
-    if noise_of_steps(x, y) < LEAST_STEP_NOISE:
+    misses = [misses_of_cubic(x, y, stride) for stride in (1, 3, 4)]
+    nearby = np.abs(y[4:] - y[:-4]) / 4
+    if np.median(misses[0][nearby > 0] / nearby[nearby > 0]) < LEAST_STEP_NOISE:
         return False
-    # Ranks keep a few large steps from deciding. Equal rates share a rank, up to rounding.
-    rates = (steps / widths / np.abs(steps / widths).max()).round(9)
-    sorted_rates = np.sort(rates)
-    ranks = (sorted_rates.searchsorted(rates) + sorted_rates.searchsorted(rates, "right")) / 2
-    totals = ranks.cumsum()
-
-    def roughness(span: int) -> float:
-        sums = totals[span:] - totals[:-span]
-        return np.mean((sums[2 * span :] - 2 * sums[span:-span] + sums[: -2 * span]) ** 2) / span
-
-    three = roughness(3)
-    return bool(three > LEAST_KEPT_VARIANCE * roughness(1) and roughness(6) < MOST_GROWTH * three)
+    # Square roots keep a few large steps from deciding.
+    one, three, four = (np.sqrt(each).mean() ** 2 for each in misses)
+    gaps = np.diff(np.unique(np.append(steps, 0)))
+    unit = gaps[gaps > 1e-9 * np.ptp(y)].min()
+    is_past_rounding = max(three, four) > LEAST_UNITS * unit
+    return bool(is_past_rounding and three > LEAST_GROWTH * one and four < MOST_GROWTH * three)

@@ -16,16 +16,33 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import bernstein_terms, segment_maps
 
 # %% ../../nbs/chapters/06_uncertainty/01_variance.ipynb #fe5bf362
-# The recursion grows with the cube of the number of diagonals, so a wider band is inverted whole.
+# The one system grows with the cube of the number of diagonals, so a wider band goes by blocks.
 WIDEST_RECURSION = 8
+
+
+def inverse_by_blocks(factor: Floats) -> Floats:
+    """The same recursion on square blocks as wide as the band, where L has only two diagonals."""
+    size, width = factor.shape
+    band = np.zeros((-(-size // width) * width, width))
+    band[:size], band[size:, 0] = factor, 1
+    column, below = np.indices((width, width))
+    places = (column + below) * width + column  # of a block of the band, in two square blocks
+    panel, later = np.zeros((2 * width, width)), np.zeros((width, width))
+    for block in band.reshape(-1, width, width)[::-1]:
+        panel.put(places, block)
+        inverse = call_lapack(lapack.dtrtri, panel[:width], lower=1)
+        ratio = panel[width:] @ inverse
+        under = -later @ ratio
+        later = inverse.T @ inverse - ratio.T @ under
+        block[:] = np.vstack([later, under]).take(places)
+    return band[:size]
 
 
 def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H, from the band of its Cholesky factor."""
     size, width = factor.shape
     if width > WIDEST_RECURSION:
-        inverse = call_lapack(lapack.dpbtrs, factor.T, np.eye(size), lower=1)
-        return np.column_stack([np.pad(inverse.diagonal(r), (0, r)) for r in range(width)])
+        return inverse_by_blocks(factor)
     ratios = factor[:, 1:] / factor[:, :1]
     system = np.zeros((size, width, width * (width - 1) + 1))
     for r, k in itertools.product(range(width), range(1, width)):
