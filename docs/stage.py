@@ -130,6 +130,10 @@ def as_page(path: Path) -> dict[str, Any]:
             cell["metadata"] = folded("hide-cell", "solution")
         elif cell["metadata"].get("jupyter", {}).get("source_hidden"):
             cell["metadata"] = folded("hide-input", "imports" if IMPORTS.match(source) else "code")
+            if cell["metadata"] == folded("hide-input", "imports") == cells[-1]["metadata"]:
+                cells[-1]["source"] = "".join(cells[-1]["source"]) + "\n\n" + source
+                cells[-1]["outputs"] += cell["outputs"]
+                continue
         # A widget is dead without its kernel. Another cell has its still picture.
         if any(
             "for live controls" in str(output.get("data")) for output in cell.get("outputs", [])

@@ -251,6 +251,8 @@ class QuantileLoss(Loss):
                 return most
             smoother = CurveSmoother(grid, lam, pieces, solver)
             found = self.fitted(smoother, None, rough=True)[0]
+            if found.bound <= 0 < self.value(found.coef):  # an unproven fit is no guide
+                return most
             model = self.working_model(found.coef, found.subgradients)
             wiggles = max(smoother.edf(model.normal) - as_penalty(grid.order).order, 0.1)
             ratio = math.sqrt(

@@ -278,7 +278,8 @@ def fit_setup(setup: AdditiveSetup) -> Additive:
     except NotDefinite as error:
         raise InputError(
             "The data and the penalties do not determine the model in double precision. Raise or"
-            " leave out any lam= that you gave, or drop columns that repeat others."
+            " leave out any lam= that you gave, drop columns that repeat others, or check that"
+            " lower= and upper= are in the units of y."
         ) from error
     coef, objective, proof = certified_model(setup, solved)
     rows, evidence, shown = setup.rows, solved.smoother.evidence, shown_rows(len(setup.rows.y))
