@@ -82,7 +82,7 @@ class Stated:
         vars(self).update(values)
 
     def _placed(self, on: tuple[float, float]) -> Self:
-        """The same constraint on another interval. It skips the checks, to make thousands fast."""
+        """The same constraint on an interval that is checked already."""
         other = object.__new__(type(self))
         object.__setattr__(other, "__dict__", vars(self) | {"on": on})
         return other

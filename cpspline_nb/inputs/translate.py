@@ -343,8 +343,8 @@ def translate(
         for on in stretches:
             conditions += conditions_of(label, constraint, on, knot_map, options)
         if isinstance(constraint, Bound):
-            whole = replace(constraint, on=stated)
-            bounds += [whole if on == stated else replace(whole, on=on) for on in stretches]
+            whole = constraint._placed(stated)
+            bounds += [whole if on == stated else whole._placed(on) for on in stretches]
             stated_bounds.append(whole)
     warn_of_cut_bounds(options, axis, domain)
     count = sum(item.stop - item.start for item in conditions if isinstance(item, Condition))

@@ -148,8 +148,9 @@ class Design:
 
     def gram(self, weights: Floats) -> Floats:
         """The band of Q = B'WB."""
-        weighted = self.terms * weights
-        sums = self.by_segment([*(weighted * self.terms[0]), *(weighted[1:] * self.terms[-1])])
+        first, last = weights * self.terms[0], weights * self.terms[-1]
+        products = (first * term for term in self.terms), (last * term for term in self.terms[1:])
+        sums = self.by_segment(itertools.chain(*products))
         return self.overlap(by_each(self.products, sums).transpose(0, 2, 1))
 
     def sums(

@@ -9,7 +9,7 @@ __all__ = []
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -35,8 +35,9 @@ from cpspline_nb.uncertainty.bands import Posterior
 SHOWN = 5000
 
 
+@lru_cache(maxsize=4)
 def shown_rows(count: int) -> Ints:
-    """The rows that a result keeps, drawn with a fixed seed."""
+    """The rows that a result keeps, drawn with a fixed seed. They must not be changed."""
     if count <= SHOWN:
         return np.arange(count)
     return np.random.default_rng(0).choice(count, SHOWN, replace=False)
