@@ -96,9 +96,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[Notice]]:
-    """Gathers the library's warnings in a list. Unlike `warnings.catch_warnings`, it is safe in
-    threads.
-    """
+    """Gathers the library's warnings in a list. Unlike `catch_warnings`, it is safe in threads."""
     notices: list[Notice] = []
     token = COLLECTOR.set(notices)
     try:

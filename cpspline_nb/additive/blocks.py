@@ -20,6 +20,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 
 # %% ../../nbs/internals/additive/blocks.ipynb #2e7f33c9
+# The places of a term's blocks: its trend, its roughness along each axis, and its missing values.
 TREND, ALONG, MISSING = 0, (1, 2), 3
 BLOCKS_IN_TERM = 4
 

@@ -220,9 +220,7 @@ class PairConstraints:
     def certificate(self, coef: Floats, scale: float, gap: float | None) -> Certificate:
         """The violation of a shape is how far its repair would have to move the surface."""
         allowed = tolerance(coef, scale)
-        proof = Certificate(
-            holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
-        )
+        proof = Certificate.clean(gap, allowed)
         for condition in self.shapes:
             dips = self.dips(coef, condition, clear_by=1)
             moves = -dips.floor / self.room(condition)

@@ -53,10 +53,8 @@ def partial_residuals(state: AdditiveState, fitted: FittedTerm, copy: int = 0) -
     ]
     if not state.model.link or not rows.any() or len(columns) > 1:
         return [*columns, partial]
-    (distinct, group), weights = (
-        np.unique(columns[0], return_inverse=True),
-        state.residual_weights[rows],
-    )
+    distinct, group = np.unique(columns[0], return_inverse=True)
+    weights = state.residual_weights[rows]
     if len(distinct) > RESIDUAL_GROUPS and fitted.kind != "factor":
         # Each group holds about as much information as the next, and so is about as noisy.
         totals = np.bincount(group, weights)

@@ -99,8 +99,10 @@ class Floors:
         return floors
 
     def balanced(self, masses: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
-        """Scales for the multipliers on each floor, whose sums are `masses`, and new multipliers
-        for the equalities, with which the floors drop out of the Lagrangian.
+        """Multipliers with which the floors drop out of the Lagrangian.
+
+        It returns a scale for those on each floor, whose sums are `masses`, and new ones for the
+        equalities.
         """
         masses, multipliers = masses.copy(), np.maximum(multipliers, 0)
         # An equality can bear nothing if one of its floors does not.

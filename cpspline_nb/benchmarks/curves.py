@@ -30,9 +30,8 @@ class Scenario:
 
     def draw(self, seed: int) -> Floats:
         """One noisy y."""
-        return self.truth(self.x) + self.noise * np.random.default_rng(seed).normal(
-            size=len(self.x)
-        )
+        errors = np.random.default_rng(seed).normal(size=len(self.x))
+        return self.truth(self.x) + self.noise * errors
 
     @cached_property
     def checkpoints(self) -> Floats:

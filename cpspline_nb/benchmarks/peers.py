@@ -29,9 +29,7 @@ Peer = Callable[[Scenario, Floats], Floats]
 
 
 def basis_size(problem: Scenario) -> int:
-    """Enough for the peers that do not size their own basis: a quarter of the points, from 20 to
-    100.
-    """
+    """A quarter of the points, from 20 to 100, for the peers that do not size their basis."""
     return int(np.clip(len(problem.x) // 4, 20, 100))
 
 
@@ -93,9 +91,7 @@ write.table(t(values), "values", na = "nan", row.names = FALSE, col.names = FALS
 
 
 def by_mgcv(problem: Scenario, draws: Floats, adaptive: bool) -> Floats:
-    """R's mgcv with REML: a thin plate spline, or its adaptive smoother. It takes no
-    constraints.
-    """
+    """R's mgcv with REML and no constraints: a thin plate spline, or its adaptive smoother."""
     size = min(basis_size(problem), len(np.unique(problem.x)))
     term = (
         f's(x, k = {size}, bs = "ad", m = {5 if size >= 20 else 3})'

@@ -200,9 +200,7 @@ LEAST_VISIBLE = 0.01
 def conflict_of(
     problem: Any, coef: Floats, ones: Floats, noise: NoiseEstimate, taken: float
 ) -> Conflict:
-    """What it costs to go from the free fit to `coef`. `ones` are the coefficients of a
-    constant.
-    """
+    """The cost of going from the free fit to `coef`. `ones` are a constant's coefficients."""
     normal = problem.normal
 
     def variance_of(spline: Floats) -> float:

@@ -75,9 +75,7 @@ SWING_SHARE = 0.5
 
 
 def between_the_points(case: Examination) -> list[Floats]:
-    """Places that the data surround: inside the widest gaps of one variable, or between
-    two points.
-    """
+    """Places that the data surround: in the widest gaps of one variable, or between two points."""
     if len(case.variables) == 1 and case.orders:
         x = case.variables[0].values[case.orders[0][1]]
         gaps = x[1:] - x[:-1]
@@ -174,9 +172,7 @@ CORRELATION_DEVIATIONS = 3.5
 
 
 def correlation(case: Examination) -> Finding | None:
-    """Neighbouring residuals that are alike. Ties are passed over, since they may be
-    sorted by y.
-    """
+    """Neighbouring residuals that are alike. Ties are skipped, since they may be sorted by y."""
     for variable, order in case.orders:
         x, scores = variable.values[order], case.pulls[0][order]
         apart = x[1:] > x[:-1]
@@ -276,9 +272,9 @@ def noise(case: Examination) -> Finding | None:
 # %% ../../nbs/internals/checks/findings.ipynb #37faa6e4
 # An outlier is this many robust standard deviations out.
 OUTLIER_DEVIATIONS = 6.0
-# It is also this many times as far out as its neighbours on that side, which skewed noise seldom
-# is.
+# It is also this many times as far out as its neighbours on that side. Skewed noise seldom is.
 OUTLIER_MARGIN = 4.0
+# So many neighbours show how far the noise reaches there, and are still near.
 NEIGHBOURS = 60
 # Outliers are grave if they hold this share of the variance of y.
 GRAVE_OUTLIER_SHARE = 0.5
@@ -293,10 +289,8 @@ def outliers(case: Examination) -> Finding | None:
     if sizes.max() <= OUTLIER_DEVIATIONS * typical:
         return None
     order = case.orders[0][1] if case.is_curve else case.eta.argsort()
-    suspects, width = (
-        np.flatnonzero(sizes[order] > OUTLIER_DEVIATIONS * typical),
-        min(NEIGHBOURS, len(y)),
-    )
+    suspects = np.flatnonzero(sizes[order] > OUTLIER_DEVIATIONS * typical)
+    width = min(NEIGHBOURS, len(y))
     windows = np.clip(suspects - width // 2, 0, len(y) - width)[:, None] + np.arange(width)
     rows = order[suspects]
     alike = np.sign(case.residuals[rows, None]) * case.residuals[order[windows]]
@@ -319,9 +313,7 @@ def outliers(case: Examination) -> Finding | None:
 
 # %% ../../nbs/internals/checks/findings.ipynb #0664f976
 def findings_of(case: Examination, conflict: Conflict | None) -> tuple[Finding, ...]:
-    """All that the checks find. Without the points, that is what the fit found while it
-    had them.
-    """
+    """All that the checks find. A fit without its points reports what it found with them."""
     opposed = contradiction(case, conflict)
     if not len(case.y):
         return case.notes.findings or ((opposed,) if opposed else ())

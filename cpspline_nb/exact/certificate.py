@@ -144,6 +144,13 @@ class Certificate:
     gap: float | None
     tolerance: float
 
+    @classmethod
+    def clean(cls, gap: float | None, tolerance: float) -> "Certificate":
+        """The certificate of a fit that breaks no constraint at all."""
+        return cls(
+            holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=tolerance
+        )
+
 
 def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> Certificate:
     """Checks the stated constraints, not those that they imply. `where` is in knot units."""
@@ -156,9 +163,7 @@ def certify(pieces: Pieces, coef: Floats, gap: float | None, allowed: float) -> 
         )
         violations *= [bool(condition.label) for condition in everything]
     if not len(violations) or violations.max() <= 0:
-        return Certificate(
-            holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
-        )
+        return Certificate.clean(gap, allowed)
     worst = int(violations.argmax())
     violation, where = float(violations[worst]), everything[worst].start
     if worst < len(pieces.conditions):

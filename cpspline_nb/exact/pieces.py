@@ -54,6 +54,7 @@ def lowest_of_parabolas(polynomials: Floats) -> tuple[Floats, Floats]:
     return t, constant + (b * t + a) * t
 
 
+@np.errstate(all="ignore")
 def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
     """As `minima`. A cubic has one local minimum at most, so it takes half the work."""
     if polynomials.shape[1] == 3:
@@ -61,11 +62,10 @@ def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
     if polynomials.shape[1] != 4:
         return minima(polynomials)
     constant, a, b, c = polynomials.T
-    with np.errstate(all="ignore"):
-        thrice_c = 3 * c
-        # The root is NaN if the cubic is monotone, which the clipping turns into 0.
-        root = np.sqrt(b * b - a * thrice_c)
-        t = np.fmin(np.fmax(np.where(b > 0, -a / (b + root), (root - b) / thrice_c), 0), 1)
+    thrice_c = 3 * c
+    # The root is NaN if the cubic is monotone, which the clipping turns into 0.
+    root = np.sqrt(b * b - a * thrice_c)
+    t = np.fmin(np.fmax(np.where(b > 0, -a / (b + root), (root - b) / thrice_c), 0), 1)
     within, at_end = ((c * t + b) * t + a) * t, a + b + c
     least_end = np.minimum(at_end, 0)
     return np.where(within < least_end, t, at_end < 0), constant + np.minimum(within, least_end)

@@ -23,12 +23,14 @@ from cpspline_nb.pspline.penalty import penalty_times, roughness
 from cpspline_nb.pspline.qp import nearest_point
 
 # %% ../../nbs/internals/exact/shared_hessian.ipynb #c8e2afd8
-# The places of the cuts across a dip. Each round then leaves about 1/16 of its depth.
-COARSE_FAN = np.linspace(0, 1, 5)
+# The cuts beside a dip's lowest point lie halfway to its ends. A round leaves 1/16 of its depth.
+COARSE_FAN = np.array([0.25, 0.75])
 # A series takes about six rounds. One that takes this many is better solved alone.
 MOST_SHARED_ROUNDS = 16
 # Past this many cuts, a dense QP is slower than the banded interior-point method.
 MOST_CUTS = 100
+# Before its cost is known, a margin is just wide enough to spare the curve a repair.
+FIRST_MARGIN = 1e-12
 
 
 class CutTable(NamedTuple):
@@ -89,22 +91,30 @@ class SharedExchange:
         row, piece = np.divmod(dips[is_wanted.nonzero()[0]], len(self.shares))
         return CutTable(series[row], piece, t[is_wanted], np.zeros(len(row)))
 
-    def solve(self, series: int, mine: slice, powers: Floats, values: Floats) -> bool:
-        """One QP for this series, under its slice of the cuts. False if too large or infeasible."""
-        piece, multipliers = self.cuts.piece[mine], self.cuts.multipliers[mine]
-        if len(piece) > MOST_CUTS:
-            return False
-        rows = (powers[mine, None] @ self.relaxation.maps[piece])[:, 0]
-        if found := nearest_point(rows, -values[mine], multipliers > 0):
-            self.steps[series], multipliers[:] = found.point, found.multipliers
-        return found is not None
+    def solve(self, pending: Ints) -> Flags:
+        """One QP for each of these series, under its cuts. False where too large or infeasible."""
+        cuts, is_solved = self.cuts, np.zeros(len(pending), bool)
+        powers = powers_of(cuts.t, self.unconstrained.shape[-1]).T
+        levels = self.margins[cuts.series] * self.shares[cuts.piece]
+        levels -= np.vecdot(powers, self.unconstrained[cuts.series, cuts.piece])
+        was_active = cuts.multipliers > 0
+        starts, stops = cuts.series.searchsorted([pending, pending + 1]).tolist()
+        for index, mine in enumerate(map(slice, starts, stops)):
+            if mine.stop - mine.start > MOST_CUTS:
+                continue
+            rows = (powers[mine, None] @ self.relaxation.maps[cuts.piece[mine]])[:, 0]
+            if found := nearest_point(rows, levels[mine], was_active[mine]):
+                self.steps[pending[index]], cuts.multipliers[mine] = found.point, found.multipliers
+                is_solved[index] = True
+        return is_solved
 
     def affordable_margins(self) -> Floats:
         """The margin of each series that costs no more than the gap that solvers aim at."""
         cuts = self.cuts
         pull = np.bincount(cuts.series, cuts.multipliers * self.shares[cuts.piece], len(self.free))
         objectives = self.least + np.vecdot(self.steps, self.steps)
-        return np.minimum(AIMED_GAP * objectives / (pull + 1e-300), WIDEST_MARGIN) * (pull > 0)
+        margins = np.minimum(AIMED_GAP * objectives / (pull + 1e-300), WIDEST_MARGIN)
+        return np.where(pull > 0, margins, FIRST_MARGIN)
 
     def run(self) -> Flags:
         """Takes rounds until no series dips, and says which of them are solved."""
@@ -116,13 +126,8 @@ class SharedExchange:
             if not len(pending := np.unique(fresh.series)):
                 break
             self.margins[pending] = self.affordable_margins()[pending]
-            cuts = self.cuts = self.cuts.joined_by(fresh)
-            powers = powers_of(cuts.t, self.unconstrained.shape[-1]).T
-            values = np.vecdot(powers, self.unconstrained[cuts.series, cuts.piece])
-            values -= self.margins[cuts.series] * self.shares[cuts.piece]
-            starts, stops = cuts.series.searchsorted([pending, pending + 1]).tolist()
-            for series, start, stop in zip(pending.tolist(), starts, stops, strict=True):
-                is_solved[series] = self.solve(series, slice(start, stop), powers, values)
+            self.cuts = self.cuts.joined_by(fresh)
+            is_solved[pending] = self.solve(pending)
             pending = pending[is_solved[pending]]
         is_solved[pending] = False
         return is_solved

@@ -231,10 +231,8 @@ def plain_candidates(pieces: Pieces) -> Iterator[Floats]:
         return replace(item, start=share(item.start), stop=share(item.stop), level=level)
 
     stated = list(map(on_whole, [*pieces.conditions, *pieces.equalities]))
-    plain, u = (
-        distance_from(whole, np.zeros(whole.size)),
-        np.linspace(0, basis.segments, whole.size),
-    )
+    plain = distance_from(whole, np.zeros(whole.size))
+    u = np.linspace(0, basis.segments, whole.size)
     columns = unpenalised(
         Penalty(whole.size, spacings=tuple(basis.spacings(whole.size))), basis.size
     ).T

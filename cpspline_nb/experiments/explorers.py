@@ -136,11 +136,9 @@ def basis_explorer() -> Explorer:
         index = min(index, basis.size - 1)
         if index == shown[0]:
             heights[index] = height
-        shown[0], controls["index"].max, controls["height"].value = (
-            index,
-            basis.size - 1,
-            heights[index],
-        )
+        shown[0], height = index, heights[index]
+        controls["index"].max = basis.size - 1
+        controls["height"].value = height
         return basis, heights[: basis.size].copy(), index
 
     return Explorer(controls, compute, paint_basis, [("u", "s(u)")])

@@ -57,10 +57,8 @@ def surface_explorer() -> Explorer:
             ax.contourf(lines, lines, values, np.linspace(0, 1, 11), cmap="YlGnBu", extend="both")
             ax.plot(*surface.state.source.points.T[:2], ".", color=GREY, markersize=2, label="data")
             ax.set(title=name, xlim=(0, 1), ylim=(0, 1))
-            error, violation = (
-                rms(values - TRUE_SURFACES[truth](lines, lines[:, None])),
-                violation_on_grid(surface.spline, checks, 300),
-            )
+            error = rms(values - TRUE_SURFACES[truth](lines, lines[:, None]))
+            violation = violation_on_grid(surface.spline, checks, 300)
             words.append(
                 f"{name}: error {error:.4f}, worst violation {violation:.2g}, edf {surface.edf:.0f}"
             )

@@ -64,8 +64,9 @@ MOST_STIFF = 2
 
 
 class ElasticSystem(NewtonSystem):
-    """The KKT conditions when the last cuts are elastic. `now` ends with their q and their w -
-    gamma.
+    """The KKT conditions when the last cuts are elastic.
+
+    `now` ends with their q and their w - gamma.
 
     The objective's first rows are those of a heavy penalty, with the weights `heavy`.
     """
@@ -114,8 +115,9 @@ class ElasticSystem(NewtonSystem):
 
 
 def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Program, Floats]:
-    """The constraints' pieces and then the points, as a program in the coefficients, and the
-    weights of a heavy penalty.
+    """The constraints' pieces and then the points, as a program in the coefficients.
+
+    It is returned with the weights of a heavy penalty.
     """
     design, basis, penalty = loss.design, pieces.basis, as_penalty(loss.order)
     flat, count, terms = np.zeros(basis.size), len(loss.y), pieces.maps.shape[1]
@@ -160,6 +162,7 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
 # %% ../../nbs/internals/families/elastic.ipynb #0057ace3
 # The gaps that are aimed at in the fit itself, and while lambda is chosen.
 QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5
+# A run that has not closed its gap ends after so many iterations, or so many without progress.
 MOST_QUANTILE_ITERATIONS, MOST_STALLS = 200, 15
 
 
@@ -193,9 +196,7 @@ def dual_bound(loss: CheckLoss, system: ElasticSystem, clearances: Floats) -> fl
 def elastic_run(
     loss: CheckLoss, lam: float, pieces: Pieces, aim: float, density: int
 ) -> QuantileFit:
-    """The best feasible curve that the run finds, or its last if none is, with the highest dual
-    bound.
-    """
+    """The run's best feasible curve, or its last if none is, with the highest dual bound."""
     program, heavy = elastic_program(loss, lam, pieces)
     weights, x = loss.weights, np.zeros(pieces.basis.size)
     objective, cuts = program.objective, MovingCuts(program, move=True, density=density)
@@ -251,9 +252,7 @@ def elastic_run(
 
 
 def interior_point(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> QuantileFit:
-    """The best of up to three runs, each with more fixed cuts, and the highest of their dual
-    bounds.
-    """
+    """The best of up to three runs, each with more fixed cuts, and their highest dual bound."""
     runs, bound = [], 0.0
     for density in DENSITIES if pieces.maps.shape[1] > 2 else DENSITIES[:1]:
         run = elastic_run(loss, lam, pieces, aim, density)
@@ -282,9 +281,7 @@ def with_points(
 def merged_fit(
     loss: CheckLoss, lam: float, pieces: Pieces, aim: float, kept: Flags, above: Flags
 ) -> QuantileFit:
-    """The fit in which the points that are not `kept` are merged, by segment and by their side of
-    the curve.
-    """
+    """The fit with the points that are not `kept` merged, by segment and by side of the curve."""
     design, group = loss.design, 2 * loss.design.segment + above
     weights = np.where(kept, 0, loss.weights)
     totals = np.bincount(group, weights)
@@ -307,9 +304,7 @@ def merged_fit(
 
 
 def doubt_of_side(loss: CheckLoss, residuals: Floats) -> Floats:
-    """Each residual's size against the error of a pilot fit in its segment. The least are the most
-    in doubt.
-    """
+    """Each residual's size against a pilot fit's error there. The least are the most in doubt."""
     sizes, segment = np.abs(residuals), loss.design.segment
     counts = np.maximum(np.bincount(segment), 1)
     typical = np.exp(np.bincount(segment, np.log(sizes + 1e-9)) / counts)

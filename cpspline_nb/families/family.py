@@ -44,7 +44,7 @@ class Estimate:
     tallies: tuple[Floats, Floats] | None = None  # events and exposure for each coefficient
     solution: Any = None  # the solver's last, which knows where the constraints bind
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """The sum of squares from which a band estimates the noise: that of the free fit."""
         problem = self.problem
@@ -125,9 +125,7 @@ class Loss(ABC):
         return np.multiply(*self.residuals(coef))
 
     def opening(self, even: bool = False) -> WorkingModel:
-        """The model of the first round. With `even`, its weights are in proportion to the
-        data's.
-        """
+        """The first round's model. With `even`, its weights are in proportion to the data's."""
         return WorkingModel(self.first_model())
 
     def refitted(self, model: WorkingModel, smoother: Smoother) -> tuple[Self, WorkingModel]:
@@ -141,9 +139,7 @@ class Loss(ABC):
     def tuned(
         self, smoother: AnySmoother, model: WorkingModel | None = None
     ) -> tuple[Self, AnySmoother]:
-        """The smoother with the lambdas that its criterion prefers on the working model
-        of its fit.
-        """
+        """The smoother with the lambdas that its criterion prefers on its fit's working model."""
         loss, model = self, model or self.opening()
         smoother, previous = smoother.retuned(model), smoother
         for count in range(1, self.most_rounds):
@@ -198,6 +194,8 @@ class Loss(ABC):
 # %% ../../nbs/internals/families/family.ipynb #23fbdad1
 # Below this share of y'Wy, an objective from the normal equations has too few digits left.
 CANCELLATION_SHARE = 1e-6
+# A fit that leaves over this share of the variance of y may have too coarse a basis.
+UNEXPLAINED_SHARE = 0.25
 
 
 def total_variance(normal: Normal) -> float:
@@ -206,8 +204,8 @@ def total_variance(normal: Normal) -> float:
 
 
 def explains_little(normal: Normal, coef: Floats) -> bool:
-    """Whether over a quarter of the variance of y is left in the residuals."""
-    return normal.misfit(coef) > 0.25 * total_variance(normal) + 1e-12 * normal.weight
+    """Whether much of the variance of y is left in the residuals."""
+    return normal.misfit(coef) > UNEXPLAINED_SHARE * total_variance(normal) + 1e-12 * normal.weight
 
 
 @dataclass(frozen=True)
@@ -263,9 +261,9 @@ class SquaredLoss(Loss):
 
         def measure(coef: Floats) -> tuple[float, float]:
             objective, above = smoother.appraised(problem, solution, coef)
-            if objective < CANCELLATION_SHARE * self.normal.square:
+            if objective < CANCELLATION_SHARE * problem.normal.square:
                 objective = self.value(coef) + smoother.penalty(coef)
-            return objective, relative_gap(above, objective, self.normal.weight)
+            return objective, relative_gap(above, objective, problem.normal.weight)
 
         return Estimate(
             coef=solution.coef,
@@ -278,8 +276,8 @@ class SquaredLoss(Loss):
         )
 
     def explains_most(self, estimate: Estimate) -> bool:
-        """Whether the free fit explains three quarters of the variance."""
-        return not explains_little(self.normal, estimate.problem.free)
+        """Whether the free fit leaves little of the variance."""
+        return estimate.misfit <= UNEXPLAINED_SHARE * total_variance(estimate.problem.normal)
 
 
 # %% ../../nbs/internals/families/family.ipynb #e0dd31d6
@@ -375,9 +373,7 @@ class Family:
         return eta
 
     def response(self, spline: Callable[..., Floats], x: Floats, nu: Any) -> Floats:
-        """The fit or a derivative of it. `nu` is an order, or a tuple with one for each
-        variable.
-        """
+        """The fit or a derivative. `nu` is an order, or a tuple with one for each variable."""
         return spline(x, nu=nu)
 
     def band_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:

@@ -183,9 +183,7 @@ class HuberFamily(Family):
         return near_running_median(x, y, np.ones(len(y)))[0]
 
     def scaling(self, y: Floats) -> Scaling:
-        """By the quartiles, unless they all but coincide, as on the tails of a peak
-        without noise.
-        """
+        """By the quartiles, unless they all but coincide, as on a noiseless peak's tails."""
         robust = scaling_of(y, robust=True)
         low, high = inner_range(y)
         return replace(robust, scale=max(robust.scale, LEAST_SCALE * (high - low)))

@@ -263,9 +263,7 @@ class Deviance(SmoothLoss):
         return bool(first.max() <= second.min() or second.max() <= first.min())
 
     def is_separated(self, coef: Floats | None = None) -> bool:
-        """Whether the data lack overlap, or are all at the range's ends and fitted all
-        but exactly.
-        """
+        """Whether the data lack overlap, or all lie at the range's ends and are fitted there."""
         if self.lacks_overlap or coef is None:
             return self.lacks_overlap
         at_ends = ((self.y == 0) | (self.y == self.link.ceiling)).all()

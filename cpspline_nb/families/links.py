@@ -113,8 +113,9 @@ def check_range(y: Floats, family: str) -> None:
 def on_link_scale(
     level: float, sign: int, derivative: int, family: str, label: str
 ) -> float | None:
-    """The level for eta, or None if the link sees to it. `sign` is 1 for a floor, -1 for a ceiling,
-    0 for a point.
+    """The level for eta, or None if the link sees to it.
+
+    `sign` is 1 for a floor, -1 for a ceiling and 0 for a point.
     """
     link = link_of(family)
     if derivative:
@@ -150,9 +151,7 @@ def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:
     def leibniz(
         left: Mapping[Any, Floats], right: Mapping[Any, Floats], order: Any, more: Any
     ) -> Any:
-        """The derivative of this order of the product of `left` and the derivative `more`
-        of `right`.
-        """
+        """This derivative of the product of `left` and the derivative `more` of `right`."""
         return sum(
             math.prod(map(math.comb, order, part)) * left[part] * right[tuple(order - part + more)]
             for part in np.ndindex(*order + 1)

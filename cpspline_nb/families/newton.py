@@ -23,9 +23,7 @@ from cpspline_nb.pspline.least_squares import Design, Normal
 
 # %% ../../nbs/internals/families/newton.ipynb #2efe1d7d
 class Expansion(NamedTuple):
-    """A loss to second order about one fit, with the misfit that its quadratic model
-    should show.
-    """
+    """A loss to second order about one fit, with the misfit that this model should show."""
 
     score: Floats
     curvature: Floats

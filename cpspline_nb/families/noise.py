@@ -70,9 +70,8 @@ def rounding_step(y: Floats) -> float:
 def binned_variances(residuals: Floats, rounding: float = 0.0) -> Floats:
     """The mean square of each row, with each entry held to three robust standard deviations."""
     squares = np.sort(residuals**2, axis=1) + rounding
-    return np.minimum(squares, (3 / 0.6745) ** 2 * squares[:, squares.shape[1] // 2, None]).mean(
-        axis=1
-    )
+    medians = squares[:, squares.shape[1] // 2, None]
+    return np.minimum(squares, (3 / 0.6745) ** 2 * medians).mean(axis=1)
 
 
 def noise_profile(

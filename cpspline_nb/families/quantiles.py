@@ -321,9 +321,7 @@ class QuantileLoss(Loss):
     def by_least_squares(
         self, smoother: Smoother, start: Normal, aim: float
     ) -> tuple[QuantileFit, Any]:
-        """The interior-point method in which each iteration is a constrained
-        least-squares solve.
-        """
+        """The interior-point method whose iterations are constrained least-squares solves."""
         design, w, tau = self.grid.design, self.grid.weights, self.tau
         best = smoother.solve(smoother.problem(start))
         coef, r = best.coef, self.residuals(best.coef)[0]

@@ -70,9 +70,7 @@ class Smoother(ABC):
         """Whether another round is needless. `tolerance` is a relative change in lambda."""
 
     def with_lam(self, lam: float) -> Self | None:
-        """The smoother with this lambda wherever one was to be chosen, or None if it has
-        a prior.
-        """
+        """The smoother with this lambda wherever one was to be chosen. None if it has a prior."""
         return None
 
     def constant(self, level: float) -> Floats | None:

@@ -39,6 +39,7 @@ from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.sampling.loop import CPSpline
 
 # %% ../../nbs/internals/inputs/options.ipynb #f35319c6
+# Beyond these sizes a fit would take minutes or exhaust the memory, so they are refused.
 MAX_SEGMENTS = 50_000
 MAX_SAMPLED_SEGMENTS = 2_000
 MAX_CONSTRAINTS = 1_000
@@ -503,6 +504,11 @@ def checked_periodic(options: Options, periodic: Any, shapes: list[str]) -> Opti
     return replace(options, periodic=True)
 
 
+def checked_family(family: Any) -> Family:
+    """The family that the user has named. Every function refuses others in these words."""
+    return family_of(family) or FAMILIES[one_of(family, "family", FAMILIES, OTHER_FAMILIES)]
+
+
 def check_options(**given: Any) -> Options:
     """The keyword arguments of `fit`, checked and with their defaults."""
     for unknown in sorted(given.keys() - DEFAULTS.keys()):
@@ -511,7 +517,7 @@ def check_options(**given: Any) -> Options:
     shapes, turn = split_shapes(value["shape"])
     constraints = labelled_constraints(value["lower"], value["upper"], shapes, value["constraints"])
     family = value["family"]
-    model = family_of(family) or FAMILIES[one_of(family, "family", FAMILIES, OTHER_FAMILIES)]
+    model = checked_family(family)
     method = value["method"]
     sampling = method if isinstance(method, CPSpline) else None
     if not sampling and one_of(method, "method", METHODS, ", or CPSpline(...)") == "cpspline":

@@ -210,9 +210,8 @@ def stretches_of(
         raise InputError(f"{label} covers no length. Give on= two different ends.")
     if last - first > stop - start - period / 2:  # both ends moved by as many periods
         return [(first, max(first, last))]
-    return [part for part in ((first, domain[1]), (domain[0], last)) if part[0] < part[1]] or [
-        (first, first)
-    ]
+    around_seam = (first, domain[1]), (domain[0], last)
+    return [part for part in around_seam if part[0] < part[1]] or [(first, first)]
 
 
 def warn_of_cut_bounds(options: Options, axis: Axis, domain: Interval) -> None:

@@ -37,8 +37,7 @@ from cpspline_nb.exact.constraints import Bound, as_code
 from cpspline_nb.exact.solve import tolerance
 from cpspline_nb.families.family import Estimate, Family, Loss
 from cpspline_nb.families.working import NoiseEstimate
-from cpspline_nb.inputs.family import checked_family
-from cpspline_nb.inputs.options import LOG_SHAPES, as_list
+from cpspline_nb.inputs.options import LOG_SHAPES, as_list, checked_family
 from cpspline_nb.pipeline.shared import Units, solver_gap, units_of, warn_if_unproven
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
@@ -153,9 +152,7 @@ def certify_model(
 ) -> Certificate:
     """The worst of the parts' certificates and the bounds', in the user's units."""
     scale, allowed = setup.scaling.scale, tolerance(coef, setup.scaling.scale)
-    sound = Certificate(
-        holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=allowed
-    )
+    sound = Certificate.clean(gap, allowed)
     proofs = [sound]
     for part in filter(lambda part: part.term.has_shapes, parts):
         proof = constraints_of(part.term).certificate(coef[part.spline], scale, gap)
@@ -185,12 +182,8 @@ def conflict_in(
     setup: AdditiveSetup, loss: Loss, smoother: JointSmoother, estimate: Estimate, left: Floats
 ) -> Conflict | None:
     """What the constraints cost, given the degrees of freedom that they have `left`."""
-    evidence, solver, problem, y = (
-        smoother.evidence,
-        smoother.solver,
-        estimate.problem,
-        setup.rows.y,
-    )
+    evidence, solver = smoother.evidence, smoother.solver
+    problem, y = estimate.problem, setup.rows.y
     shaped = [part.place for part in solver.parts if part.term.has_shapes]
     if not shaped and not solver.bounds:
         return None

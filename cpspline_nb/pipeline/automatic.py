@@ -35,9 +35,7 @@ MOST_TO_BORROW_FROM = 20_000
 
 
 def guiding_points(data: Data, setup: SharedSetup, borrows: bool) -> tuple[Abscissae, Floats]:
-    """The points that the model is chosen on, and their y: all of them, or a regular sample to
-    borrow from.
-    """
+    """The points that the model is chosen on, and their y: all of them, or a regular sample."""
     if not borrows or len(data.x) <= MOST_TO_BORROW_FROM:
         return setup.abscissae, data.y
     rows = np.argsort(data.x)[np.linspace(0, len(data.x) - 1, MOST_TO_BORROW_FROM).astype(int)]

@@ -42,8 +42,9 @@ from cpspline_nb.uncertainty.bands import Posterior
 
 # %% ../../nbs/internals/pipeline/curve.ipynb #1b192fbe
 def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, float, Certificate]:
-    """The coefficients and the objective in the user's units, and the certificate. Warns if it
-    falls short.
+    """The coefficients and the objective in the user's units, and the certificate.
+
+    It warns if the certificate falls short.
     """
     centre, scale = prepared.scaling.centre, prepared.scaling.scale
     pieces, solver = prepared.translation.pieces, prepared.solver
@@ -193,9 +194,7 @@ MOST_GROWN = 1280
 
 
 def segments_with_room(data: Data, setup: SharedSetup) -> Iterator[int]:
-    """Ever larger numbers of segments on which the constraints can be met, if the number is ours to
-    choose.
-    """
+    """Ever larger numbers of segments on which the constraints can be met, unless one is given."""
     options = setup.options
     if (
         options.segments
@@ -218,9 +217,7 @@ def segments_with_room(data: Data, setup: SharedSetup) -> Iterator[int]:
 
 
 def solve_data(data: Data, setup: SharedSetup) -> Solved:
-    """The fit in the solver's units, on more segments if only their number made the constraints
-    conflict.
-    """
+    """The fit in the solver's units, on more segments if too few made the constraints conflict."""
     try:
         return solve_with_basis(data, setup)
     except InfeasibleError:

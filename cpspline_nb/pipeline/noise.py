@@ -192,6 +192,7 @@ def solve_relative(data: Data, setup: SharedSetup) -> Solved:
 # %% ../../nbs/internals/pipeline/noise.ipynb #dac115a9
 # Error bars that vary at random are averaged over this many neighbours.
 NEIGHBOURS = 9
+# The noise is stored at this many places in each segment, which is finer than the curve can bend.
 PLACES_PER_SEGMENT = 4
 
 

@@ -64,9 +64,7 @@ def working_data(loss: Loss) -> WorkingData:
 
 @dataclass(frozen=True)
 class PreparedFit:
-    """One series with its basis and its constraints. Only lambda and the coefficients remain to be
-    found.
-    """
+    """One series with its basis and constraints, which lacks only lambda and the coefficients."""
 
     data: Data
     options: Options
@@ -97,8 +95,9 @@ class PreparedFit:
         return solver_for(self.options, self.pieces, self.grid)
 
     def working_normal(self) -> tuple[Normal, NoiseVariance] | None:
-        """Least squares that resemble the loss near its free fit, and their noise. None if it has
-        no curvature.
+        """Least squares that resemble the loss near its free fit, and their noise.
+
+        It is None if the loss has no curvature.
         """
         loss = self.loss
         if isinstance(loss, SquaredLoss):
@@ -144,9 +143,7 @@ def given_layout(data: Data, options: Options) -> Smoothing | None:
 
 
 def period_of(data: Data, options: Options) -> tuple[Any, Any] | None:
-    """The ends of the period as the user gave them, in `domain`, `knots` or a smoothing. None if
-    not given.
-    """
+    """The ends of the period as given in `domain`, `knots` or a smoothing, or else None."""
     if options.domain is not None:
         return options.domain
     knots = options.smoothing.knots if options.smoothing else options.knots
@@ -189,9 +186,7 @@ class SharedSetup:
         return self.abscissae.grid(basis, options.order)
 
     def prepare(self, data: Data, grid: Grid | None = None) -> PreparedFit:
-        """Checks y, and carries the constraints into the basis of `grid`, which is chosen if it is
-        None.
-        """
+        """Checks y, and carries the constraints into the basis of `grid`, or of one chosen here."""
         options = self.options
         options.model.check_range(data.y)
         if options.periodic:
@@ -226,9 +221,7 @@ LEAST_EIGENVALUE = 1e-9
 
 
 def lam_for_zero(normal: Normal, order: Order) -> float:
-    """Zero if the data determine every coefficient, and otherwise a lambda that only settles what
-    they leave open.
-    """
+    """Zero if the data determine every coefficient, or else just enough to settle the rest."""
     gram = normal.gram.copy()
     gram[:, 0] *= 1 - LEAST_EIGENVALUE
     try:
@@ -239,9 +232,7 @@ def lam_for_zero(normal: Normal, order: Order) -> float:
 
 
 def settle_lam(prepared: PreparedFit, normal: Normal, choose: Callable[[str], float]) -> float:
-    """Lambda in the solver's units: the given one, or what `choose` makes of the
-    criterion's name.
-    """
+    """Lambda in the solver's units: the given one, or what `choose` finds for the criterion."""
     if choice := prepared.choice:
         lam = choice.lam or choose("auto")
         lam = prepared.loss.stiffened(lam, choice.factor, prepared.pieces, prepared.solver)

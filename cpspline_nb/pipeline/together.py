@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from cpspline_nb.errors import InputError, collected_warnings
 from cpspline_nb.exact.duality import Solution
@@ -21,14 +22,15 @@ from cpspline_nb.exact.shared_hessian import SharedExchange
 from cpspline_nb.exact.solve import DENSE
 from cpspline_nb.families.family import SquaredLoss
 from cpspline_nb.families.smoother import CurveSmoother
+from cpspline_nb.families.working import ANY_NOISE
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.options import Options
 from cpspline_nb.pipeline.curve import assemble
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, settle_lam
 from cpspline_nb.pspline.banded import NotDefinite, solve_triangle, to_dense
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.criteria import CRITERIA, Sweep
-from cpspline_nb.pspline.grid import Grid
+from cpspline_nb.pspline.criteria import CRITERIA, Sweep, reml
+from cpspline_nb.pspline.grid import CHUNK, Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import LambdaSearch, promising, vertex
@@ -52,7 +54,7 @@ def reml_of_many(sweep: Sweep, normals: Sequence[Normal]) -> Floats:
         objectives[:, index] = misfits + weight * np.vecdot(rough, rough)
     objectives += 1e-13 * squares[:, None] + 1e-300  # as in `Sweep.fits`
     spare = max(normals[0].count - penalty.order, 1)
-    return spare * (1 + np.log(objectives / spare)) + sweep.log_determinant_ratio
+    return ANY_NOISE.score(objectives, spare) + sweep.log_determinant_ratio
 
 
 def lams_by_reml(search: LambdaSearch, normals: Sequence[Normal]) -> list[float]:
@@ -92,24 +94,38 @@ def is_plain(options: Options) -> bool:
     )
 
 
-def lams_of(fits: Sequence[PreparedFit]) -> list[float]:
+def normals_of(fits: Sequence[PreparedFit]) -> list[Normal]:
+    """The normal equations of each fit, from one product with the design that they share."""
+    grid = fits[0].grid
+    if len(grid.x) > CHUNK:  # long series gain nothing, and a stack of them would fill the memory
+        return [each.loss.first_model() for each in fits]
+    first, knots = fits[0].loss.first_model(), grid.knot_map.to_x(grid.basis.knots)
+    design = BSpline.design_matrix(grid.x, knots, grid.basis.degree, extrapolate=True)
+    scaled = np.array([(each.data.y - each.scaling.centre) / each.scaling.scale for each in fits])
+    weighted = grid.weights * scaled
+    sides, squares = np.ascontiguousarray(weighted @ design), np.vecdot(weighted, scaled)
+    return [
+        Normal(gram=first.gram, rhs=rhs, square=square, weight=first.weight, count=first.count)
+        for rhs, square in zip(sides, squares.tolist(), strict=True)
+    ]
+
+
+def lams_of(fits: Sequence[PreparedFit], normals: Sequence[Normal]) -> list[float]:
     """Each fit's lambda in the solver's units, on the grid that they share."""
-    normals, grid = [each.loss.first_model() for each in fits], fits[0].grid
-    if (
-        fits[0].options.lam == "reml"
-        and grid.basis.size <= MOST_INVERTED
-        and len(fits) >= FEWEST_STACKED
-    ):
-        return lams_by_reml(grid.lambda_search(normals[0]), normals)
-    return [settle_lam(each, each.loss.first_model(), each.loss.choose_lam) for each in fits]
+    first, grid = fits[0], fits[0].grid
+    if first.options.lam not in CRITERIA:
+        return [settle_lam(first, normals[0], first.loss.choose_lam)] * len(fits)
+    search, criterion = grid.lambda_search(normals[0]), CRITERIA[first.options.lam]
+    if criterion is reml and grid.basis.size <= MOST_INVERTED and len(fits) >= FEWEST_STACKED:
+        return lams_by_reml(search, normals)
+    return [search.choose(normal, criterion) for normal in normals]
 
 
 def solved_together(
-    fits: Sequence[PreparedFit], lams: Sequence[float]
+    fits: Sequence[PreparedFit], normals: Sequence[Normal], lams: Sequence[float]
 ) -> tuple[list[Problem], list[Solution]]:
     """The problem of each fit and its solution, whose gap has yet to be checked."""
     grid, pieces = fits[0].grid, [each.pieces for each in fits]
-    normals = [each.loss.first_model() for each in fits]
     is_dense = grid.basis.size <= DENSE and not pieces[0].equalities and not pieces[0].squeezed
     if min(lams) < max(lams) or not is_dense:
         problems = [
@@ -129,11 +145,12 @@ def curves_on_one_grid(fits: Sequence[PreparedFit]) -> Iterator[Curve]:
     grid = fits[0].grid
     stated = fits[0].translation.pieces
     lam_is_chosen = fits[0].options.lam in CRITERIA
+    normals = normals_of(fits)
     with collected_warnings() as notices:
-        lams = lams_of(fits)
+        lams = lams_of(fits, normals)
     if notices:  # they concern every series
         return
-    problems, solutions = solved_together(fits, lams)
+    problems, solutions = solved_together(fits, normals, lams)
     converted = [
         each.scaling.centre + each.scaling.scale * solution.coef
         for each, solution in zip(fits, solutions, strict=True)

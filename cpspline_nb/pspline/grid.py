@@ -50,13 +50,8 @@ class Grid(WeightedDesign):
     def __init__(
         self, basis: Basis, knot_map: KnotMap, order: Order, x: Floats, weights: Floats
     ) -> None:
-        self.basis, self.knot_map, self.order, self.x, self.weights = (
-            basis,
-            knot_map,
-            order,
-            x,
-            weights,
-        )
+        self.basis, self.knot_map, self.order = basis, knot_map, order
+        self.x, self.weights = x, weights
         self.gram: Floats | None = None
         self.search: LambdaSearch | None = None
 

@@ -19,6 +19,8 @@ from cpspline_nb.pspline.basis import Flags, Floats
 # %% ../../nbs/chapters/01_pspline/08_qp.ipynb #e1dbe6af
 # These are DAQP's codes for a row that starts active at its lower end, and for an equality.
 DAQP_ACTIVE, DAQP_EQUALITY = 3, 5
+# DAQP takes a limit of this size for none.
+DAQP_INFINITY = 1e30
 
 
 class Nearest(NamedTuple):
@@ -31,8 +33,9 @@ class Nearest(NamedTuple):
 
 def nearest_point(rows: Floats, levels: Floats, warm: Flags, equalities: int = 0) -> Nearest | None:
     """The shortest v with rows @ v >= levels, the first `equalities` rows holding with equality."""
-    sense, upper = DAQP_ACTIVE * warm.astype(np.intc), np.full(len(levels), 1e30)
-    sense[:equalities], upper[:equalities] = DAQP_EQUALITY, levels[:equalities]
+    sense, upper = DAQP_ACTIVE * warm.astype(np.intc), np.maximum(levels, DAQP_INFINITY)
+    if equalities:
+        sense[:equalities], upper[:equalities] = DAQP_EQUALITY, levels[:equalities]
     point, _, flag, info = daqp.solve(
         None, None, np.ascontiguousarray(rows), upper, levels, sense, primal_tol=1e-13
     )

@@ -65,8 +65,9 @@ class Curve(Result):
 
     @property
     def spline(self) -> BSpline:
-        """A SciPy spline in the units of the data: days since 1970 for dates, the link for counts
-        and proportions.
+        """The curve as a SciPy spline, in the units of the data.
+
+        Dates are days since 1970, and counts and proportions are on the scale of the link.
         """
         return self.state.spline()
 
@@ -113,16 +114,12 @@ class Curve(Result):
 
     @property
     def turning_point(self) -> Any:
-        """The x of the peak, trough or inflection of a "unimodal", "valley" or "sigmoid" fit.
-        Otherwise None.
-        """
+        """The x where a "unimodal", "valley" or "sigmoid" fit turns. None for other shapes."""
         return self.state.turn and self.state.axis.present(self.state.turn[1])
 
     @property
     def correlation(self) -> float:
-        """That of the noise at neighbouring x, as the fit used it. It is 0 for
-        independent noise.
-        """
+        """That of the noise at neighbouring x, as the fit used it: 0 for independent noise."""
         found = self.state.posterior.correlation
         return found.neighbours if found else 0.0
 
@@ -161,8 +158,7 @@ class Curve(Result):
         return CurveUncertainty(state, StandardError(state.posterior, *state.in_solver_units()))
 
     def __call__(self, x: Any, nu: int = 0, outside: str = "raise") -> Any:
-        """The curve, or its derivative of order `nu`, on the response scale and in the shape of
-        `x`.
+        """The curve or its derivative `nu`, on the response scale and in the shape of `x`.
 
         Past the domain, `outside` is "raise", "hold" (the end value), "linear" (the end tangent,
         which may break the constraints) or "nan". A periodic curve repeats instead. For dates,
@@ -236,8 +232,7 @@ class Curve(Result):
         return self.state.axis.present(inverse_at(self.state, levels, outside)[()])
 
     def solve(self, y: float, nu: int = 0) -> Any:
-        """Every x of the domain where the curve, or its derivative of order `nu`, equals the number
-        `y`.
+        """Every x of the domain where the curve, or its derivative `nu`, equals `y`.
 
         The result is a sorted array, empty if there is no such x. A touch counts once, a flat
         stretch gives its two ends, and a derivative that jumps past `y` at a knot gives that knot.

@@ -69,9 +69,8 @@ def gauss_rule(edges: Floats, start: float, stop: float, linked: bool) -> tuple[
     """Points and weights that integrate from `start` to `stop`, over segments with these edges."""
     low, high = sorted((start, stop))
     edges = np.unique(np.clip(np.append(edges, [low, high]), low, high))
-    nodes, weights = np.polynomial.legendre.leggauss(
-        LINKED_GAUSS_POINTS if linked else GAUSS_POINTS
-    )
+    count = LINKED_GAUSS_POINTS if linked else GAUSS_POINTS
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     halves = np.diff(edges)[:, None] / 2
     points = edges[:-1, None] + halves * (nodes + 1)
     return points.ravel(), np.sign(stop - start) * (halves * weights).ravel()

@@ -27,9 +27,7 @@ MOST_STRETCHES = 2000
 
 
 def stand_ins(state: CurveState, edges: Floats, slopes: Floats, nu: int) -> tuple[Floats, Floats]:
-    """Finer edges, and between each two a polynomial close to derivative `nu` of a curve with a
-    link.
-    """
+    """Finer edges, and on each piece a polynomial close to derivative `nu` of a linked curve."""
     counts = np.minimum(2 + np.abs(slopes).sum(axis=1) // MOST_LINK_CHANGE, MOST_STRETCHES)
     finer = np.interp(np.arange(counts.sum() + 1), np.concatenate([[0], counts.cumsum()]), edges)
     t = (1 + np.polynomial.chebyshev.chebpts1(STAND_IN_TERMS)) / 2
@@ -40,9 +38,7 @@ def stand_ins(state: CurveState, edges: Floats, slopes: Floats, nu: int) -> tupl
 
 
 def monotone_nodes(state: CurveState, nu: int) -> Floats:
-    """Sorted x from one end of the domain to the other, with derivative `nu` monotone between each
-    two.
-    """
+    """Sorted x that span the domain, with derivative `nu` monotone between each two."""
     edges, slopes = state.edges, differentiate(segment_polynomials(state.basis, state.coef))
     if state.link and nu:
         turns = cut_at_roots(*stand_ins(state, edges, slopes, nu + 1))
@@ -63,18 +59,14 @@ MOST_HALVINGS = 80
 def first_reaching(
     state: CurveState, nu: int, y: Any, sign: Any, low: Floats, high: Floats
 ) -> Floats:
-    """In each bracket, the first x at which derivative `nu` has risen (sign 1) or fallen (sign -1)
-    to y.
-    """
+    """The first x in each bracket where derivative `nu` rises (sign 1) or falls (sign -1) to y."""
     for _ in range(MOST_HALVINGS):
         middle = low + (high - low) / 2
         if not (divisible := (low < middle) & (middle < high)).any():
             break
         reached = sign * response(state, middle, nu) >= sign * y
-        low, high = (
-            np.where(divisible & ~reached, middle, low),
-            np.where(divisible & reached, middle, high),
-        )
+        low = np.where(divisible & ~reached, middle, low)
+        high = np.where(divisible & reached, middle, high)
     return high
 
 
@@ -89,9 +81,7 @@ def segment_lengths(state: CurveState, x: Floats) -> Floats:
 
 
 def leeway(state: CurveState, x: Floats, nu: int, tolerance: Any) -> Floats:
-    """How far derivative `nu` can move at x, if the coefficients move by their rounding and
-    `tolerance`.
-    """
+    """How far derivative `nu` can move at x, given the coefficients' rounding and `tolerance`."""
     error = COEFFICIENT_ROUNDING * np.abs(state.coef).max() + tolerance
     # The slope of each inverse link is its family's variance.
     gain = state.model.link.variance(state.spline()(x)) if state.link else 1
@@ -113,9 +103,8 @@ def solutions(state: CurveState, y: float, nu: int) -> Floats:
 
     brackets = [(node, node + 1) for node in np.flatnonzero(sides[:-1] * sides[1:] < 0)]
     touches, lengths = [], segment_lengths(state, nodes)
-    for first, after in np.flatnonzero(np.diff(sides == 0, prepend=False, append=False)).reshape(
-        -1, 2
-    ):
+    ends_of_runs = np.flatnonzero(np.diff(sides == 0, prepend=False, append=False))
+    for first, after in ends_of_runs.reshape(-1, 2):
         if nodes[after - 1] - nodes[first] > lengths[first:after].min() * (1 - 1e-6):
             touches += [first, after - 1]
         elif first > 0 and after < len(nodes) and sides[first - 1] != sides[after]:
@@ -132,14 +121,13 @@ def solutions(state: CurveState, y: float, nu: int) -> Floats:
 
 # %% ../../nbs/internals/results/inverse.ipynb #8db72745
 def inverse_at(state: CurveState, y: Floats, outside: str) -> Floats:
-    """The smallest x at which a monotone curve reaches each y. `outside` is "raise", "hold" or
-    "nan".
+    """The smallest x at which a monotone curve reaches each y.
+
+    `outside` is "raise", "hold" or "nan".
     """
     nodes = monotone_nodes(state, 0)
-    heights, allowed = (
-        response(state, nodes, 0),
-        leeway(state, nodes, 0, state.certificate.tolerance),
-    )
+    heights = response(state, nodes, 0)
+    allowed = leeway(state, nodes, 0, state.certificate.tolerance)
     sign = 1 if heights[-1] >= heights[0] else -1
     reached = np.maximum.accumulate(sign * heights)  # with the sign folded in, the curve rises
     if (fallen := reached - sign * heights > allowed).any():

@@ -47,9 +47,7 @@ def trends_of(bounds: Iterable[Bound], domain: tuple[float, float]) -> list[Tren
 def implied_interval(
     on: tuple[float, float], side: int, trends: Sequence[Trend]
 ) -> tuple[float, float]:
-    """All the x to which the trends carry a lower (side 1) or an upper (side -1) bound on
-    values.
-    """
+    """All the x to which the trends carry a floor (side 1) or a ceiling (side -1) on values."""
     start, stop = on
     for trend in trends:
         if trend.sign == side and trend.start <= on[1]:
@@ -99,9 +97,7 @@ def segment_polynomials(basis: Basis, coef: Floats) -> Floats:
 
 
 def cut_at_roots(edges: Floats, polynomials: Floats) -> Floats:
-    """The edges, and x that include each change of sign of the polynomial between two of them. Not
-    sorted.
-    """
+    """The edges, and unsorted x that include each change of sign of the polynomials between."""
     size = np.abs(polynomials).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
     t = root_candidates(polynomials / size)  # scaled, so that no unit of y can overflow a square
     return np.concatenate(
@@ -110,9 +106,7 @@ def cut_at_roots(edges: Floats, polynomials: Floats) -> Floats:
 
 
 def in_order(heights: Floats, rising: Flags, falling: Flags) -> Floats:
-    """The heights, each held level with the one before if the piece between them would go the wrong
-    way.
-    """
+    """The heights, each held level with the one before if it would go the wrong way."""
     ordered = heights.tolist()
     for piece, (rises, falls) in enumerate(zip(rising.tolist(), falling.tolist(), strict=True)):
         before, after = ordered[piece : piece + 2]
@@ -122,13 +116,12 @@ def in_order(heights: Floats, rising: Flags, falling: Flags) -> Floats:
 
 
 # %% ../../nbs/internals/results/monotone.ipynb #6e399c38
+# Values of eta are rounded to this step, so that the rounding of a link cannot reorder them.
 LINK_GRAIN = 2.0**-50
 
 
 class MonotoneSpline:
-    """A spline's values on its domain, computed so that they follow its trends in
-    floating point.
-    """
+    """A spline's values, computed so that they follow its trends even in floating point."""
 
     def __init__(
         self,
@@ -138,16 +131,12 @@ class MonotoneSpline:
         trends: Sequence[Trend],
         linked: bool,
     ) -> None:
-        edges, polynomials = (
-            spline.t[basis.degree : basis.size + 1],
-            segment_polynomials(basis, spline.c),
-        )
+        edges = spline.t[basis.degree : basis.size + 1]
+        polynomials = segment_polynomials(basis, spline.c)
         inflections = cut_at_roots(edges, differentiate(differentiate(polynomials)))
         ends = [end for trend in trends for end in (trend.start, trend.stop)]
-        self.nodes, self.linked = (
-            np.unique(np.clip(np.concatenate([inflections, ends, domain]), *domain)),
-            linked,
-        )
+        self.nodes = np.unique(np.clip(np.concatenate([inflections, ends, domain]), *domain))
+        self.linked = linked
 
         left, right = self.nodes[:-1], self.nodes[1:]
         rising, falling = np.zeros((2, len(left)), bool)

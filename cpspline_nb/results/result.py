@@ -62,9 +62,7 @@ class Result(ABC):
         """The state, from the fields of any format so far."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the saved format, so it does not depend on the names of internal
-        classes.
-        """
+        """A pickle holds the saved format, so the names of internal classes do not matter."""
         return {"version": self._version, self._pickle_key: self._saved(data=True)}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:

@@ -90,9 +90,7 @@ class CurveState:
     family_parameter: float | None = None  # Tweedie's power, or the negative binomial's theta
 
     def without_data(self) -> "CurveState":
-        """The same curve without its points. The paper's loop starts at them, so its
-        history goes.
-        """
+        """The same curve without its points, or the paper's history, which starts at them."""
         return replace(self, source=replace(self.source, x=np.zeros(0), y=np.zeros(0)), history=())
 
     @property
@@ -121,8 +119,9 @@ class CurveState:
 
     @cached_property
     def bounds(self) -> tuple[Bound, ...]:
-        """All the stated bounds and shapes, in the user's units. Format 1 gives its derivatives' to
-        rounding.
+        """All the stated bounds and shapes, in the user's units.
+
+        Format 1 gives those of derivatives only to rounding.
         """
         if self.derivative_bounds is not None:
             return self.value_bounds + self.derivative_bounds
@@ -273,9 +272,7 @@ def repeats_in_period(bound: Bound, period: Interval) -> Iterator[Bound]:
 
 
 def verified(state: CurveState) -> bool:
-    """Whether the stored spline obeys every bound and shape as it was stated, in exact
-    arithmetic.
-    """
+    """Whether the spline obeys every bound and shape as stated, in exact arithmetic."""
     stated: Iterable[Bound] = state.stated_bounds
     if state.periodic:
         stated = [shifted for bound in stated for shifted in repeats_in_period(bound, state.domain)]

@@ -31,9 +31,7 @@ def checksum(encoded: Any) -> str:
 
 
 def write_document(path: str | os.PathLike[str], kind: str, version: int, fields: Fields) -> None:
-    """Saves a result of a `kind` such as "curve", replacing the file only once the new one is
-    whole.
-    """
+    """Saves a result of a `kind` such as "curve". An old file stays until the new is whole."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -65,9 +63,8 @@ def write_document(path: str | os.PathLike[str], kind: str, version: int, fields
         draft.unlink(missing_ok=True)
 
 
-Reader = tuple[
-    int, Callable[[Fields, int], Any]
-]  # the newest version, and what makes a result of a version's fields
+# A reader is the newest version of a format, and what makes a result of any version's fields.
+Reader = tuple[int, Callable[[Fields, int], Any]]
 
 
 def refuse_newer(subject: str, version: int, newest: int) -> None:
@@ -80,9 +77,7 @@ def refuse_newer(subject: str, version: int, newest: int) -> None:
 
 
 def read_document(path: str | os.PathLike[str], readers: Mapping[str, Reader]) -> Any:
-    """The result in a file, by the reader for its kind, or an InputError that says what
-    is wrong.
-    """
+    """The result in a file, by the reader for its kind. An InputError says what is wrong."""
 
     def damaged(reason: str) -> InputError:
         return InputError(

@@ -138,6 +138,7 @@ def breakpoints_along(
 
 
 # %% ../../nbs/internals/selection/knots.ipynb #a5d9dff8
+# Residuals are summed in cells finer than a segment, where a misfit of the knots would show.
 CELLS_PER_SEGMENT = 4
 # The standard deviations by which the residuals must agree. Many axes are tested, so it is high.
 CLEAR_AGREEMENT = 5.0

@@ -15,10 +15,11 @@ import numpy as np
 from cpspline_nb.errors import warn
 from cpspline_nb.families.family import explains_little, total_variance
 from cpspline_nb.inputs.data import Data
+from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.criteria import reml
 from cpspline_nb.pspline.grid import CHUNK, Grid
-from cpspline_nb.pspline.least_squares import Problem
+from cpspline_nb.pspline.least_squares import Problem, hessian_band
 from cpspline_nb.pspline.penalty import Order
 from cpspline_nb.pspline.smoothing import choose_lam, lam_scale, promising
 from cpspline_nb.pspline.units import KnotMap, equal_knot_map, scaling_of
@@ -149,7 +150,10 @@ def pilot_edf(abscissae: Abscissae, y: Floats, extent: tuple[float, float], segm
     )
     normal = grid.normal(y, scaling_of(y))
     scan = grid.lambda_search(normal).scan
-    return float(scan.edf[promising(reml(scan, normal))[0]])
+    best = promising(reml(scan, normal))[0]
+    if segments <= FIRST_PILOT:  # every series of a table makes this pilot, so they share its edf
+        return float(scan.edf[best])
+    return float(trace_of_solve(hessian_band(normal.gram, 2, scan.penalties[best]), normal.gram))
 
 
 # A miss of this share of the range of y is about one pixel of a plot.
@@ -210,10 +214,8 @@ def missed_share(grid: Grid, y: Floats, by_reml: bool) -> float:
     """The share of y's variance that is smooth, but missed by a REML or a barely penalised fit."""
     if len(y) > CHUNK:
         rows = slice(None, None, len(y) // CHUNK + 1)
-        grid, y = (
-            Grid(grid.basis, grid.knot_map, grid.order, grid.x[rows], grid.weights[rows]),
-            y[rows],
-        )
+        grid = Grid(grid.basis, grid.knot_map, grid.order, grid.x[rows], grid.weights[rows])
+        y = y[rows]
     scaling = scaling_of(y)
     normal = grid.normal(y, scaling)
     if by_reml:

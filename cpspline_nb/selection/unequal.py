@@ -21,8 +21,9 @@ from cpspline_nb.pspline.units import KnotMap
 # %% ../../nbs/internals/selection/unequal.ipynb #63bf09fa
 @dataclass(frozen=True)
 class UnequalBasis(Basis):
-    """B-splines on any increasing knots. `places` holds all of them in x, with `degree` past each
-    end.
+    """B-splines on any increasing knots.
+
+    `places` holds all the knots in x, with `degree` of them past each end.
     """
 
     places: tuple[float, ...] = field(default=(), repr=False)
@@ -59,9 +60,7 @@ class UnequalBasis(Basis):
         return np.ascontiguousarray(maps[:, :-1].transpose(2, 0, 1))
 
     def spacings(self, order: int) -> list[Floats]:
-        """The distances between the places that successive coefficients stand for, in mean
-        segments.
-        """
+        """The distances, in mean segments, between the places that the coefficients stand for."""
         degree, knots = self.degree, self.knots_in_x
         step, spacings = (knots[self.size] - knots[degree]) / self.segments, []
         for r in range(1, order + 1):
@@ -93,9 +92,7 @@ class UnequalBasis(Basis):
 # %% ../../nbs/internals/selection/unequal.ipynb #d11f16a1
 @dataclass(frozen=True)
 class UnequalKnotMap(KnotMap):
-    """Converts between x and knot units, linearly on each segment. `step` is the mean length of
-    one.
-    """
+    """Converts between x and knot units, linearly on each segment. `step` is their mean length."""
 
     breakpoints: tuple[float, ...] = field(default=(), repr=False)
 

@@ -55,9 +55,8 @@ class Parabolas(NamedTuple):
         """The band, plus a quadratic form in each piece's b with these 3 by 3 weights."""
         weighted = np.einsum("abp,bjp->ajp", weights, self.maps)
         local = np.einsum("ajp,akp->jkp", self.maps, weighted)[ROW_PLACES, COLUMN_PLACES]
-        return band + np.bincount(self.in_band.ravel(), local.ravel(), band.size).reshape(
-            band.shape
-        )
+        sums = np.bincount(self.in_band.ravel(), local.ravel(), band.size)
+        return band + sums.reshape(band.shape)
 
     def felt(self, energies: Floats, decay: float) -> Floats:
         """The largest energy that reaches each piece, if its log falls by `decay` a segment."""
@@ -221,7 +220,8 @@ def solve_parabolas(
     b = TO_BERNSTEIN @ pieces.polynomials(problem.free)[parabolas.piece, :3].T
     now, unmet = first_cones(parabolas, b, decay)
     coef, on_equations = problem.free, np.zeros(len(equations.targets))
-    slackness, pull, found = now.slackness(), np.zeros(size), None
+    slackness, pull = now.slackness(), np.zeros(size)
+    fallbacks = []
     goal, in_common = 0.0, not decay
 
     with np.errstate(all="ignore"), suppress(NotDefinite):
@@ -270,9 +270,10 @@ def solve_parabolas(
                 exact = coef + solve(np.zeros(size), pieces.misses(coef))[0]
                 dual = Dual(np.zeros(pieces.maps.shape[:2]), 2 * on_equations)
                 dual.moments[parabolas.piece, :3] = 2 * now.multipliers.T @ TO_BERNSTEIN
-                found = (latest := proven(problem, pieces, exact, dual)) or found
-                if latest and total < quiet:
-                    break
+                if total >= quiet:
+                    fallbacks.append((exact, dual))
+                elif found := proven(problem, pieces, exact, dual):
+                    return found
 
             busy = np.flatnonzero(system.weights.trace() > IDLE_WEIGHT * parabolas.stiffness)
             # Copying the arrays pays only if many pieces go.
@@ -280,4 +281,5 @@ def solve_parabolas(
                 parabolas = Parabolas._make(part.take(busy, axis=-1) for part in parabolas)
                 now = Cones._make(part.take(busy, axis=-1) for part in now)
                 unmet, slackness = unmet.take(busy, axis=-1), slackness[busy]
-    return found
+    proofs = (proven(problem, pieces, *each) for each in reversed(fallbacks))
+    return next(filter(None, proofs), None)

@@ -38,9 +38,8 @@ class LocalRows:
 
     def transposed_times(self, values: Floats) -> Floats:
         """R' times one value for each row."""
-        return np.bincount(self.columns.ravel(), (self.entries * values).ravel(), self.size).astype(
-            float, copy=False
-        )
+        sums = np.bincount(self.columns.ravel(), (self.entries * values).ravel(), self.size)
+        return sums.astype(float, copy=False)
 
     @cached_property
     def products(self) -> tuple[Ints, Floats]:

@@ -72,11 +72,7 @@ def certify_surface(
 ) -> Certificate:
     """Proves a floor under every piece. `scale` is the range of z. `where` is in knot units."""
     tolerance = float(TOLERANCE * scale + VALUE_ROUNDING * np.abs(coef).max())
-    found = [
-        Certificate(
-            holds=True, violation=0.0, where=None, constraint=None, gap=gap, tolerance=tolerance
-        )
-    ]
+    found = [Certificate.clean(gap, tolerance)]
     for condition in conditions:
         clearance = condition.windows(tensor, coef)
         if clearance.min() >= 0:  # B-splines are nonnegative

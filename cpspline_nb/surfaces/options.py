@@ -16,11 +16,11 @@ import numpy as np
 from cpspline_nb.errors import InfeasibleError, InputError, warn
 from cpspline_nb.exact.constraints import as_code, as_pair, real_number, whole_number
 from cpspline_nb.families.family import Family
-from cpspline_nb.inputs.family import checked_family
 from cpspline_nb.inputs.options import (
     LOG_SHAPES,
     WHOLE_SHAPES,
     as_list,
+    checked_family,
     checked_knots,
     checked_lam_number,
     checked_nan_policy,

@@ -85,9 +85,8 @@ def choose_penalty(
 ) -> TensorPenalty:
     """The penalty that REML prefers, but for lambdas that are `given`. `near` spares the scan."""
     chosen = [axis for axis in (0, 1) if given[axis] is None]
-    limits = np.log([lam_limits(normal, tensor, orders[axis], axis) for axis in chosen]).reshape(
-        -1, 2
-    )
+    ranges = [lam_limits(normal, tensor, orders[axis], axis) for axis in chosen]
+    limits = np.log(ranges).reshape(-1, 2)
 
     def penalty_at(logs: tuple[float, ...]) -> TensorPenalty:
         values = iter(logs)

@@ -107,9 +107,8 @@ def averaged_covariance(problem: Problem, noise: NoiseVariance) -> Floats:
     )
     likely = shares > 1e-4
     factors = sweep.factors[likely]
-    inverses = inverse_band(factors.reshape(-1, factors.shape[-1])).reshape(factors.shape)[
-        ..., :width
-    ]
+    stacked = factors.reshape(-1, factors.shape[-1])
+    inverses = inverse_band(stacked).reshape(factors.shape)[..., :width]
     scatter = second_moments(np.sqrt(shares)[:, None] * (coefs - problem.free), width) * len(shares)
     return np.tensordot((shares * variances)[likely], inverses, 1) + scatter
 
