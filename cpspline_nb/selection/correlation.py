@@ -17,7 +17,7 @@ from cpspline_nb.families.working import ANY_NOISE, NoiseVariance
 from cpspline_nb.pspline.banded import trace_of_solve
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.criteria import Sweep
-from cpspline_nb.pspline.grid import CHUNK
+from cpspline_nb.pspline.grid import CHUNK, Grid
 from cpspline_nb.pspline.least_squares import Design, Problem
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.pspline.smoothing import lam_range, lam_scale, vertex
@@ -28,6 +28,13 @@ from cpspline_nb.uncertainty.whitening import Series, Whitener, series_of
 
 
 # %% ../../nbs/internals/selection/correlation.ipynb #e870bd8b
+def design_at(series: Series, grid: Grid) -> Design:
+    """The grid's basis at the points of the series, which are often the grid's own."""
+    if series.x is grid.x:
+        return grid.design
+    return Design(grid.basis, grid.knot_map.to_knots(series.x))
+
+
 class Trial(NamedTuple):
     """One correlation, with the lambda that suits it best."""
 
@@ -52,7 +59,7 @@ class Rival:
         self.series = series
         self.noise = noise
         self.penalty = candidate.penalty
-        self.design = Design(grid.basis, grid.knot_map.to_knots(series.x))
+        self.design = design_at(series, grid)
         self.whitener = Whitener(self.design, series, links)
         variance = problem.objective(problem.free) / problem.normal.count + 1e-300
         offset = score_offset(candidate.normal, as_penalty(grid.order), variance)
@@ -91,10 +98,10 @@ class Rival:
 CORRELATION_STEP = 0.35
 
 
-def first_minimum(start: Trial, limit: float) -> Trial:
+def first_minimum(start: Trial, first_step: Trial, limit: float) -> Trial:
     """The minimum that is reached by walking from zero towards `limit`, which may be negative."""
     rival, step = start.rival, math.copysign(CORRELATION_STEP, limit)
-    trials = [start, rival.trial(math.tanh(step))]
+    trials = [start, first_step]
     while trials[-1].score < trials[-2].score and abs(trials[-2].correlation) < abs(limit):
         trials.append(rival.trial(math.tanh(step * len(trials))))
     if len(trials) == 2:
@@ -106,6 +113,17 @@ def first_minimum(start: Trial, limit: float) -> Trial:
     best = -slope / (2 * bend) if bend > 0 else correlations[scores.argmin()]
     best = np.clip(best, max(correlations.min(), -abs(limit)), min(correlations.max(), abs(limit)))
     return rival.close_trial(float(best), trials[-2].lam_squared)
+
+
+def minima_towards(starts: Sequence[Trial], limit: float) -> list[Trial]:
+    """The first minimum of the baseline, and of each rival that one step does not leave behind."""
+    correlation = math.tanh(math.copysign(CORRELATION_STEP, limit))
+    steps = [start.rival.trial(correlation) for start in starts]
+    return [
+        first_minimum(start, step, limit)
+        for start, step in zip(starts, steps, strict=True)
+        if min(start.score, step.score) <= steps[0].score
+    ]
 
 
 def lag_product(values: Floats, lag: int = 1) -> float:
@@ -172,10 +190,8 @@ CYCLE_GAIN = 12.0
 def is_suspect(series: Series, winner: Candidate) -> bool:
     """Whether the residuals are correlated, or the fit is rough enough to hide that they are."""
     grid, count = winner.grid, len(series.x)
-    design = (
-        grid.design if series.x is grid.x else Design(grid.basis, grid.knot_map.to_knots(series.x))
-    )
-    residuals = np.sqrt(series.weights) * (series.y - design.times(winner.problem.free))
+    fitted = design_at(series, grid).times(winner.problem.free)
+    residuals = np.sqrt(series.weights) * (series.y - fitted)
     share = winner.edf / (count if len(grid.x) <= LONGEST_SERIES else len(grid.x))
     if share > ABSORBING_SHARE:
         return True
@@ -256,11 +272,8 @@ def best_fit(rivals: Sequence[Rival], wanted: float | str) -> CorrelatedFit | No
         return CorrelatedFit(min(trials, key=lambda trial: trial.score))
     limit = max(1 - FEWEST_MEMORIES / len(rivals[0].series.x), 0.5)
     starts = [rival.independent() for rival in rivals]
-    trials = [
-        first_minimum(start, end)
-        for start in starts
-        for end in ([limit] if wanted == "auto" else [limit, -limit])
-    ]
+    ends = [limit] if wanted == "auto" else [limit, -limit]
+    trials = [trial for end in ends for trial in minima_towards(starts, end)]
     best = min(trials, key=lambda trial: trial.score)
     if wanted != "auto":
         return CorrelatedFit(best)
