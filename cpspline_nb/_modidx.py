@@ -1131,6 +1131,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                          'cpspline_nb/exact/pieces.py'),
                                           'cpspline_nb.exact.pieces.largest': ( 'internals/exact/pieces.html#largest',
                                                                                 'cpspline_nb/exact/pieces.py'),
+                                          'cpspline_nb.exact.pieces.lowest_of_cubics': ( 'internals/exact/pieces.html#lowest_of_cubics',
+                                                                                         'cpspline_nb/exact/pieces.py'),
                                           'cpspline_nb.exact.pieces.lowest_of_parabolas': ( 'internals/exact/pieces.html#lowest_of_parabolas',
                                                                                             'cpspline_nb/exact/pieces.py'),
                                           'cpspline_nb.exact.pieces.lowest_points': ( 'internals/exact/pieces.html#lowest_points',

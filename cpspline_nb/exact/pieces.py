@@ -55,12 +55,8 @@ def lowest_of_parabolas(polynomials: Floats) -> tuple[Floats, Floats]:
 
 
 @np.errstate(all="ignore")
-def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
-    """As `minima`. A cubic has one local minimum at most, so it takes half the work."""
-    if polynomials.shape[1] == 3:
-        return lowest_of_parabolas(polynomials)
-    if polynomials.shape[1] != 4:
-        return minima(polynomials)
+def lowest_of_cubics(polynomials: Floats) -> tuple[Floats, Floats]:
+    """As `minima`, for degree 3. A cubic has one local minimum at most, so half the work serves."""
     constant, a, b, c = polynomials.T
     thrice_c = 3 * c
     # The root is NaN if the cubic is monotone, which the clipping turns into 0.
@@ -69,6 +65,12 @@ def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
     within, at_end = ((c * t + b) * t + a) * t, a + b + c
     least_end = np.minimum(at_end, 0)
     return np.where(within < least_end, t, at_end < 0), constant + np.minimum(within, least_end)
+
+
+def lowest_points(polynomials: Floats) -> tuple[Floats, Floats]:
+    """As `minima`, by the quickest formula for the degree."""
+    by_terms = {3: lowest_of_parabolas, 4: lowest_of_cubics}
+    return by_terms.get(polynomials.shape[1], minima)(polynomials)
 
 
 # %% ../../nbs/internals/exact/pieces.ipynb #ff1274db
@@ -236,7 +238,8 @@ class Pieces:
         """The same constraints on (s - centre) / scale."""
 
         def moved(item: Any) -> Any:
-            return replace(item, level=(item.level - centre * (item.derivative == 0)) / scale)
+            level = (item.level - centre * (item.derivative == 0)) / scale
+            return item if level == item.level else replace(item, level=level)
 
         targets = self.targets
         if self.equalities:

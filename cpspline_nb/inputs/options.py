@@ -186,7 +186,8 @@ def shape_word(given: Any) -> str:
 
 def shape_named(given: Any, known: Collection[str] = SHAPES) -> str:
     """Our name for one of the `known` shapes, from any of its usual spellings."""
-    word = shape_word(given)
+    if (word := shape_word(given)) in known:
+        return word
     meanings = {spelling: name for name in known for spelling in (name, *SPELLINGS.get(name, ()))}
     if word in meanings:
         return meanings[word]
