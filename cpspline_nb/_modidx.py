@@ -1914,6 +1914,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                               'cpspline_nb/families/smoother.py'),
                                                'cpspline_nb.families.smoother.CurveSmoother.with_lam': ( 'internals/families/smoother.html#curvesmoother.with_lam',
                                                                                                          'cpspline_nb/families/smoother.py'),
+                                               'cpspline_nb.families.smoother.CurveSmoother.within_range': ( 'internals/families/smoother.html#curvesmoother.within_range',
+                                                                                                             'cpspline_nb/families/smoother.py'),
                                                'cpspline_nb.families.smoother.Smoother': ( 'internals/families/smoother.html#smoother',
                                                                                            'cpspline_nb/families/smoother.py'),
                                                'cpspline_nb.families.smoother.Smoother.appraised': ( 'internals/families/smoother.html#smoother.appraised',

@@ -25,6 +25,9 @@ HARD_SEEDS = {
     "active constraints that swamp the Hessian": 44472,
     "a repair with equalities alone": 73428,
     "hundreds of stiff cuts in each window": 48620,
+    "separated data on a cycle, with lambda by REML": 1080,
+    "a quantile stiffened beyond what its pseudo-data can carry": 35226,
+    "active constraints of an additive model that repeat each other": 48549,
 }
 
 

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, lapack, qr
 
 from cpspline_nb.additive.blocks import ties_of
 from cpspline_nb.additive.constraints import constraints_of
@@ -374,9 +374,10 @@ class JointSolver:
         whitener = call_lapack(lapack.dtrtri, triangle, lower=1)
         if len(rows := active_rows(solution.pieces, solution.relaxed) @ whitener.T):
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-            _, lengths, directions = np.linalg.svd(rows, full_matrices=False)
-            held = directions[lengths > 1e-8]  # the rest repeat these
-            whitener = whitener - held.T @ (held @ whitener)
+            # An SVD can fail to converge on rows that repeat each other, and a pivoted QR cannot.
+            directions, lengths, _ = qr(rows.T, mode="economic", pivoting=True)
+            held = directions[:, np.abs(lengths.diagonal()) > 1e-8]
+            whitener = whitener - held @ (held.T @ whitener)
         whitener = whitener[:, : self.size]
         return (whitener * (whitener @ problem.normal.gram)).sum(axis=0)
 

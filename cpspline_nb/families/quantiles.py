@@ -37,7 +37,7 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty
-from cpspline_nb.pspline.smoothing import choose_lam, lam_range
+from cpspline_nb.pspline.smoothing import choose_lam
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
 
@@ -254,7 +254,8 @@ class QuantileLoss(Loss):
             if found.bound <= 0 < self.value(found.coef):  # an unproven fit is no guide
                 return most
             model = self.working_model(found.coef, found.subgradients)
-            wiggles = max(smoother.edf(model.normal) - as_penalty(grid.order).order, 0.1)
+            edf = smoother.within_range(model.normal).edf(model.normal)
+            wiggles = max(edf - as_penalty(grid.order).order, 0.1)
             ratio = math.sqrt(
                 model.noise.least * wiggles / max(smoother.penalty(found.coef), 1e-300)
             )
@@ -387,8 +388,7 @@ class QuantileLoss(Loss):
 
         model, described = self.working_model(found.coef, found.subgradients), smoother
         if isinstance(smoother, CurveSmoother):  # pseudo-data cannot carry every lambda
-            limits = lam_range(model.normal, smoother.grid.order)
-            described = smoother.with_lam(float(np.clip(smoother.lam, *limits)))
+            described = smoother.within_range(model.normal)
         return Estimate(
             coef=found.coef,
             lam=1.0,

@@ -22,7 +22,7 @@ from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty, roughness
-from cpspline_nb.pspline.smoothing import LambdaSearch, lam_scale
+from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 
 
 # %% ../../nbs/internals/families/smoother.ipynb #130be37e
@@ -158,3 +158,8 @@ class CurveSmoother(Smoother):
     def with_lam(self, lam: float) -> Self:
         """The smoother with this lambda."""
         return replace(self, lam=lam)
+
+    def within_range(self, normal: Normal) -> Self:
+        """The smoother with the nearest lambda that these normal equations can carry."""
+        least, most = lam_range(normal, self.grid.order)
+        return self.with_lam(min(max(self.lam, least), most))

@@ -97,12 +97,12 @@ class PreparedFit:
     def working_normal(self) -> tuple[Normal, NoiseVariance] | None:
         """Least squares that resemble the loss near its free fit, and their noise.
 
-        It is None if the loss has no curvature.
+        It is None if the loss has no curvature, or the data say nothing of smoothness.
         """
         loss = self.loss
         if isinstance(loss, SquaredLoss):
             return loss.normal, loss.noise
-        if not loss.has_curvature:
+        if not loss.has_curvature or loss.says_nothing_of_smoothness():
             return None
         working = working_data(loss)
         weights = self.grid.weights if working.weights is None else working.weights
