@@ -27,6 +27,7 @@ from cpspline_nb.pspline.qp import Nearest, nearest_point
 FAN_PLACES = np.linspace(0, 1, 41)
 # Past this many dips the size of the QP matters most, and a fan has only every fifth place.
 MANY_DIPS = 12
+SPARSE_FAN = FAN_PLACES[::5]
 # These are half the second derivatives of t**2, t**3, ... at t = 1.
 HALF_CURVATURES = np.array([math.comb(r, 2) for r in range(2, 12)], float)
 
@@ -43,7 +44,7 @@ def fans(
     if polynomials.shape[1] < 3:  # a line is least at an end
         return centre
     if fan is None:
-        fan = FAN_PLACES if len(depth) <= MANY_DIPS else FAN_PLACES[::5]
+        fan = FAN_PLACES if len(depth) <= MANY_DIPS else SPARSE_FAN
     depth = np.maximum(depth, allowed * (len(fan) ** 2 / 4))[:, None]
     half_bend = horner(polynomials[:, 2:] * HALF_CURVATURES[: polynomials.shape[1] - 2], centre)
     reach = np.sqrt(depth / np.maximum(half_bend, depth))
@@ -141,7 +142,11 @@ class Round(NamedTuple):
 
 
 def exchange_rounds(
-    problem: Problem, pieces: Pieces, unit: float | None, nearest: NearestSolver = nearest_point
+    problem: Problem,
+    pieces: Pieces,
+    unit: float | None,
+    nearest: NearestSolver = nearest_point,
+    fan: Floats | None = None,
 ) -> Iterator[Round]:
     """Adds cuts and solves again, until no piece dips. `unit` is as for `exchange`."""
     relaxation, equalities = Relaxation(problem, pieces, nearest), len(pieces.targets)
@@ -170,6 +175,7 @@ def exchange_rounds(
             lowest_at[dips],
             depth=margin * dip_shares - lowest[dips],
             allowed=(margin or depth) * dip_shares,
+            fan=fan,
         )
         rows, values = relaxation.rows_and_values(dips, t, unconstrained)
         fresh = Cuts(dips.repeat(t.shape[1]), t.ravel(), rows, values, np.zeros(t.size, bool))

@@ -25,10 +25,9 @@ __all__ = [
 # %% ../../nbs/internals/exact/solve.ipynb #85622b98
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -130,6 +129,7 @@ STEADY_SHIFT, ACCURATE_SHIFT = 1e-8, 1e-11
 REFINEMENTS = ((1e-2, 1e-10), (1e-4, STEADY_SHIFT), (1e-6, 1e-12))
 # CVXPY is asked for these in turn, since a failure at one is often a success at a neighbour.
 CVXPY_TOLERANCES = (1e-11, 1e-9, 1e-12, 1e-7)
+Outcome = TypeVar("Outcome")
 
 
 def banded_attempts(
@@ -148,7 +148,7 @@ def banded_attempts(
 
 
 # %% ../../nbs/internals/exact/solve.ipynb #a7d892f8
-def last(solutions: Iterable[Solution]) -> Solution | None:
+def last(solutions: Iterable[Outcome]) -> Outcome | None:
     """The final solution of an iteration, or None if it gave none."""
     return [None, *solutions][-1]
 
@@ -187,8 +187,8 @@ def exchange_attempts(
     problem: Problem, pieces: Pieces, unit: float | None
 ) -> Iterator[Solution | None]:
     """The exchange method."""
-    final = deque(exchange_rounds(problem, pieces, unit), maxlen=1)
-    yield final[0].solution(pieces) if final else None
+    final = last(exchange_rounds(problem, pieces, unit))
+    yield final.solution(pieces) if final else None
 
 
 def attempts(problem: Problem, pieces: Pieces, unit: float | None) -> Iterator[Solution | None]:

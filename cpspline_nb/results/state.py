@@ -236,14 +236,26 @@ def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable
     """Whether a B-spline obeys bounds whose intervals are numbers, in exact arithmetic."""
     degree = len(knots) - len(coef) - 1
 
-    def holds(bound: Bound, side: int, level: float) -> bool:
-        on = bound.on or (knots[degree], knots[len(coef)])
-        # Only the segments under the bound are passed on, since a table can have thousands of short
-        # bounds.
+    def under(on: Interval) -> tuple[int, int]:
+        """The first segment on an interval, and one past the last coefficient."""
         first, last = np.searchsorted(knots[degree + 1 : len(coef)], on, "right").tolist()
+        return first, last + degree + 1
+
+    def in_doubt(bound: Bound, side: int, level: float) -> list[Interval]:
+        """Where a bound needs a proof. Coefficients that are in order already prove a trend."""
+        start, stop = bound.on or (knots[degree], knots[len(coef)])
+        if bound.derivative != 1 or level or start == stop:
+            return [(start, stop)]
+        first, end = under((start, stop))
+        falls = first + np.flatnonzero(~(side * np.diff(coef[first:end]) >= 0))
+        reach = np.clip([knots[falls + 1], knots[falls + degree + 1]], start, stop)
+        return [(left, right) for left, right in reach.T.tolist() if left < right]
+
+    def holds(bound: Bound, side: int, level: float, on: Interval) -> bool:
+        first, end = under(on)  # a table can have thousands of short bounds
         return obeys(
-            knots[first : last + 2 * degree + 2].tolist(),
-            coef[first : last + degree + 1].tolist(),
+            knots[first : end + degree + 1].tolist(),
+            coef[first:end].tolist(),
             link if bound.derivative < 2 else None,  # a log shape is the spline's own
             side=side,
             level=level,
@@ -252,10 +264,11 @@ def spline_obeys(knots: Floats, coef: Floats, link: str | None, bounds: Iterable
         )
 
     return all(
-        holds(bound, side, level)
+        holds(bound, side, level, on)
         for bound in bounds
         for side, level in ((1, bound.lower), (-1, bound.upper))
         if level is not None
+        for on in in_doubt(bound, side, level)
     )
 
 

@@ -13,23 +13,59 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from cpspline_nb.exact.conditions import Equality
 from cpspline_nb.exact.duality import AIMED_GAP, Solution, appraise, relative_gap, zero_dual
-from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES
+from cpspline_nb.exact.exchange import NEGLIGIBLE_WITH_EQUALITIES, SPARSE_FAN, exchange_rounds
 from cpspline_nb.exact.moving_cuts import solve_banded
 from cpspline_nb.exact.pieces import Pieces
 from cpspline_nb.exact.solve import (
     PASSING_SHORTFALL,
+    SMALL,
     UNAVOIDABLE_DIP,
     clarabel_attempts,
+    last,
     shortfall,
     tolerance,
 )
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Flags, Floats
+from cpspline_nb.pspline.qp import Nearest, nearest_point
 from cpspline_nb.shapes.bending import Bending
 from cpspline_nb.shapes.parabolas import solve_parabolas
 from cpspline_nb.shapes.rows import Equations, LocalRows
+
+# %% ../../nbs/internals/shapes/least_bent.ipynb #e969b45d
+# A row of unit length that is this close to the span of the others only repeats them.
+REPEATED_ROW = 1e-11
+
+
+class NullSpaceSolver:
+    """As `nearest_point`, for equalities that hold at zero and are the same in each call."""
+
+    def __init__(self) -> None:
+        self.directions: Floats | None = None
+
+    def factor(self, rows: Floats) -> Floats:
+        """The directions that the rows leave free. It also finds how they balance any force."""
+        lengths = np.linalg.norm(rows, axis=1)
+        axes, triangle, order = qr(rows.T / lengths, pivoting=True, check_finite=False)
+        rank = np.count_nonzero(np.abs(triangle.diagonal()) > REPEATED_ROW)
+        self.balancing = np.zeros_like(rows)
+        self.balancing[order[:rank]] = np.linalg.solve(triangle[:rank, :rank], axes[:, :rank].T)
+        self.balancing /= lengths[:, None]
+        return axes[:, rank:]
+
+    def __call__(self, rows: Floats, levels: Floats, warm: Flags, count: int) -> Nearest | None:
+        if self.directions is None:
+            self.directions = self.factor(rows[:count])
+        cuts = rows[count:]
+        if not (found := nearest_point(cuts @ self.directions, levels[count:], warm[count:])):
+            return None
+        point = self.directions @ found.point
+        on_equalities = self.balancing @ (2 * point - found.multipliers @ cuts)
+        return Nearest(point, np.concatenate([on_equalities, found.multipliers]), found.steps)
+
 
 # %% ../../nbs/internals/shapes/least_bent.ipynb #64995056
 # A gap that is small enough to settle the quiet parts of a table too.
@@ -43,6 +79,9 @@ def candidates(problem: Bending, pieces: Pieces) -> Iterator[Solution | None]:
     if is_inside and np.abs(pieces.misses(free)).max() <= NEGLIGIBLE_WITH_EQUALITIES:
         yield Solution(free, zero_dual(pieces))
         return
+    if problem.basis.size <= SMALL and not is_inside:
+        final = last(exchange_rounds(problem, pieces, None, NullSpaceSolver(), SPARSE_FAN))
+        yield final.solution(pieces) if final else None
     if len(pieces.degrees) and pieces.degrees.max() <= 2:
         yield solve_parabolas(problem, pieces)
         yield solve_parabolas(problem, pieces, decay=0.0)
@@ -103,7 +142,8 @@ def least_bent(
     problem = Bending(pieces.basis, bends, equations)
     # The solvers read only the rows and the targets, so the many equations share one record.
     records = [Equality(0.0, 0.0, level=0.0)] * len(equations.targets)
-    pieces = replace(pieces, equalities=records, rows=equations.matrix, targets=equations.targets)
+    rows = equations.dense() if problem.basis.size <= SMALL else equations.matrix
+    pieces = replace(pieces, equalities=records, rows=rows, targets=equations.targets)
     if (found := best_candidate(problem, pieces)) is None:
         return None
     appraisal = appraise(problem, pieces, found)

@@ -169,7 +169,7 @@ class ConeSystem:
 # A run takes 10 to 15 iterations, or up to 70 where the points crowd together.
 MOST_ITERATIONS = 100
 # The log of a force's energy falls by at least about this much with each segment.
-ENERGY_DECAY = 0.3
+ENERGY_DECAY = 0.4
 # The first b clear their bounds by this share of the move that the energy nearby could make.
 FIRST_CLEARANCE = 0.1
 # The share of the way to the edge of a cone that a piece may go on its own, and that all may go.
@@ -177,8 +177,8 @@ TO_BOUNDARY_ALONE, TO_BOUNDARY = 0.93, 0.98
 # A piece on its own aims at no smaller a share of its present slackness.
 LEAST_CENTRING = 0.05
 # The pieces go on their own to no less than this share of the allowed gap, or they break down.
-DEEPEST_ALONE = 1e-2
-# They level off at this share of their goal, so that they pass it.
+DEEPEST_ALONE = 1e-3
+# They level off at this share of their goal, so that they pass it, and later of their mean.
 LEVEL_SHARE = 0.3
 # A small gap says little about the quiet parts of a table. So a run goes on, while it can, until
 # kappa bends even the softest piece by less than this share of the range of y.
@@ -237,7 +237,8 @@ def solve_parabolas(
             shares = np.minimum(system.longest_shares(trial).min(axis=0), 1)
             if in_common:
                 mean = slackness.mean()
-                wanted = mean * centring(mean, trial.slackness().mean(), shares.min())
+                kept = centring(mean, trial.slackness().mean(), shares.min())
+                wanted = kept * np.maximum(slackness, LEVEL_SHARE * mean)
             else:
                 kept = centring(slackness, trial.slackness(), shares).clip(LEAST_CENTRING, 1)
                 wanted = np.maximum(

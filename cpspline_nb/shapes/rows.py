@@ -155,6 +155,10 @@ class Equations:
             (entries, columns, counts.cumsum()), shape=(len(self.targets), local.size)
         )
 
+    def dense(self) -> Floats:
+        """R as an ordinary array, which is quicker while it is small."""
+        return np.concatenate([self.local.dense(), self.long])
+
     def times(self, coef: Floats) -> Floats:
         """R times the coefficients."""
         local = self.local.times(coef)
