@@ -3212,6 +3212,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                       'cpspline_nb/selection/evidence.py'),
                                                 'cpspline_nb.selection.evidence.Candidate.problem': ( 'internals/selection/evidence.html#candidate.problem',
                                                                                                       'cpspline_nb/selection/evidence.py'),
+                                                'cpspline_nb.selection.evidence.Candidate.stiffened': ( 'internals/selection/evidence.html#candidate.stiffened',
+                                                                                                        'cpspline_nb/selection/evidence.py'),
                                                 'cpspline_nb.selection.evidence.averaged': ( 'internals/selection/evidence.html#averaged',
                                                                                              'cpspline_nb/selection/evidence.py'),
                                                 'cpspline_nb.selection.evidence.score_offset': ( 'internals/selection/evidence.html#score_offset',

@@ -376,3 +376,39 @@ def test_a_fight_at_one_end_does_not_stiffen_the_rest():
     y = fall * np.minimum(x / 0.04, 1) + np.random.default_rng(0).normal(0, 0.03, 60)
     curve = cps.fit(x, y, shape="decreasing")
     assert np.abs(curve(x) - fall)[x > 0.55].max() < 0.12
+
+
+FIGHTS = {
+    "a wave": lambda x: 5 * np.exp(x + 0.5 * np.sin(12 * x)),
+    "a saw": lambda x: 10 * (2 + 5 * x + 6 * x % 1),
+    "a fast season": lambda x: 8 + 4 * x + 3 * np.sin(200 * x),
+}
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("name", FIGHTS)
+def test_a_fight_leaves_segments_in_proportion_to_the_edf(name, family, tmp_path):
+    x = np.linspace(0, 1, 6000)
+    with collected_warnings():
+        curve = cps.fit(x, FIGHTS[name](x), family=family, shape="increasing")
+    assert curve.certificate.holds and curve.segments <= 20 * curve.edf
+    # The check still sees what the small basis cannot follow.
+    curve.save(tmp_path / "curve.json")
+    for result in (curve, cps.load(tmp_path / "curve.json")):
+        assert result.check().constraints_p_value < 1e-6
+
+
+def test_a_fight_leaves_room_for_a_sharp_stated_step():
+    x = np.linspace(0, 1, 6000)
+    step = [cps.Point(0.49, 6), cps.Point(0.51, 10), cps.Point(0.48, 5.9), cps.Point(0.52, 10.1)]
+    with collected_warnings():
+        curve = cps.fit(x, FIGHTS["a wave"](x), shape="increasing", constraints=step)
+    assert curve.certificate.holds and curve.segments >= 160
+
+
+@pytest.mark.parametrize("shape", [None, "increasing"])
+def test_rates_without_noise_get_the_segments_that_counts_would_need(shape):
+    x = np.linspace(0, 1, 6000)
+    with collected_warnings():
+        curve = cps.fit(x, FIGHTS["a saw"](x) / 10, family="poisson", shape=shape)
+    assert curve.segments <= 20 * curve.edf

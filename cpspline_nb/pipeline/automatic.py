@@ -6,11 +6,13 @@
 __all__ = []
 
 # %% ../../nbs/internals/pipeline/automatic.ipynb #f50acb42
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from cpspline_nb.exact.pieces import Pieces, to_pieces
+from cpspline_nb.exact.solve import is_broken, plain_candidates
 from cpspline_nb.families.family import Estimate, SquaredLoss
 from cpspline_nb.families.huber import HuberFamily, HuberLoss
 from cpspline_nb.families.working import NoiseVariance
@@ -26,7 +28,7 @@ from cpspline_nb.selection.auto import Freedom
 from cpspline_nb.selection.choice import Choice, Selection
 from cpspline_nb.selection.conflict import data_fight
 from cpspline_nb.selection.safeguard import Tension, allowed_range, tension
-from cpspline_nb.selection.segments import Abscissae
+from cpspline_nb.selection.segments import ALWAYS_AFFORDABLE, Abscissae
 from cpspline_nb.shapes.periodic import cyclic_lam
 
 # %% ../../nbs/internals/pipeline/automatic.ipynb #527417a7
@@ -108,6 +110,15 @@ def selection_for(
     return selection, selection.guarded(choice, sets_lam=not borrows)
 
 
+def may_shrink(prepared: PreparedFit) -> bool:
+    """Whether the basis is large, and one polynomial obeys the constraints, so any basis can."""
+    if prepared.grid.basis.segments < ALWAYS_AFFORDABLE or prepared.options.turn:
+        return False
+    pieces = prepared.pieces
+    polynomials = itertools.chain([np.zeros(pieces.basis.size)], plain_candidates(pieces))
+    return any(not is_broken(pieces, coef) for coef in polynomials)
+
+
 def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> Solved:
     """Chooses a model, solves, and chooses again if the data fight the constraints."""
     data = first.data
@@ -127,9 +138,12 @@ def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> So
     may_fight = not selection.is_exact or data_fight(
         estimate.problem, estimate.coef, selection.raw.working.noise
     )
-    if may_fight and (smoother := selection.choice_under(shapes)):
-        prepared = prepared_for(selection.guarded(smoother, sets_lam=not borrows), data, setup)
-        return prepared, *solve_prepared(prepared)
+    shrinks = may_fight and may_shrink(first)
+    if may_fight and (smoother := selection.choice_under(shapes, shrinks)):
+        again = prepared_for(selection.guarded(smoother, sets_lam=not borrows), data, setup)
+        if shrinks:
+            again = replace(again, detailed=(prepared, estimate))
+        return again, *solve_prepared(again)
     return prepared, estimate, history
 
 

@@ -14,7 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from cpspline_nb.checks.examination import Notes
-from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
+from cpspline_nb.errors import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    collected_warnings,
+    warn,
+)
 from cpspline_nb.exact.certificate import Certificate, certify
 from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.exact.solve import is_feasible
@@ -244,6 +250,11 @@ def checked(curve: Curve, prepared: PreparedFit, estimate: Estimate) -> Curve:
     if not prepared.choice:
         return curve
     warn_if_accumulating(prepared, estimate)
+    if prepared.detailed:
+        with collected_warnings():  # they concern a curve that is not returned
+            case = assemble(*prepared.detailed, [])._examination()
+        notes = replace(curve._notes, conflict=case.conflict(), free=case.free())
+        return Curve(curve.state, notes)._checked()
     problem = estimate.problem
     least = problem.objective(problem.free)
     variance = estimate.least_variance or least / problem.normal.count

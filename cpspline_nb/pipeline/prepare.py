@@ -74,6 +74,8 @@ class PreparedFit:
     scaling: Scaling
     choice: Choice | None = None  # what "auto" made of the data
     correlation: Correlation | None = None  # of the noise, unless it is independent
+    # An earlier fit, on a basis with room for what the constraints forbid. The check needs it.
+    detailed: "tuple[PreparedFit, Estimate] | None" = None
 
     @cached_property
     def pieces(self) -> Pieces:

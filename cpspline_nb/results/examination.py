@@ -8,7 +8,6 @@ __all__ = []
 # %% ../../nbs/internals/results/examination.ipynb #e1a1d49f
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -72,6 +71,8 @@ def curve_examination(state: CurveState, notes: Notes) -> Examination:
     x = fold(source.x, state.domain) if state.periodic else source.x
 
     def free() -> Floats:
+        if notes.free is not None:
+            return notes.free
         coef = state.scaling.centre + state.scaling.scale * retuned_problem(state)[0].free
         return BSpline(spline.t, coef, spline.k)(x)
 
@@ -84,7 +85,7 @@ def curve_examination(state: CurveState, notes: Notes) -> Examination:
         free=free,
         notes=notes,
         constraints=state.constraints,
-        conflict=partial(curve_conflict, state),
+        conflict=lambda: notes.conflict or curve_conflict(state),
         is_curve=True,
         found_uneven_noise=ratios is not None,
     )

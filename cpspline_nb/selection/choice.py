@@ -156,6 +156,8 @@ DECISIVE_GAIN = 10.0
 
 # With this many segments for each degree of freedom, lambda sets the smoothness.
 SEGMENTS_PER_EDF = 2.5
+# With this many, there is room for the corners where a curve meets its constraints too.
+AMPLE_PER_EDF = 6
 
 
 def is_perfect(candidate: Candidate) -> bool:
@@ -187,6 +189,10 @@ class Selection:
         weighted = abscissae if working.weights is None else abscissae.reweighted(working.weights)
         self.raw = Search(weighted, working, freedom)
         self.plain = self.raw.single(weighted.grid(grid.basis, grid.order, grid.knot_map))
+        # The first basis was sized by the noise in y, and a family may assume far more.
+        is_large = not self.is_exact and grid.basis.segments >= ALWAYS_AFFORDABLE
+        if is_large and (basis := self.smaller_basis(grid.basis, AMPLE_PER_EDF * self.plain.edf)):
+            self.plain = self.raw.single(grid := weighted.grid(basis, grid.order))
         if freedom.order and freedom.order_first and weighted.distinct >= FEWEST_TO_ADAPT:
             with suppress(NotDefinite):
                 higher = self.raw.single(weighted.grid(grid.basis, 3, grid.knot_map))
@@ -213,6 +219,15 @@ class Selection:
         """The best candidate. It is refined late, since a correlation would overturn it."""
         return self.search.refined(self.outlines)
 
+    def smaller_basis(self, basis: Basis, across_data: float) -> Basis | None:
+        """Equal knots with so many segments across the data, if that is fewer and ours to say."""
+        points = self.abscissae
+        stretch = np.ptp(points.domain) / np.ptp(points.extent) * points.crowding
+        segments = round_segments(across_data * stretch)
+        if self.raw.freedom.segments and segments < basis.segments:
+            return Basis(segments, basis.degree)
+        return None
+
     def allow_for(self, wanted: float | str | None) -> None:
         """Chooses again if the noise is correlated, with the variance that a fit then feels."""
         if wanted == "auto" and self.is_exact and is_perfect(self.baseline):
@@ -221,13 +236,11 @@ class Selection:
         if (found := correlated_noise(self.search, self.baseline, leader, wanted)) is None:
             return
         self.correlation = found.correlation
-        grid, points = self.plain.grid, self.abscissae
+        grid = self.plain.grid
         layout: tuple[Any, ...] = grid.basis, grid.order, grid.knot_map
-        if self.raw.freedom.segments:  # the first basis was sized to follow the noise
-            stretch = np.ptp(points.domain) / np.ptp(points.extent) * points.crowding
-            segments = round_segments(SEGMENTS_PER_EDF * found.edf * stretch)
-            if segments < grid.basis.segments:
-                layout = Basis(segments, grid.basis.degree), grid.order, None
+        # The first basis was sized to follow the noise.
+        if basis := self.smaller_basis(grid.basis, SEGMENTS_PER_EDF * found.edf):
+            layout = basis, grid.order, None
 
         def with_variance(search: Search, variance: float) -> Search:
             working = replace(search.working, noise=NoiseVariance(variance, variance))
@@ -345,8 +358,24 @@ class Selection:
         except NotDefinite:
             return choice
 
-    def choice_under(self, shapes: Callable[[Grid], Pieces]) -> Choice | None:
-        """A smoother model, if the data fight the constraints that `shapes` gives for a grid."""
+    def plain_under(
+        self, shapes: Callable[[Grid], Pieces], noise: NoiseVariance, may_shrink: bool
+    ) -> tuple[Candidate, float, float]:
+        """One lambda on no more segments than it needs, with what `under_constraints` gives."""
+        plain = self.plain
+        while True:
+            score, factor = under_constraints(plain, shapes(plain.grid), noise)
+            edf = plain.stiffened(factor).edf
+            basis = self.smaller_basis(plain.grid.basis, AMPLE_PER_EDF * edf)
+            if basis is None or not may_shrink:
+                return plain, score, factor
+            plain = self.raw.single(self.raw.abscissae.grid(basis, plain.grid.order))
+
+    def choice_under(self, shapes: Callable[[Grid], Pieces], may_shrink: bool) -> Choice | None:
+        """A smoother model, if the data fight the constraints that `shapes` gives for a grid.
+
+        With `may_shrink`, it also has fewer segments if it needs fewer.
+        """
         # What the constraints forbid would drown the noise whose profile was measured.
         leader = self.winner if self.profile is None else self.plain
         problem = leader.problem
@@ -354,12 +383,19 @@ class Selection:
         if not data_fight(problem, coef, self.raw.working.noise):
             return None
         noise = NoiseVariance(least=conflict_variance(problem, coef, leader.edf))
-        best = self.plain
-        score, factor = under_constraints(best, shapes(best.grid), noise)
-        if leader is not best and leader.order == best.order:
+        best, score, factor = self.plain_under(shapes, noise, may_shrink)
+        rival_score, rival_factor = math.inf, 1.0
+        if leader is not self.plain and leader.order == best.order:
             rival_score, rival_factor = under_constraints(leader, shapes(leader.grid), noise)
-            if rival_score + SCORE_MARGIN < score:
-                best, factor = leader, rival_factor
+        if score <= rival_score + SCORE_MARGIN:
+            self.plain = best
+        elif may_shrink:
+            wanted = self.raw.compact(leader.stiffened(rival_factor))
+            # The factor is on REML's own lambda, which is another on other knots.
+            best = replace(wanted, log_weights=self.raw.local(wanted.grid, wanted, 0).log_weights)
+            factor = wanted.lam / best.lam
+        else:
+            best, factor = leader, rival_factor
         choice = self.choice_of(best, None)
         reasons = (*choice.reasons, "smoother, since the data fight the constraints")
         return replace(choice, factor=factor, reasons=reasons, lam_is_reml=factor == 1)

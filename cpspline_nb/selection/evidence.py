@@ -70,6 +70,10 @@ class Candidate:
             return self.grid.order
         return replace(as_penalty(self.grid.order), weights=np.exp(self.log_weights / 2) / self.lam)
 
+    def stiffened(self, factor: float) -> "Candidate":
+        """The same, with lambda multiplied by `factor`."""
+        return replace(self, log_weights=self.log_weights + 2 * math.log(factor))
+
     @cached_property
     def problem(self) -> Problem:
         """The least-squares problem, with its free fit."""
