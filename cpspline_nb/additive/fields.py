@@ -29,21 +29,6 @@ from cpspline_nb.results.fields import (
 
 # %% ../../nbs/internals/additive/fields.ipynb #eaa6aa96
 MODEL_KIND, MODEL_VERSION = "additive model", 2
-SCALARS = (
-    "named",
-    "response",
-    "intercept",
-    "lower",
-    "upper",
-    "scale",
-    "weight_unit",
-    "variance",
-    "least_variance",
-    "objective",
-    "count",
-    "omitted",
-    "keeps_missing",
-)
 
 
 def packed(matrix: Floats) -> Floats:
@@ -95,7 +80,20 @@ def term_fields(state: AdditiveState, fitted: FittedTerm) -> Fields:
 
 def model_fields(state: AdditiveState) -> Fields:
     """A model in the present format."""
-    fields = {name: getattr(state, name) for name in SCALARS} | {
+    fields = {
+        "named": state.named,
+        "response": state.response,
+        "intercept": state.intercept,
+        "lower": state.lower,
+        "upper": state.upper,
+        "scale": state.scale,
+        "weight_unit": state.weight_unit,
+        "variance": state.variance,
+        "least_variance": state.least_variance,
+        "objective": state.objective,
+        "count": state.count,
+        "omitted": state.omitted,
+        "keeps_missing": state.keeps_missing,
         "columns": state.names,
         "terms": [term_fields(state, fitted) for fitted in state.terms],
         "covariance": packed(state.covariance),
@@ -154,7 +152,19 @@ def read_model(fields: Fields, version: int = MODEL_VERSION) -> AdditiveState:
     fields, numbering = from_format_1(fields) if version == 1 else fields, itertools.count()
     margins = [margin for term in fields["terms"] for margin in term["margins"]]
     return AdditiveState(
-        **{name: fields[name] for name in SCALARS},
+        named=fields["named"],
+        response=fields["response"],
+        intercept=fields["intercept"],
+        lower=fields["lower"],
+        upper=fields["upper"],
+        scale=fields["scale"],
+        weight_unit=fields["weight_unit"],
+        variance=fields["variance"],
+        least_variance=fields["least_variance"],
+        objective=fields["objective"],
+        count=fields["count"],
+        omitted=fields["omitted"],
+        keeps_missing=fields["keeps_missing"],
         model=read_family(fields),
         names=tuple(fields["columns"]),
         terms=tuple(read_term(term, numbering) for term in fields["terms"]),

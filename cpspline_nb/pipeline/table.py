@@ -221,7 +221,12 @@ def finished(found: Interpolant) -> Floats:
     stated = [condition for condition in translation.conditions if isinstance(condition, Condition)]
 
     def repaired(conditions: list[Condition], coef: Floats) -> Floats:
-        moved = move_inside(stacked(basis, conditions), coef, scaling.scale) if conditions else coef
+        if not conditions:
+            return coef
+        pieces = translation.pieces
+        if conditions != pieces.conditions or pieces.equalities:
+            pieces = stacked(basis, conditions)
+        moved = move_inside(pieces, coef, scaling.scale)
         return moved if np.abs(moved - coef).max() <= tolerance(coef, scaling.scale) / 2 else coef
 
     # A repair of the values keeps flat stretches flat. One of the slopes would tilt them, so it

@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/internals/results/fields.ipynb #b308cd2e
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -71,8 +71,15 @@ def certificate_fields(proof: Certificate) -> Fields:
 
 def read_certificate(fields: Fields) -> Certificate:
     """The inverse of `certificate_fields`."""
-    proof = Certificate(**{name: fields[name] for name in CERTIFICATE})
-    return replace(proof, where=tuple(proof.where)) if isinstance(proof.where, list) else proof
+    where = fields["where"]
+    return Certificate(
+        holds=fields["holds"],
+        violation=fields["violation"],
+        where=tuple(where) if isinstance(where, list) else where,
+        constraint=fields["constraint"],
+        gap=fields["gap"],
+        tolerance=fields["tolerance"],
+    )
 
 
 def condition_fields(condition: Condition | Equality) -> Fields:
@@ -222,7 +229,15 @@ def read_condition(fields: Fields, segments: int) -> Condition | Equality:
 
 def read_bounds(entries: list[Fields]) -> tuple[Bound, ...]:
     """The inverse of `bound_fields`."""
-    return tuple(Bound(**{name: entry[name] for name in BOUND}) for entry in entries)
+    return tuple(
+        Bound(
+            lower=entry["lower"],
+            upper=entry["upper"],
+            derivative=entry["derivative"],
+            on=entry["on"],
+        )
+        for entry in entries
+    )
 
 
 def read_layout(fields: Fields) -> tuple[Basis, KnotMap]:

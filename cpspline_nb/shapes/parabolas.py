@@ -184,7 +184,7 @@ LEVEL_SHARE = 0.3
 # kappa bends even the softest piece by less than this share of the range of y.
 LARGEST_DEFLECTION = 1e-5
 # A piece is set aside once its weights are under this share of the bending's own stiffness.
-IDLE_WEIGHT = 0.01
+IDLE_WEIGHT = 0.05
 
 
 def first_cones(parabolas: Parabolas, b: Floats, decay: float) -> tuple[Cones, Floats]:
