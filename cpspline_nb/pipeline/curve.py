@@ -251,8 +251,11 @@ def checked(curve: Curve, prepared: PreparedFit, estimate: Estimate) -> Curve:
         return curve
     warn_if_accumulating(prepared, estimate)
     if prepared.detailed:
+        earlier, its_estimate = prepared.detailed
+        if prepared.choice.noise_is_refuted:
+            its_estimate = replace(its_estimate, most_variance=math.inf)
         with collected_warnings():  # they concern a curve that is not returned
-            case = assemble(*prepared.detailed, [])._examination()
+            case = assemble(earlier, with_felt_variance(earlier, its_estimate), [])._examination()
         notes = replace(curve._notes, conflict=case.conflict(), free=case.free())
         return Curve(curve.state, notes)._checked()
     problem = estimate.problem
