@@ -30,9 +30,9 @@ lint: $(READY)
 	$(BIN)/mypy
 
 export: $(READY)
-	$(BIN)/nbdev-export
-	$(BIN)/ruff check --quiet --select I,RUF022 --fix .
+	$(BIN)/ruff check --quiet --select I --fix .
 	$(BIN)/ruff format --quiet .
+	$(BIN)/nbdev-export
 
 # Runs the notebooks in NB at full size, one at a time, and stores their outputs.
 outputs: $(READY)

@@ -162,7 +162,6 @@ def stand_in(real: type, call: Callable[..., Any]) -> type:
     old = StandIn(real.__name__, (real,), {"__doc__": real.__doc__})
     return old
 
-
 # %% ../nbs/internals/moved.ipynb #e4798397
 def add_old_names(module: ModuleType, renamed: dict[str, str]) -> None:
     """Gives a module its old names, in star imports too."""

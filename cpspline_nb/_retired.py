@@ -33,7 +33,6 @@ from cpspline_nb.results.state import CurveState, within_domain
 from cpspline_nb.sampling.loop import CPSpline, Iteration
 from cpspline_nb.uncertainty.bands import StandardError
 
-
 # %% ../nbs/internals/retired.ipynb #5f41ba30
 def evened(y: Floats, family: str) -> Floats:
     """See `Family.stabilised`."""
@@ -59,7 +58,6 @@ def by_sampling(
         measure=lambda final: (problem.objective(final), None),
         problem=problem,
     ), solver.history
-
 
 # %% ../nbs/internals/retired.ipynb #0ae0ca7b
 def grid_of(design: Design, weights: Floats, order: Order) -> Grid:

@@ -142,7 +142,9 @@ def as_page(path: Path) -> dict[str, Any]:
         cells.append(cell)
     if path in names_in_guide():
         link_to_reference(cells, path)
-    return notebook | {"cells": cells}
+    # nbdev-clean removes the language, which the site needs to colour the code.
+    metadata = notebook["metadata"] | {"language_info": {"name": "python"}}
+    return notebook | {"cells": cells, "metadata": metadata}
 
 
 def without_page_lists(text: str) -> str:

@@ -1,5 +1,6 @@
 """Runs notebooks in fresh kernels. As a script, it stores the outputs of the paths given."""
 
+import hashlib
 import os
 import sys
 import tempfile
@@ -8,6 +9,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
+from nbdev.clean import nbdev_clean
 from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -56,8 +58,20 @@ def execute(path, fork=False):
         output.get("data", {}).pop(
             "application/vnd.jupyter.widget-view+json", None
         )  # dead without its kernel
-    notebook.metadata.language_info = {"name": "python"}
     return notebook
+
+
+def fingerprint(notebook):
+    """Stands for the code of a notebook, so that outputs from older code can be told."""
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    return hashlib.sha256(code.encode()).hexdigest()[:16]
+
+
+def store(notebook, path):
+    """Writes a notebook that has just run, as `nbdev-clean` leaves it."""
+    notebook.metadata.outputs_of = fingerprint(notebook)
+    nbformat.write(notebook, path)
+    nbdev_clean(str(path))
 
 
 def main(arguments):
@@ -67,7 +81,7 @@ def main(arguments):
         found for path in paths for found in (find_notebooks(path) if path.is_dir() else [path])
     ):
         try:
-            nbformat.write(execute(notebook), notebook)
+            store(execute(notebook), notebook)
             print(f"stored {notebook.name}", flush=True)
         except (CellExecutionError, AssertionError) as error:
             failures += 1

@@ -1,7 +1,6 @@
 """The package is exactly what the notebooks export."""
 
 import ast
-import os
 import re
 import shutil
 import subprocess
@@ -11,26 +10,26 @@ from pathlib import Path
 from notebooks import ROOT, find_notebooks, read
 
 
-def modules_in(root):
+def contents(root):
+    files = [*(root / "cpspline_nb").rglob("*.py"), *(root / "nbs").rglob("*.ipynb")]
     return {
-        path.relative_to(root): path.read_text() for path in (root / "cpspline_nb").rglob("*.py")
+        path.relative_to(root): path.read_text()
+        for path in files
+        if ".ipynb_checkpoints" not in path.parts
     }
 
 
-def test_a_fresh_export_gives_the_same_modules_and_no_others(tmp_path):
+def test_nbdev_leaves_a_clean_checkout_clean(tmp_path):
+    """The export starts from no modules, so a module without a notebook shows too."""
     shutil.copytree(ROOT / "nbs", tmp_path / "nbs")
     (tmp_path / "cpspline_nb").mkdir()
-    for name in ("pyproject.toml", "Makefile", "cpspline_nb/__init__.py"):
+    for name in ("pyproject.toml", "cpspline_nb/__init__.py"):
         shutil.copy(ROOT / name, tmp_path / name)
-    subprocess.run(
-        ["make", "export", f"BIN={Path(sys.executable).parent}", "READY="],
-        cwd=tmp_path,
-        env=os.environ | {"MAKEFLAGS": ""},
-        check=True,
-    )
-    fresh, committed = modules_in(tmp_path), modules_in(ROOT)
+    for command in ("nbdev-export", "nbdev-clean"):
+        subprocess.run([Path(sys.executable).parent / command], cwd=tmp_path, check=True)
+    fresh, committed = contents(tmp_path), contents(ROOT)
     stale = [str(name) for name in fresh | committed if fresh.get(name) != committed.get(name)]
-    assert not stale, "Edit the notebook, not the module, and run `make export`"
+    assert not stale, "Edit the notebook, not the module, and run `nbdev-export` and `nbdev-clean`"
 
 
 # A package imports only from itself and from the rows above it.

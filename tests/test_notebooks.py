@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from notebooks import KINDS, ROOT, execute, find_notebooks, read
+from notebooks import KINDS, ROOT, execute, find_notebooks, fingerprint, read
 
 NOTEBOOKS = find_notebooks()
 every_notebook = pytest.mark.parametrize(
@@ -39,9 +39,9 @@ def test_an_experiment_runs_without_the_covid_file(monkeypatch):
 
 @every_notebook
 def test_is_stored_from_one_run(path):
-    cells = [cell for cell in read(path).cells if cell.cell_type == "code"]
-    counts = [cell.execution_count for cell in cells]
-    assert counts == list(range(1, len(cells) + 1)), (
+    notebook = read(path)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert notebook.metadata.get("outputs_of") == fingerprint(notebook), (
         f"Run `make outputs NB={path.relative_to(ROOT)}`"
     )
     assert any(cell.outputs for cell in cells) and path.stat().st_size < 1e6

@@ -115,7 +115,6 @@ def coordinates_of(term: Term, gram: Floats) -> Coordinates:
         spline_mean=spline_mean,
     )
 
-
 # %% ../../nbs/internals/additive/blocks.ipynb #18b60869
 def symmetric(matrix: Floats) -> Floats:
     """The symmetric matrix with this one's lower triangle."""

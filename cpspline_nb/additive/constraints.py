@@ -31,7 +31,6 @@ from cpspline_nb.surfaces.exchange import inner_profile
 from cpspline_nb.surfaces.tensor import TensorBasis
 from cpspline_nb.surfaces.verify import condition_holds
 
-
 # %% ../../nbs/internals/additive/constraints.ipynb #c1d10661
 def shape_conditions(margin: Margin) -> list[Condition]:
     """The shapes along a margin, in knot units, with a direction before a bend."""
@@ -107,7 +106,6 @@ class CurveConstraints:
         """Whether no value is under the floor, in exact arithmetic."""
         margin = self.margin
         return stays_above(margin.knots.tolist(), coef.tolist(), floor, 0, margin.domain)
-
 
 # %% ../../nbs/internals/additive/constraints.ipynb #f928d710
 # A control net is wrong by less than this share of the largest coefficient.

@@ -74,7 +74,6 @@ def effect_name(state: AdditiveState) -> str:
     scale = scale_name(state.model).replace("odds", "odds of")
     return " ".join(filter(None, ["effect on", scale, state.response]))
 
-
 # %% ../../nbs/internals/additive/curves.ipynb #734c82be
 def term_curve(state: AdditiveState, fitted: FittedTerm, copy: int) -> Curve:
     """One copy of a smooth or linear term."""

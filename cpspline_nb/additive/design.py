@@ -22,7 +22,6 @@ from cpspline_nb.pspline.units import KnotMap
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 from cpspline_nb.shapes.rows import join_rows
 
-
 # %% ../../nbs/chapters/10_additive/01_design.ipynb #68b27b8b
 @dataclass(frozen=True, eq=False)
 class Margin:
@@ -80,7 +79,6 @@ class Margin:
         weights = np.ones(self.basis.size - 2)
         weights[[0, -1]] = math.sqrt(0.5)  # both measure the bend at the join
         return replace(penalty, weights=weights)
-
 
 # %% ../../nbs/chapters/10_additive/01_design.ipynb #0e3c77f9
 @dataclass(frozen=True, eq=False)

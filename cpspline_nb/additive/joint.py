@@ -15,7 +15,6 @@ from cpspline_nb.additive.constraints import constraints_of
 from cpspline_nb.additive.design import Term, places_of
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/chapters/10_additive/03_joint.ipynb #d2f2d91e
 class Part(NamedTuple):
     """One copy of one term, among the coefficients of the whole model."""
@@ -59,7 +58,6 @@ def least_values(parts: Sequence[Part], coef: Floats) -> tuple[Floats, Floats]:
 def reach_of(parts: Sequence[Part], coef: Floats) -> tuple[float, float]:
     """The least and the greatest sum, over every combination of the predictors."""
     return float(least_values(parts, coef)[1][0]), -float(least_values(parts, -coef)[1][0])
-
 
 # %% ../../nbs/chapters/10_additive/03_joint.ipynb #9f82ac61
 class Floors:

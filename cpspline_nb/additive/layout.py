@@ -171,7 +171,6 @@ def first_terms(layouts: Sequence[Layout], columns: Sequence[Floats]) -> list[Te
         )
     return terms
 
-
 # %% ../../nbs/internals/additive/layout.ipynb #0a643bbf
 def segments_wanted(term: Term, axis: int, columns: Sequence[Floats], scores: Floats) -> int:
     """The most segments that the weighted residuals of any copy ask for along one margin."""

@@ -19,7 +19,6 @@ from cpspline_nb.display.progress import READING, report_step
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Design, Normal
 
-
 # %% ../../nbs/internals/additive/matrix.ipynb #3bc568e5
 @dataclass(frozen=True)
 class DenseNormal(Normal):

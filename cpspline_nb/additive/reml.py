@@ -95,7 +95,6 @@ class Evidence:
         penalties[self.blocks.chosen] = np.exp(logarithms)
         return type(self)(self.blocks, self.normal, penalties, self.noise)
 
-
 # %% ../../nbs/chapters/10_additive/02_reml.ipynb #51589225
 # The logarithm of a penalty moves no further than this in one step.
 LONGEST_STRIDE = 3.0

@@ -118,7 +118,6 @@ def final_reading(
     codes = np.append(np.cumsum(is_kept) - 1, np.nan)[np.fmin(values, len(is_kept)).astype(np.intp)]
     return replace(predictor, levels=tuple(itertools.compress(predictor.levels, is_kept))), codes
 
-
 # %% ../../nbs/internals/additive/rows.ipynb #72edec00
 @dataclass(frozen=True)
 class Rows:

@@ -96,7 +96,6 @@ def tuned_smoother(loss: Loss, solver: JointSolver) -> tuple[Loss, JointSmoother
     loss, model = loss.refitted(model, smoother)
     return loss.tuned(smoother, model)
 
-
 # %% ../../nbs/internals/additive/smoother.ipynb #489d6803
 # The shapes are contradicted when their cost passes what noise gives by this many deviations.
 CONFLICT_DEVIATIONS = 5.0

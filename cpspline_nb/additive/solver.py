@@ -45,7 +45,6 @@ from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.surfaces.smoother import gap_to_seek
 
-
 # %% ../../nbs/internals/additive/solver.ipynb #952a8b21
 def full_band(matrix: Floats) -> Floats:
     """A lower triangle, as a band of full width."""
@@ -98,7 +97,6 @@ class JointProblem(Problem):
             count=self.normal.count,
         )
         return JointProblem(normal, np.pad(self.root, ((0, 0), (0, len(anchors)))))
-
 
 # %% ../../nbs/internals/additive/solver.ipynb #977dd57a
 @dataclass(frozen=True)
@@ -169,7 +167,6 @@ def side_by_side(empty: Pieces, placed: Sequence[Placed]) -> tuple[Pieces, Ints]
     pieces = replace(empty, conditions=conditions, owner=owner, window=window, maps=maps, **joined)
     return pieces, window[:, -1]
 
-
 # %% ../../nbs/internals/additive/solver.ipynb #7988fc20
 def inside_shapes(parts: Sequence[Part], coef: Floats, scale: float) -> Floats:
     """The coefficients after each part's least move that makes its shapes hold exactly."""
@@ -198,7 +195,6 @@ def step_inside(
             least, greatest = reach_of(parts, coef)
     coef[0] += max(lower - least, 0) - max(greatest - upper, 0)
     return coef
-
 
 # %% ../../nbs/internals/additive/solver.ipynb #cffb9009
 # A floor's spring has this share of the stiffness of its part's loosest coefficient. A weaker one

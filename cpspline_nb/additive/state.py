@@ -37,7 +37,6 @@ from cpspline_nb.results.monotone import MonotoneSpline, trends_of
 from cpspline_nb.results.state import SHOWN
 from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
-
 # %% ../../nbs/internals/additive/state.ipynb #3a699ad9
 @dataclass(frozen=True, eq=False)
 class FittedTerm:
@@ -166,7 +165,6 @@ class AdditiveState:
         """The prediction for a sum of terms. In the domains, the bounds cut off only rounding."""
         return np.clip(self.model.mean(eta), *self.bounds)
 
-
 # %% ../../nbs/internals/additive/state.ipynb #dfec5843
 # The code of a value for which the prediction is NaN.
 NO_PREDICTION = math.inf
@@ -261,7 +259,6 @@ def read_again(state: AdditiveState, X: Any, outside: str | None) -> list[Floats
         raise InputError(
             f"The columns of X have the shapes {shapes}. Pass one value of each for every point."
         ) from None
-
 
 # %% ../../nbs/internals/additive/state.ipynb #349d08ff
 def spline_values(
@@ -376,7 +373,6 @@ class JointUncertainty(Uncertainty):
         """The edges, cut off at the bounds."""
         low, high = np.clip(self.edges(points, level), *self.state.bounds)
         return low, high
-
 
 # %% ../../nbs/internals/additive/state.ipynb #af778985
 def obeys_bound(state: AdditiveState, sign: int, bound: float) -> bool:

@@ -88,7 +88,6 @@ def as_series(values: Any) -> Any:
     series = narwhals.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, narwhals.Series) else None
 
-
 # %% ../../nbs/internals/additive/table.ipynb #98b843f1
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
@@ -195,7 +194,6 @@ def codes_of(labels: list[Any], index: Ints, levels: tuple[Any, ...]) -> Floats:
     """Each row's place among the levels: UNSEEN if it has none, and NaN if its label is missing."""
     places = {level: place for place, level in enumerate(levels)} | {None: math.nan}
     return np.array([places.get(label, UNSEEN) for label in labels], float)[index]
-
 
 # %% ../../nbs/internals/additive/table.ipynb #551641ff
 # So few distinct numbers may well be codes, such as the versions "1.0" and "1.1".

@@ -25,7 +25,6 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.selection import auto, choice
 from cpspline_nb.selection.knots import Grading
 
-
 # %% ../../nbs/internals/benchmarks/ablation.ipynb #762fe553
 def without_higher_order(**allowed: bool) -> auto.Freedom:
     """A Freedom that keeps the given order of the penalty."""

@@ -21,7 +21,6 @@ from cpspline_nb.errors import collected_warnings
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.results.curve import Curve
 
-
 # %% ../../nbs/chapters/11_benchmarks/09_corpus.ipynb #cc96ec5d
 @dataclass(frozen=True)
 class Pair:

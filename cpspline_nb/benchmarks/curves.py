@@ -17,7 +17,6 @@ from scipy.special import expit
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/chapters/11_benchmarks/01_curves.ipynb #2381a4aa
 @dataclass(frozen=True)
 class Scenario:

@@ -23,7 +23,6 @@ from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 
-
 # %% ../../nbs/internals/benchmarks/family_problems.ipynb #0d93b4e9
 @dataclass(frozen=True)
 class FamilyProblem:
@@ -148,7 +147,6 @@ def family_problems() -> dict[str, FamilyProblem]:
             few, 4 * (few - 0.4) ** 2, 0.2, stats.gamma(2), 0.25, "convex"
         ),
     }
-
 
 # %% ../../nbs/internals/benchmarks/family_problems.ipynb #2656c337
 R_FAMILIES = """

@@ -129,7 +129,6 @@ def noisy_problems() -> dict[str, NoisyProblem]:
         ),
     }
 
-
 # %% ../../nbs/internals/benchmarks/noise_problems.ipynb #bc1a2b27
 R_MODELS = """
 suppressMessages(library(mgcv))

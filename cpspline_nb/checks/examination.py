@@ -24,7 +24,6 @@ from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.least_squares import Design
 from cpspline_nb.pspline.units import Scaling
 
-
 # %% ../../nbs/internals/checks/examination.ipynb #e6c6d123
 @dataclass(frozen=True)
 class Finding:
@@ -84,7 +83,6 @@ def read_notes(fields: dict[str, Any] | None) -> Notes:
         stated_noise=fields["stated_noise"],
         findings=tuple(Finding(**entry) for entry in fields["findings"]),
     )
-
 
 # %% ../../nbs/internals/checks/examination.ipynb #49c15a84
 class Identity(Design):
@@ -190,7 +188,6 @@ def value_in_words(variable: Variable, value: float) -> str:
     is_long = np.ptp(variable.values) > 60  # days, so that the time of day says nothing
     text = variable.axis.text(value)
     return text[:10] if is_long and variable.axis.kind == "date" else text
-
 
 # %% ../../nbs/internals/checks/examination.ipynb #31e73ebe
 # A miss under this share of the range of y does not show on a plot.

@@ -68,7 +68,6 @@ def misfit(case: Examination) -> Finding | None:
     found = [finding for pair in case.orders if (finding := misfit_along(case, *pair))]
     return max(found, key=lambda finding: finding.is_grave, default=None)
 
-
 # %% ../../nbs/internals/checks/findings.ipynb #82bf1aa3
 # A fit has swung if it leaves the range of y by this share of that range.
 SWING_SHARE = 0.5
@@ -108,7 +107,6 @@ def swing(case: Examination) -> Finding | None:
         "Do not use it there, or rule that out with lower=, upper= or a shape.",
         is_grave=True,
     )
-
 
 # %% ../../nbs/internals/checks/findings.ipynb #0de1cbf6
 # The constraints are reported at the first p-value, and can be grave only at the second.
@@ -164,7 +162,6 @@ def contradiction(case: Examination, conflict: Conflict | None) -> Finding | Non
         " constraint.",
     )
 
-
 # %% ../../nbs/internals/checks/findings.ipynb #0a526817
 # Correlation is reported from this size, if it is also this many standard errors from zero.
 LEAST_CORRELATION = 0.25
@@ -197,7 +194,6 @@ def correlation(case: Examination) -> Finding | None:
                 advice,
             )
     return None
-
 
 # %% ../../nbs/internals/checks/findings.ipynb #70654e0b
 # Noise is reported if its standard deviation is this many times what was stated or assumed.
@@ -268,7 +264,6 @@ def noise(case: Examination) -> Finding | None:
         return None
     return wrong_level(case) or (None if case.family.link else uneven_noise(case))
 
-
 # %% ../../nbs/internals/checks/findings.ipynb #37faa6e4
 # An outlier is this many robust standard deviations out.
 OUTLIER_DEVIATIONS = 6.0
@@ -309,7 +304,6 @@ def outliers(case: Examination) -> Finding | None:
         'If they are errors, remove them or pass family="huber".',
         is_grave=share > GRAVE_OUTLIER_SHARE,
     )
-
 
 # %% ../../nbs/internals/checks/findings.ipynb #0664f976
 def findings_of(case: Examination, conflict: Conflict | None) -> tuple[Finding, ...]:

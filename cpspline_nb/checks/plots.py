@@ -17,7 +17,6 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.drawing import add_legend, for_drawing, name_axis
 
-
 # %% ../../nbs/internals/checks/plots.ipynb #f8e5e879
 def draw_report(case: Examination, ax: Any) -> list[Axes]:
     """The two panels, on the given pair of Axes or on a new figure."""

@@ -14,7 +14,6 @@ from cpspline_nb.checks.examination import Examination, Finding
 from cpspline_nb.checks.findings import findings_of, p_value_of
 from cpspline_nb.errors import FitWarning, InputError, warn
 
-
 # %% ../../nbs/internals/checks/report.ipynb #85d840f1
 class Report:
     """What `check()` found. Print it to read each finding, with the call to try.

@@ -61,7 +61,6 @@ def level_line(ax: Axes, level: float = 0) -> None:
     """Draws a thin horizontal line."""
     ax.axhline(level, color="black", linewidth=0.6, zorder=0)
 
-
 # %% ../../nbs/internals/display/style.ipynb #91265477
 def shared_legend(axes: Sequence[Axes], where: Any) -> None:
     """Replaces the legends of the Axes by one for the figure, at Matplotlib's location `where`."""

@@ -21,7 +21,6 @@ from matplotlib.figure import Figure
 from cpspline_nb.display.style import PALETTE, RED, dress, shared_legend
 from cpspline_nb.errors import InputError, collected_warnings
 
-
 # %% ../../nbs/internals/display/widgets.ipynb #ae118bed
 def blank_figure(labels: Sequence[tuple[str, str]]) -> Figure:
     """Its margins are fixed, so the panels never jump."""
@@ -71,7 +70,6 @@ class Still:
     def _ipython_display_(self) -> None:
         display({"image/png": self.png, "text/plain": "<Figure>"}, raw=True)
         print(self.caption)
-
 
 # %% ../../nbs/internals/display/widgets.ipynb #acf1ca1d
 class Explorer(W.VBox):
@@ -144,7 +142,6 @@ class Explorer(W.VBox):
 
     def __repr__(self) -> str:
         return f"Run this cell in Jupyter for live controls: {', '.join(self.controls)}."
-
 
 # %% ../../nbs/internals/display/widgets.ipynb #62cdaecf
 LOOK: dict[str, Any] = {"style": {"description_width": "initial"}}

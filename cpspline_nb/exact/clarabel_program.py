@@ -23,7 +23,6 @@ from cpspline_nb.pspline.banded import to_sparse
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.least_squares import Problem
 
-
 # %% ../../nbs/internals/exact/clarabel_program.ipynb #dd7658e8
 def cone_axes(size: int) -> Floats:
     """The symmetric matrices that Clarabel's coordinates stand for."""
@@ -49,7 +48,6 @@ def cones_of(degree: int) -> list[Any]:
     }
     return [kinds[tensor.shape[1]] for tensor in square_maps(degree)]
 
-
 # %% ../../nbs/internals/exact/clarabel_program.ipynb #43055937
 @cache
 def lifting(degree: int) -> tuple[Floats, Floats]:
@@ -72,7 +70,6 @@ def cone_rows(pieces: Pieces, chosen: Ints, degree: int, gain: Floats) -> tuple[
     return on_coef, sparse.kron(
         sparse.eye_array(len(chosen)), sparse.csr_array(spare), format="csr"
     )
-
 
 # %% ../../nbs/internals/exact/clarabel_program.ipynb #06ce09bf
 def solve_by_clarabel(

@@ -22,7 +22,6 @@ from cpspline_nb.pspline.basis import Flags
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.pspline.qp import solve_model
 
-
 # %% ../../nbs/internals/exact/cvxpy_model.ipynb #1df71ca2
 def semidefinite(count: int, size: int) -> tuple[Any, list[Any]]:
     """So many semidefinite matrices, one flattened in each row, and their constraints."""
@@ -45,7 +44,6 @@ def nonnegative_on_unit_interval(polynomials: Any) -> list[Any]:
         squares = squares + grams @ tensor.reshape(terms, -1).T
         cones += needed
     return [squares == polynomials, *cones]
-
 
 # %% ../../nbs/internals/exact/cvxpy_model.ipynb #3c1e9171
 def polynomials_of(a: Any, pieces: Pieces, chosen: Flags, degree: int) -> Any:

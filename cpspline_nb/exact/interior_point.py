@@ -21,7 +21,6 @@ from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats, Ints
 
-
 # %% ../../nbs/internals/exact/interior_point.ipynb #7d6a9b69
 @cache
 def window_pairs(width: int) -> tuple[Ints, Ints]:
@@ -93,7 +92,6 @@ class Rows:
         added += band
         return added
 
-
 # %% ../../nbs/internals/exact/interior_point.ipynb #64a087a6
 # Past this multiple of the data's weight on a coefficient, a cut would round the data out of H.
 SWAMPING_WEIGHT = 1e13
@@ -133,7 +131,6 @@ def factor_augmented(
         raise NotDefinite(0) from error
     return lambda right: scales * factors.solve((shrink * scales * right)[order])[turn]
 
-
 # %% ../../nbs/internals/exact/interior_point.ipynb #033c8851
 # Past this many stiff rows for each coefficient, merging them costs less than their fill.
 MERGED_FROM = 12
@@ -168,7 +165,6 @@ def factor_merged(
         return np.concatenate([solved[:size], roots * multipliers])
 
     return solve
-
 
 # %% ../../nbs/internals/exact/interior_point.ipynb #9e89e149
 @dataclass(frozen=True)
@@ -267,7 +263,6 @@ class NewtonSystem:
         return Iterate(
             x, aim - multipliers * (now.slacks / now.multipliers), multipliers, on_equalities
         )
-
 
 # %% ../../nbs/internals/exact/interior_point.ipynb #3a1a101d
 # A step goes at most this share of the way to a zero slack or multiplier, so all stay positive.

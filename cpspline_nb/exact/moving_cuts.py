@@ -129,7 +129,6 @@ def end_to_end(programs: Sequence[Program]) -> Program:
         first_kappas=joined("first_kappas"),
     )
 
-
 # %% ../../nbs/internals/exact/moving_cuts.ipynb #8b4adefb
 # A piece whose curvature is under this multiple of its slack cannot sag much between its cuts.
 FLAT_CURVATURE = 64
@@ -251,7 +250,6 @@ def at_places(terms: Floats, t: Floats) -> Floats:
     total += terms[0]
     return total
 
-
 # %% ../../nbs/internals/exact/moving_cuts.ipynb #a48db7c9
 # A run takes 10 to 30 iterations. One that takes this many has stalled.
 MOST_ITERATIONS = 80
@@ -326,7 +324,6 @@ def follow_path(
     if end or not math.isfinite(now.x.sum() + now.multipliers.sum()):
         return end
     return PathEnd(iterate=now, t=cuts.t, converged=False)
-
 
 # %% ../../nbs/internals/exact/moving_cuts.ipynb #fc54864d
 # No plot shows a curve that is this share of the range of y away from the optimum.

@@ -28,7 +28,6 @@ from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Problem
 
-
 # %% ../../nbs/internals/exact/projection.ipynb #b42425c2
 def projected_exactly(problem: Problem, pieces: Pieces, draw: Floats) -> Floats:
     """The feasible coefficients that are nearest to `draw` in the metric of H."""
@@ -36,7 +35,6 @@ def projected_exactly(problem: Problem, pieces: Pieces, draw: Floats) -> Floats:
     return solve(
         Problem(problem.basis, normal, problem.lam, problem.order), pieces, unit=normal.weight
     ).coef
-
 
 # %% ../../nbs/internals/exact/projection.ipynb #f4b66b27
 # A band needs its projections only to this share of the squared distance that the draws move.
@@ -75,7 +73,6 @@ def nearest_feasible(problem: Problem, pieces: Pieces, draws: Floats) -> Floats:
         else:
             projected[run] = [projected_exactly(problem, pieces, draws[index]) for index in run]
     return projected
-
 
 # %% ../../nbs/internals/exact/projection.ipynb #4ff1e788
 def lowest_of_many(pieces: Sequence[Pieces], coefs: Sequence[Floats]) -> list[tuple[Floats, ...]]:

@@ -72,7 +72,6 @@ def rounding_room(pieces: Pieces, coef: Floats, margins: Floats) -> Floats:
     sensitivity = np.abs(at_start).sum(axis=1) + np.abs(at_end).sum(axis=1)
     return margins + EPSILON / 2 * np.abs(coef).max() * sensitivity * (pieces.orders > 0)
 
-
 # %% ../../nbs/internals/exact/repair.ipynb #9ffe7ac1
 def unit_polynomial(basis: Basis, order: int) -> Floats:
     """The coefficients of a small polynomial whose derivative of this order is 1 a segment."""
@@ -109,7 +108,6 @@ def shifted(pieces: Pieces, coef: Floats, wanted: Flags, caution: float) -> Floa
             coef = coef + sign * lift * polynomial
     return coef
 
-
 # %% ../../nbs/internals/exact/repair.ipynb #afd64795
 def snapped(pieces: Pieces, coef: Floats) -> tuple[Floats, Flags]:
     """Coefficients with their nearly right differences made right, and the pieces so proven."""
@@ -145,7 +143,6 @@ def snapped(pieces: Pieces, coef: Floats) -> tuple[Floats, Flags]:
         proven[mine] = (sign * np.diff(whole[run], order)).min() >= 0
     return whole.astype(float) * quantum, proven
 
-
 # %% ../../nbs/internals/exact/repair.ipynb #310e0e59
 # The step is tiny in any case, so it need be the shortest only to within this gap.
 REPAIR_GAP = 0.1
@@ -175,7 +172,6 @@ def nearest_inside(pieces: Pieces, coef: Floats, caution: float, keep_equalities
         program, MovingCuts(program, move=True), REPAIR_GAP, base=(dips.max(initial=0) / scale) ** 2
     )
     return coef if found is None else coef + unit * scale * found.iterate.x
-
 
 # %% ../../nbs/internals/exact/repair.ipynb #f6cd209d
 # One try after another leaves this many times the room that rounding should need.

@@ -33,7 +33,6 @@ def control_points(
         points.append(row[0])
     return points
 
-
 # %% ../../nbs/chapters/04_exact/08_verify.ipynb #f62b18a6
 def remainder(dividend: Fractions, divisor: Fractions) -> list[Fraction]:
     """What long division leaves. Polynomials list their highest nonzero power first."""
@@ -72,7 +71,6 @@ def never_negative(points: Fractions) -> bool:
     polynomial = list(itertools.dropwhile(lambda term: not term, reversed(terms)))
     return polynomial[0] > 0 and not crossings(polynomial)
 
-
 # %% ../../nbs/chapters/04_exact/08_verify.ipynb #c56aac8e
 def stays_above(
     knots: Sequence[float],
@@ -101,7 +99,6 @@ def stays_above(
             if not never_negative([point - level for point in points]):
                 return False
     return True
-
 
 # %% ../../nbs/chapters/04_exact/08_verify.ipynb #ba148b49
 # The logarithm of a float is under 1,000, so with this many digits its error is under 1e-56.

@@ -18,7 +18,6 @@ from cpspline_nb.errors import collected_warnings
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.curve import Curve
 
-
 # %% ../../nbs/internals/experiments/choosing.ipynb #3fcf293f
 class Rivals(NamedTuple):
     """A series, with its default fit and its fit by REML."""

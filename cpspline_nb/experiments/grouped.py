@@ -51,7 +51,6 @@ def us_deaths(chances: str = MEN_1970) -> Floats:
     dying = np.array(chances.split(), float) / 1e5
     return 1e5 * np.cumprod(np.append(1, 1 - dying[:-1])) * dying
 
-
 # %% ../../nbs/internals/experiments/grouped.ipynb #e9dfe89e
 class Grouped(NamedTuple):
     """The true amount in each unit cell, and the edges of the bins."""

@@ -93,7 +93,6 @@ def update_explorer() -> Explorer:
     }
     return Explorer(controls, guess_between, paint_guess, [("u", "s(u)")])
 
-
 # %% ../../nbs/internals/experiments/rules.ipynb #39465638
 def long_tail() -> Case:
     """A slope that settles a little below zero, and stays there for most of the domain."""

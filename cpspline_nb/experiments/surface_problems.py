@@ -19,7 +19,6 @@ from scipy.special import xlogy
 from cpspline_nb.inputs.options import as_list
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/internals/experiments/surface_problems.ipynb #dc9ce79a
 def two_bumps(x: Any, y: Any) -> Floats:
     """Two bumps on the unit square, on a background that is nearly zero."""
@@ -41,7 +40,6 @@ def noisy_points(
     x, y = rng.random((2, count))
     x[:4], y[:4] = (0, 0, 1, 1), (0, 1, 0, 1)
     return x, y, truth(x, y) + rng.normal(0, noise, count)
-
 
 # %% ../../nbs/internals/experiments/surface_problems.ipynb #93c814c0
 Checked = tuple[int, tuple[int, int], float]  # sign * (the derivative of this order - level) >= 0

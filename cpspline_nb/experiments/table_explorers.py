@@ -72,7 +72,6 @@ def interpolation_explorer() -> Explorer:
     labels = [("x", "y"), ("x", "second derivative")]
     return Explorer(controls, through_table, paint_interpolants, labels)
 
-
 # %% ../../nbs/internals/experiments/table_explorers.ipynb #29a1087e
 class Ungrouping(NamedTuple):
     """A truth in bins, and each method's estimate of its cells."""

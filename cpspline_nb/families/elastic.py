@@ -33,7 +33,6 @@ from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.least_squares import Design
 from cpspline_nb.pspline.penalty import Order, as_penalty, roughness
 
-
 # %% ../../nbs/internals/families/elastic.ipynb #61058522
 @dataclass(frozen=True)
 class CheckLoss:
@@ -56,7 +55,6 @@ class CheckLoss:
             self.weights @ np.maximum(self.tau * r, (self.tau - 1) * r)
             + lam**2 * roughness(coef, self.order)
         )
-
 
 # %% ../../nbs/internals/families/elastic.ipynb #69ec195e
 # This many points for each coefficient may be kept out of H. More would fill the augmented band.
@@ -157,7 +155,6 @@ def elastic_program(loss: CheckLoss, lam: float, pieces: Pieces) -> tuple[Progra
         first_kappas=np.full(len(first_slacks), margin * loss.weights.mean()),
     )
     return program, heavy
-
 
 # %% ../../nbs/internals/families/elastic.ipynb #0057ace3
 # The gaps that are aimed at in the fit itself, and while lambda is chosen.
@@ -262,7 +259,6 @@ def interior_point(loss: CheckLoss, lam: float, pieces: Pieces, aim: float) -> Q
         if not broken and quantile_gap(loss, least, bound) < 10 * aim:
             break
     return best._replace(bound=bound)
-
 
 # %% ../../nbs/internals/families/elastic.ipynb #3c2b9d6c
 # A problem with fewer points than this costs hardly less.

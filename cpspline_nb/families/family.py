@@ -27,7 +27,6 @@ from cpspline_nb.pspline.grid import Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.units import Scaling, scaling_of
 
-
 # %% ../../nbs/internals/families/family.ipynb #7c8a62ad
 @dataclass(frozen=True)
 class Estimate:
@@ -59,7 +58,6 @@ class WorkingData:
     weights: Floats | None  # None stands for those of the data
     scaling: Scaling
     noise: NoiseVariance
-
 
 # %% ../../nbs/internals/families/family.ipynb #176731d1
 AnySmoother = TypeVar("AnySmoother", bound=Smoother)
@@ -190,7 +188,6 @@ class Loss(ABC):
         smoother = CurveSmoother(cast(Grid, self.grid), lam, pieces, solver)
         return replace(self.solved(smoother), lam=lam)
 
-
 # %% ../../nbs/internals/families/family.ipynb #23fbdad1
 # Below this share of y'Wy, an objective from the normal equations has too few digits left.
 CANCELLATION_SHARE = 1e-6
@@ -278,7 +275,6 @@ class SquaredLoss(Loss):
     def explains_most(self, estimate: Estimate) -> bool:
         """Whether the free fit leaves little of the variance."""
         return estimate.misfit <= UNEXPLAINED_SHARE * total_variance(estimate.problem.normal)
-
 
 # %% ../../nbs/internals/families/family.ipynb #e0dd31d6
 @dataclass(frozen=True)

@@ -148,7 +148,6 @@ class HuberLoss(SmoothLoss):
         """The estimate with the least squares of its pseudo-data."""
         return replace(estimate, problem=smoother.problem(self.pseudo_model(estimate.coef)))
 
-
 # %% ../../nbs/internals/families/huber.ipynb #f27e3585
 # This share of the values at each end may be wild, such as a code for missing data.
 EXTREME_SHARE = 0.1

@@ -43,7 +43,6 @@ from cpspline_nb.pspline.grid import CHUNK, Grid, WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.units import Scaling
 
-
 # %% ../../nbs/internals/families/likelihood.ipynb #bf007670
 def pooled_tallies(
     design: Design, y: Floats, weights: Floats, ceiling: float
@@ -70,7 +69,6 @@ def pooled_tallies(
         for tally in (events, exposure)
     )
     return events, exposure
-
 
 # %% ../../nbs/internals/families/likelihood.ipynb #7a149063
 # A fit whose deviance for each event is under this counts as perfect.
@@ -312,7 +310,6 @@ class Deviance(SmoothLoss):
             with suppress(NotDefinite):
                 estimate = replace(estimate, problem=self.band_problem(estimate.coef, smoother))
         return replace(estimate, tallies=tallies, has_optimum=not separated)
-
 
 # %% ../../nbs/internals/families/likelihood.ipynb #f529b047
 def rate_reach(events: Floats, exposure: Floats, level: float) -> Floats:

@@ -17,7 +17,6 @@ from scipy.special import expit, logit, xlogy
 from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/internals/families/links.ipynb #e0b838d8
 @dataclass(frozen=True)
 class Link:
@@ -108,7 +107,6 @@ def check_range(y: Floats, family: str) -> None:
             " trials as exposure, or successes / trials with the trials as weights."
         )
 
-
 # %% ../../nbs/internals/families/links.ipynb #4a3af799
 def on_link_scale(
     level: float, sign: int, derivative: int, family: str, label: str
@@ -140,7 +138,6 @@ def not_linear(label: str, family: str) -> InputError:
         f' guaranteed. Bounds, points, "increasing" and "decreasing" are.{log_shapes} Use those,'
         ' or family="gaussian".'
     )
-
 
 # %% ../../nbs/internals/families/links.ipynb #1b4cf1b5
 def mean_partial(etas: Mapping[tuple[int, ...], Floats], link: Link) -> Floats:

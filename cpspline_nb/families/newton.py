@@ -20,7 +20,6 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.least_squares import Design, Normal
 
-
 # %% ../../nbs/internals/families/newton.ipynb #2efe1d7d
 class Expansion(NamedTuple):
     """A loss to second order about one fit, with the misfit that this model should show."""
@@ -56,7 +55,6 @@ def dual_step(
         end_penalty=smoother.penalty(coef + step),
         end_slackness=slack + float(push @ step),
     )
-
 
 # %% ../../nbs/internals/families/newton.ipynb #acaf4e37
 # Three to ten steps are usual, and more where a long stretch has no events.

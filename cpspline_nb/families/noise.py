@@ -13,7 +13,6 @@ from scipy.special import chdtri
 
 from cpspline_nb.pspline.basis import Floats, Ints
 
-
 # %% ../../nbs/internals/families/noise.ipynb #6a3e9246
 def rows_in_order(x: Floats, y: Floats) -> Ints:
     """The rows by rising x. Ties are scrambled, in a way that ignores the order given."""
@@ -41,7 +40,6 @@ def pseudo_residuals(x: Floats, y: Floats, weights: Floats) -> Floats:
 def robust_deviation(residuals: Floats) -> float:
     """The standard deviation that normal residuals with this median size would have."""
     return float(np.median(np.abs(residuals))) / 0.6745 if len(residuals) else 0.0
-
 
 # %% ../../nbs/internals/families/noise.ipynb #742800c2
 # A variance from fewer pseudo-residuals than this is too uncertain to compare.

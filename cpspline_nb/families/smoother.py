@@ -24,7 +24,6 @@ from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.pspline.penalty import as_penalty, roughness
 from cpspline_nb.pspline.smoothing import LambdaSearch, lam_range, lam_scale
 
-
 # %% ../../nbs/internals/families/smoother.ipynb #130be37e
 @dataclass(frozen=True)
 class WorkingModel:
@@ -91,7 +90,6 @@ class Smoother(ABC):
         """The least-squares objective of `coef`, and a proven bound on its excess."""
         slack, gradient, step = self.imbalance(problem, solution, coef)
         return problem.objective(coef), slack - float(gradient @ step)
-
 
 # %% ../../nbs/internals/families/smoother.ipynb #134a6033
 # A solver's second argument is the size against which it measures its gap.

@@ -18,7 +18,6 @@ from cpspline_nb.pspline.criteria import Sweep
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.penalty import as_penalty
 
-
 # %% ../../nbs/chapters/05_families/01_working.ipynb #7b028b5b
 def quadratic_model(
     design: Design, coef: Floats, curvature: Floats, score: Floats, misfit: float
@@ -27,7 +26,6 @@ def quadratic_model(
     sums = design.sums(curvature, score)
     held = sums.gram_times(coef)
     return replace(sums, rhs=held + sums.rhs, square=misfit + float(coef @ (held + 2 * sums.rhs)))
-
 
 # %% ../../nbs/chapters/05_families/01_working.ipynb #b52168b7
 @dataclass(frozen=True)

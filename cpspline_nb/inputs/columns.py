@@ -21,7 +21,6 @@ from cpspline_nb.inputs.dates import Axis, as_numpy_time, clock_to_utc, to_days,
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/internals/inputs/columns.ipynb #7b3891f5
 def refusal(name: str, value: Any) -> InputError:
     """The error for a value that is neither a number nor a time."""
@@ -76,7 +75,6 @@ def from_objects(
                 time = clock_to_utc(time, clock, name)
             values[index] = to_days(time)
     return values.reshape(objects.shape), axis
-
 
 # %% ../../nbs/internals/inputs/columns.ipynb #df72ba7a
 def zone_of(values: Any) -> Any:
@@ -186,7 +184,6 @@ def as_column(values: Any, role: str) -> Column:
     name = name if isinstance(name, str) and name else role
     return with_labels(Column(values=floats.reshape(-1), axis=axis, name=name), values)
 
-
 # %% ../../nbs/internals/inputs/columns.ipynb #e9247a04
 def on_axis(values: Any, axis: Axis, name: str) -> Floats:
     """Values of x as floats. They must be of the data's kind, and dates may be ISO text."""
@@ -216,7 +213,6 @@ def place(value: Any, axis: Axis, name: str) -> float:
     if floats.ndim or math.isnan(floats):
         raise InputError(f"{name} is {value!r}. Pass one {axis.kind}.")
     return float(floats)
-
 
 # %% ../../nbs/internals/inputs/columns.ipynb #950273c1
 # A difference of more than this share of the interval is real, whatever its cause.

@@ -20,7 +20,6 @@ from cpspline_nb.inputs.columns import Column, IndexedColumn, as_column
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pspline.basis import Flags, Floats
 
-
 # %% ../../nbs/internals/inputs/data.ipynb #54c00eba
 def missing_rows(values: Floats, role: str, nan_policy: str) -> Flags | None:
     """Flags for the missing values, or None if there are none. An infinity is an error."""
@@ -95,7 +94,6 @@ def warn_if_reordered(columns: dict[str, Column]) -> None:
             code = re.sub(r"^Column (.*)", r"X[\1]", role)
             indexes.append(Labels(column.labels, role=code, code=f"{code}.index"))
     warn_of_order(indexes)
-
 
 # %% ../../nbs/internals/inputs/data.ipynb #41d7bf9b
 @dataclass(frozen=True)
@@ -185,7 +183,6 @@ def gather_columns(
         omitted=omitted,
     )
 
-
 # %% ../../nbs/internals/inputs/data.ipynb #a9dc7883
 @dataclass(frozen=True)
 class Data:
@@ -243,7 +240,6 @@ def gather(x: Column, y: Column, weights: Column | None, nan_policy: str = "omit
     """The complete rows of positive weight, for a curve."""
     rows = gather_columns({"x": x}, {"y": y}, weight_factors(weights), nan_policy)
     return data_along(rows, {"x": x, "y": y}, "x", "y")
-
 
 # %% ../../nbs/internals/inputs/data.ipynb #7fa00bc7
 def require_distinct(x: Floats, order: int) -> None:

@@ -62,7 +62,6 @@ def as_numpy_time(value: Any) -> np.datetime64 | np.timedelta64:
         return np.datetime64(value.replace(tzinfo=None)) - np.timedelta64(offset)
     return np.datetime64(value)
 
-
 # %% ../../nbs/internals/inputs/dates.ipynb #698060f6
 def seasonal_offsets(zone: dt.tzinfo) -> list[str]:
     """The zone's offsets from UTC in January and in July of this year, such as "+0100"."""
@@ -100,7 +99,6 @@ def zone_name(zone: Any) -> str | None:
         )
     return offsets[0]
 
-
 # %% ../../nbs/internals/inputs/dates.ipynb #22ab6ea1
 def clock_offset(reading: dt.datetime, zone: dt.tzinfo, name: str) -> dt.timedelta | None:
     """How far the zone's clocks are ahead of UTC at a reading that they show exactly once."""
@@ -132,7 +130,6 @@ def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[
     offsets = np.zeros(len(flat), "timedelta64[s]")
     offsets[~np.isnat(flat)] = early
     return (flat - offsets).reshape(readings.shape)
-
 
 # %% ../../nbs/internals/inputs/dates.ipynb #eddd2dbc
 @dataclass(frozen=True)

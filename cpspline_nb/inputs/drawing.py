@@ -14,7 +14,6 @@ from matplotlib.axes import Axes
 
 from cpspline_nb.inputs.dates import Axis
 
-
 # %% ../../nbs/internals/inputs/drawing.ipynb #7d7fbc04
 def for_drawing(axis: Axis, x: Any) -> Any:
     """Values as Matplotlib takes them. It has no axis for durations, so those stay in days."""

@@ -11,7 +11,6 @@ from typing import Any
 
 from cpspline_nb.errors import InputError
 
-
 # %% ../../nbs/internals/inputs/frames.ipynb #999ad169
 def is_frame(table: Any) -> bool:
     """Whether it is a data frame of any library.

@@ -77,7 +77,6 @@ def as_list(value: Any) -> list[Any]:
         return [value]
     return list(itertools.islice(value, MAX_CONSTRAINTS + 1))
 
-
 # %% ../../nbs/internals/inputs/options.ipynb #c9e6cb66
 def checked_lam_number(lam: Any) -> float:
     """Lambda as a plain, nonnegative number."""
@@ -122,7 +121,6 @@ def checked_periodic_flag(periodic: Any) -> bool:
             f"periodic is {periodic!r}. Pass True or False, and one period as domain=(start, end)."
         )
     return bool(periodic)
-
 
 # %% ../../nbs/internals/inputs/options.ipynb #a9c4d7d7
 # The usual spellings of each shape, in lower case and with only their letters.
@@ -231,7 +229,6 @@ def labelled_constraints(
             label += f" (constraints[{place}])"
         labelled[label] = constraint
     return labelled
-
 
 # %% ../../nbs/internals/inputs/options.ipynb #135cdcca
 def split_shapes(shape: Any) -> tuple[list[str], str | None]:
@@ -359,7 +356,6 @@ def checked_lam(lam: Any) -> float | str:
         return one_of(lam, "lam", ["auto", *CRITERIA], ", or a number")
     return checked_lam_number(lam)
 
-
 # %% ../../nbs/internals/inputs/options.ipynb #03586a5e
 @dataclass(frozen=True)
 class Options:
@@ -419,7 +415,6 @@ DEFAULTS: dict[str, Any] = {
     "nan_policy": "omit",
 }
 
-
 # %% ../../nbs/internals/inputs/options.ipynb #29d46e13
 def contradiction(options: Options, smoothing: Smoothing) -> str | None:
     """The option, if there is one, that asks for other knots or another penalty than these."""
@@ -453,7 +448,6 @@ def with_smoothing(options: Options, lam: Any) -> Options:
     ):
         return replace(options, smoothing=lam.smoothing, smoothing_is_recalled=True)
     return options
-
 
 # %% ../../nbs/internals/inputs/options.ipynb #69752cdb
 def checked_turn(options: Options, name: str) -> Options:

@@ -17,7 +17,6 @@ from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.units import KnotMap
 
-
 # %% ../../nbs/internals/inputs/smoothing.ipynb #2b074455
 @dataclass(frozen=True, eq=False, repr=False)
 class Smoothing:
@@ -56,7 +55,6 @@ class Smoothing:
             f"Smoothing({self.basis.segments} segments, penalty of order {self.penalty.order},"
             f" lambda {self.lam:.4g})"
         )
-
 
 # %% ../../nbs/internals/inputs/smoothing.ipynb #5ec48375
 class ChosenLam(float):

@@ -97,7 +97,6 @@ class Table:
             f"{fault}: {named}. Correct the table, or use fit, which need not meet every row."
         )
 
-
 # %% ../../nbs/internals/inputs/table.ipynb #e78e0b99
 # Two values at one x are the same if they differ by less than this share of the range of y.
 VALUE_ROUNDING = 1e-12
@@ -166,7 +165,6 @@ def table_of_totals(
         periodic=periodic,
     )
 
-
 # %% ../../nbs/internals/inputs/table.ipynb #01124ae3
 def read_points(x: Any, y: Any, options: Options) -> tuple[Table, Data]:
     """The table and the data of `interpolate`."""
@@ -216,7 +214,6 @@ def read_totals(edges: Any, totals: Any, options: Options) -> tuple[Table, Data]
     extent = float(ends.values[0]), float(ends.values[-1])
     domain = domain_of(replace(data, x=ends.values, extent=extent), options.domain)
     return table_of_totals(ends.values, amounts.values, ends.axis, domain, options.periodic), data
-
 
 # %% ../../nbs/internals/inputs/table.ipynb #2b3da4d7
 def divided(table: Table, order: int) -> tuple[Floats, Floats]:

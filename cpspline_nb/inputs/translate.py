@@ -153,7 +153,6 @@ def require_differences(basis: Basis, order: int) -> None:
             " segments, or lower penalty_order."
         )
 
-
 # %% ../../nbs/internals/inputs/translate.ipynb #f02de3f8
 # A constraint may miss the domain by this share of its length, through rounding alone.
 DOMAIN_ROUNDING = 1e-12
@@ -228,7 +227,6 @@ def warn_of_cut_bounds(options: Options, axis: Axis, domain: Interval) -> None:
                 f" {axis.text(domain[1])}, and is imposed and certified only inside it. Widen"
                 " domain= to cover it, or shorten on=."
             )
-
 
 # %% ../../nbs/internals/inputs/translate.ipynb #af655abb
 @dataclass(frozen=True)

@@ -133,7 +133,6 @@ def setup_of(rows: Rows, family: Any, lower: Any, upper: Any) -> AdditiveSetup:
         lower, upper = both.lower, both.upper
     return AdditiveSetup(rows=rows, family=family, lower=lower, upper=upper)
 
-
 # %% ../../nbs/internals/pipeline/additive.ipynb #f6038b57
 def select(setup: AdditiveSetup) -> tuple[Loss, JointSmoother]:
     """The knots and the penalties, with finer knots for as long as the residuals ask for them."""
@@ -144,7 +143,6 @@ def select(setup: AdditiveSetup) -> tuple[Loss, JointSmoother]:
         loss, smoother = setup.tuned(terms)
         terms = refined(layouts, terms, rows.columns, loss.scores(smoother.free))
     return loss, smoother
-
 
 # %% ../../nbs/internals/pipeline/additive.ipynb #774b9740
 def certify_model(
@@ -165,7 +163,6 @@ def certify_model(
             replace(sound, holds=violation <= allowed, violation=violation, constraint=label)
         )
     return max(proofs, key=lambda proof: (not proof.holds, proof.violation))
-
 
 # %% ../../nbs/internals/pipeline/additive.ipynb #0f2e8763
 class SolvedModel(NamedTuple):

@@ -70,7 +70,6 @@ def freedom_of(setup: SharedSetup, first: PreparedFit) -> Freedom:
         order_first=any(bound.derivative == 2 for bound in first.translation.derivative_bounds),
     )
 
-
 # %% ../../nbs/internals/pipeline/automatic.ipynb #79479800
 Solved = tuple[PreparedFit, Estimate, list[Iteration]]
 
@@ -145,7 +144,6 @@ def solve_chosen(first: PreparedFit, setup: SharedSetup, freedom: Freedom) -> So
             again = replace(again, detailed=(prepared, estimate))
         return again, *solve_prepared(again)
     return prepared, estimate, history
-
 
 # %% ../../nbs/internals/pipeline/automatic.ipynb #c1b5063c
 # A swing that outlasts this many rounds is demanded by a constraint, or by a straight line.

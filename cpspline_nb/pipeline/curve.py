@@ -45,7 +45,6 @@ from cpspline_nb.results.state import CurveState, DataSample, shown_rows
 from cpspline_nb.sampling.loop import Iteration
 from cpspline_nb.uncertainty.bands import Posterior
 
-
 # %% ../../nbs/internals/pipeline/curve.ipynb #1b192fbe
 def certified(prepared: PreparedFit, estimate: Estimate) -> tuple[Floats, float, Certificate]:
     """The coefficients and the objective in the user's units, and the certificate.
@@ -88,7 +87,6 @@ def warn_if_short(prepared: PreparedFit, proof: Certificate, gap: float | None) 
     where = "" if proof.holds else prepared.data.axis.text(proof.where)
     warn_if_unproven("curve", proof, gap, promised, remedy, where)
 
-
 # %% ../../nbs/internals/pipeline/curve.ipynb #a7fb9081
 def user_iteration(prepared: PreparedFit, step: Iteration) -> Iteration:
     """One iteration of the paper's loop, in the units of x and y."""
@@ -111,7 +109,6 @@ def sample_of(data: Data) -> DataSample:
     return DataSample(
         x=data.x[rows], y=data.y[rows], names=data.names, count=count, omitted=data.omitted
     )
-
 
 # %% ../../nbs/internals/pipeline/curve.ipynb #6e8ccbc7
 def posterior_of(prepared: PreparedFit, estimate: Estimate) -> Posterior:
@@ -178,7 +175,6 @@ def assemble(prepared: PreparedFit, estimate: Estimate, history: list[Iteration]
         stated_noise=options.noise,
     )
     return Curve(with_turning_point(state, options.turn) if options.turn else state, notes)
-
 
 # %% ../../nbs/internals/pipeline/curve.ipynb #c959d09a
 def solve_with_basis(data: Data, setup: SharedSetup) -> Solved:

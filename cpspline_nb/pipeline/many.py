@@ -28,7 +28,6 @@ from cpspline_nb.pipeline.curve import fit_data
 from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.pipeline.together import FEWEST_STACKED, fit_together, is_plain
 
-
 # %% ../../nbs/internals/pipeline/many.ipynb #7e7205ce
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
@@ -88,7 +87,6 @@ def fit_batch(
             results[name], notices[name] = error, []
     return [(name, results[name], notices[name]) for name in series]
 
-
 # %% ../../nbs/internals/pipeline/many.ipynb #cde8ae61
 # A message names at most this many columns, so that it stays readable.
 MOST_NAMED = 20
@@ -139,7 +137,6 @@ def by_kind(messages: Iterable[tuple[Any, str]]) -> list[str]:
 def listed(faults: dict[Any, InputError]) -> str:
     """The faults, a line for each kind."""
     return "\n".join(by_kind((name, str(error)) for name, error in faults.items()))
-
 
 # %% ../../nbs/internals/pipeline/many.ipynb #082602e4
 # A batch of this many series spreads the cost of its setup, and its stacked arrays stay small.

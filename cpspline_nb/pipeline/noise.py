@@ -31,7 +31,6 @@ from cpspline_nb.selection.choice import Choice
 from cpspline_nb.uncertainty.correlation import accumulates
 from cpspline_nb.uncertainty.relative import RelativePenalty
 
-
 # %% ../../nbs/internals/pipeline/noise.ipynb #71e189ea
 def with_stated_correlation(prepared: PreparedFit, setup: SharedSetup) -> PreparedFit:
     """The series with the correlation that was asked for, when `lam` is not "auto"."""
@@ -79,7 +78,6 @@ def warn_if_accumulating(prepared: PreparedFit, estimate: Estimate) -> None:
             " and integrate that curve.",
             FitWarning,
         )
-
 
 # %% ../../nbs/internals/pipeline/noise.ipynb #89f6da9f
 # Noise may carry this share of the values to zero or past it. With more, the curve itself does so.
@@ -187,7 +185,6 @@ def solve_relative(data: Data, setup: SharedSetup) -> Solved:
         setup.prepare(data, choice.grid), choice=choice, correlation=choice.correlation
     )
     return prepared, *solve_prepared(prepared)
-
 
 # %% ../../nbs/internals/pipeline/noise.ipynb #dac115a9
 # Error bars that vary at random are averaged over this many neighbours.

@@ -52,7 +52,6 @@ from cpspline_nb.shapes.periodic import cyclic_lam, wrapped
 from cpspline_nb.uncertainty.correlation import Correlation
 from cpspline_nb.uncertainty.relative import RelativePenalty
 
-
 # %% ../../nbs/internals/pipeline/prepare.ipynb #a9f32f36
 def working_data(loss: Loss) -> WorkingData:
     """Least squares that resemble the loss of a curve near its free fit."""
@@ -114,7 +113,6 @@ class PreparedFit:
     def units(self) -> Units:
         """How this fit is normalised."""
         return Units(self.options.model, self.scaling, self.abscissae.weight_unit)
-
 
 # %% ../../nbs/internals/pipeline/prepare.ipynb #77443053
 def given_layout(data: Data, options: Options) -> Smoothing | None:
@@ -212,7 +210,6 @@ class SharedSetup:
             translation=self.translations[grid.basis],
             scaling=scaling,
         )
-
 
 # %% ../../nbs/internals/pipeline/prepare.ipynb #75b65d9a
 # The penalty that stands in for none, as a multiple of `lam_scale`. Its square is well above the

@@ -38,7 +38,6 @@ from cpspline_nb.pspline.extrema import minimum
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.shapes.neighbours import beyond
 
-
 # %% ../../nbs/internals/pipeline/quantiles.ipynb #49ad7237
 @dataclass(frozen=True, kw_only=True)
 class OrderedFit(PreparedFit):
@@ -97,7 +96,6 @@ def outwards(shared: PreparedFit, taus: list[float], separation: float) -> list[
         solved[index] = solve_ordered(fit)
     return [assemble(*solved[index], []) for index in range(count)]
 
-
 # %% ../../nbs/internals/pipeline/quantiles.ipynb #a768cd74
 # Between neighbours, as a share of the spread of y. No plot shows it, and the solver resolves it.
 SEPARATION = 1e-7
@@ -126,7 +124,6 @@ def kept_apart(shared: PreparedFit, taus: list[float]) -> list[Curve]:
             if are_apart(curves := outwards(shared, taus, separation)):
                 break
     return curves or outwards(shared, taus, separation=0.0)
-
 
 # %% ../../nbs/internals/pipeline/quantiles.ipynb #0058352f
 def with_order_proven(curve: Curve, inner: Curve, side: int) -> Curve:

@@ -19,7 +19,6 @@ from cpspline_nb.families.family import Estimate, Family
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.units import Scaling
 
-
 # %% ../../nbs/internals/pipeline/shared.ipynb #03ccc780
 @dataclass(frozen=True)
 class Units:
@@ -58,7 +57,6 @@ def units_of(family: Family, y: Floats, weights: Floats) -> Units:
     """The units for these data."""
     weight = float(weights.mean()) if family.relative_weights else 1.0
     return Units(family, family.scaling(y), weight)
-
 
 # %% ../../nbs/internals/pipeline/shared.ipynb #e4c02926
 SEPARATED = (

@@ -30,7 +30,6 @@ from cpspline_nb.pspline.grid import Grid
 from cpspline_nb.pspline.least_squares import Problem
 from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 
-
 # %% ../../nbs/internals/pipeline/solvers.ipynb #c19e2c55
 @dataclass
 class ConstrainedSolver:
@@ -66,7 +65,6 @@ class ConstrainedSolver:
     def expected_gap(self, promised: float) -> float:
         """The gap past which the solver has fallen short."""
         return promised
-
 
 # %% ../../nbs/internals/pipeline/solvers.ipynb #d1971487
 @dataclass(kw_only=True)

@@ -117,7 +117,6 @@ class PreparedSurface:
             raise NotDefinite(0)
         return smoother, loss.solved(smoother, normal)
 
-
 # %% ../../nbs/internals/pipeline/surface.ipynb #df5b8c3b
 # Graded knots along an axis must lower REML's score by this much, as a parameter must lower AIC.
 GRADING_COST = 2.0
@@ -164,7 +163,6 @@ def chosen_among(candidates: list[PreparedSurface]) -> tuple[PreparedSurface, fl
     ladders = [ladder for score, ladder in ranking if score < math.inf]
     return steadiest(ladders) if ladders else (candidates[0], 1.0)
 
-
 # %% ../../nbs/internals/pipeline/surface.ipynb #5670acac
 def certified_surface(
     prepared: PreparedSurface, estimate: Estimate
@@ -198,7 +196,6 @@ def warn_if_short(prepared: PreparedSurface, proof: Certificate) -> None:
         )
     where = "" if proof.holds else place_in_words(prepared.sides, proof.where)
     warn_if_unproven("surface", proof, proof.gap, SURFACE_GAP, remedy, where)
-
 
 # %% ../../nbs/internals/pipeline/surface.ipynb #11e321f2
 # The empty part bends the fit if it costs this many variances of the noise.
@@ -263,7 +260,6 @@ def warn_if_bent(prepared: PreparedSurface, smoother: SurfaceSmoother, estimate:
             ' If they need hold only among the data, pass region="data".',
             FitWarning,
         )
-
 
 # %% ../../nbs/internals/pipeline/surface.ipynb #bd5cf1a8
 def warn_if_unresolved(prepared: PreparedSurface, estimate: Estimate) -> None:

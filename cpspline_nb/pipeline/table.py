@@ -78,7 +78,6 @@ def checked_bounds(options: Options, table: Table) -> list[Bound]:
                 refuse_broken_rows(table, label, bounds[-1])
     return bounds
 
-
 # %% ../../nbs/internals/pipeline/table.ipynb #c0a21bac
 # A share of the interval next to a turn. The slope at that distance may be as small as its square.
 TURN_MARGIN = 1e-4
@@ -103,7 +102,6 @@ def preserved_bounds(table: Table, margin: float) -> list[Bound]:
     starts, stops = (edges + margins)[ends[:-1]], (edges - margins)[ends[1:]]
     runs = zip(signs[ends[:-1]].tolist(), starts.tolist(), stops.tolist(), strict=True)
     return [SLOPES[sign]._placed((start, stop)) for sign, start, stop in runs if sign in SLOPES]
-
 
 # %% ../../nbs/internals/pipeline/table.ipynb #fd904336
 @dataclass(frozen=True)
@@ -210,7 +208,6 @@ def solve_table(table: Table, options: Options, preserve: bool) -> Interpolant:
         " Drop or loosen one, or use fit, which need not meet every row."
     )
 
-
 # %% ../../nbs/internals/pipeline/table.ipynb #a4f40b15
 def finished(found: Interpolant) -> Floats:
     """The coefficients in the units of y, moved exactly inside the bounds if the table allows."""
@@ -236,7 +233,6 @@ def finished(found: Interpolant) -> Floats:
     if is_flat.any() and spline_obeys(knots, coef, None, translation.derivative_bounds):
         return coef
     return repaired(stated, coef)
-
 
 # %% ../../nbs/internals/pipeline/table.ipynb #6390285d
 def certificate_of(found: Interpolant, coef: Floats, preserve: bool) -> Certificate:

@@ -37,7 +37,6 @@ from cpspline_nb.pspline.smoothing import LambdaSearch, promising, vertex
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.selection.segments import warn_if_coarse
 
-
 # %% ../../nbs/internals/pipeline/together.ipynb #36266791
 def reml_of_many(sweep: Sweep, normals: Sequence[Normal]) -> Floats:
     """A row of `reml` for each of the normal equations, which all have the sweep's Gram matrix."""
@@ -70,7 +69,6 @@ def lams_by_reml(search: LambdaSearch, normals: Sequence[Normal]) -> list[float]
         ):
             minima[row].append(vertex(sweep.penalties, scores))
     return [math.sqrt(min(minima[row])[1]) for row in range(len(normals))]
-
 
 # %% ../../nbs/internals/pipeline/together.ipynb #efc23162
 # Fewer series than this gain little, and so keep the very coefficients that `fit` gives.

@@ -28,7 +28,6 @@ from cpspline_nb.results.state import CurveState
 from cpspline_nb.selection.choice import Choice
 from cpspline_nb.shapes.turning import Branch, best_branch, turn_conditions
 
-
 # %% ../../nbs/internals/pipeline/turning.ipynb #f922f676
 def with_conditions(prepared: PreparedFit, sides: list[Condition]) -> PreparedFit:
     """The same fit, under further conditions on the sign of a derivative."""
@@ -87,7 +86,6 @@ def search_turns(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, E
     most_variance = max(estimate.most_variance, start.most_variance)
     return fit, replace(estimate, measure=measure, most_variance=most_variance)
 
-
 # %% ../../nbs/internals/pipeline/turning.ipynb #18da7d41
 # The first coarse basis is small enough for the exchange method. Each next is this much finer.
 COARSEST_SEGMENTS = 120
@@ -145,7 +143,6 @@ def solve_turning(prepared: PreparedFit, start: Estimate) -> tuple[PreparedFit, 
                     return fit, replace(turned, most_variance=most_variance)
         segments *= REFINEMENT_FACTOR
     return search_turns(prepared, start)
-
 
 # %% ../../nbs/internals/pipeline/turning.ipynb #706dd485
 def with_turning_point(state: CurveState, name: str) -> CurveState:

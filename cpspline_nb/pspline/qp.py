@@ -57,7 +57,6 @@ def solve_model(model: Any, accuracy: float = 1e-11) -> None:
             tol_feas=accuracy,
         )
 
-
 # %% ../../nbs/chapters/01_pspline/08_qp.ipynb #a6b06570
 @dataclass(frozen=True)
 class Limit:

@@ -15,7 +15,6 @@ import numpy as np
 from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Basis, Floats
 
-
 # %% ../../nbs/internals/pspline/units.ipynb #f799e2f0
 @dataclass(frozen=True)
 class KnotMap:
@@ -48,7 +47,6 @@ def scaling_of(y: Floats, robust: bool = False) -> Scaling:
         if high - low > 1e-13 * abs(high):
             return Scaling(low / 2 + high / 2, high - low)
     return Scaling(low, abs(low) or 1.0)
-
 
 # %% ../../nbs/internals/pspline/units.ipynb #fb835722
 def equal_knot_map(domain: tuple[float, float], basis: Basis) -> KnotMap:

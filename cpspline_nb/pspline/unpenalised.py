@@ -11,7 +11,6 @@ import numpy as np
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.penalty import Penalty
 
-
 # %% ../../nbs/internals/pspline/unpenalised.ipynb #731b1aed
 def unpenalised(penalty: Penalty, size: int) -> Floats:
     """A row of coefficients for each curve that goes free. Row r starts with r zeros and a one."""

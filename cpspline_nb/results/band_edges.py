@@ -21,7 +21,6 @@ from cpspline_nb.results.state import CurveState, clamp, response
 from cpspline_nb.uncertainty.band_kinds import Uncertainty, path_length, pointwise_level
 from cpspline_nb.uncertainty.bands import StandardError, slope_variance
 
-
 # %% ../../nbs/internals/results/band_edges.ipynb #1a6805a9
 class CurveUncertainty(Uncertainty):
     """The bands of a curve."""
@@ -89,7 +88,6 @@ class CurveUncertainty(Uncertainty):
         values = response(state, x, self.nu)
         low, high = np.minimum(low, values), np.maximum(high, values)
         return clamp(state, x, low, self.nu), clamp(state, x, high, self.nu)
-
 
 # %% ../../nbs/internals/results/band_edges.ipynb #5010380d
 class SlopeUncertainty(CurveUncertainty):

@@ -58,7 +58,6 @@ def continuation(beyond: Floats, nu: int, outside: str) -> list[tuple[int, Any]]
         return [(nu, np.where(beyond, np.nan, 1.0))]
     return [(nu, beyond == 0 if nu > (outside == "linear") else 1.0)]
 
-
 # %% ../../nbs/internals/results/domain.ipynb #0f2bd60f
 # Three points are exact for a spline up to degree 5. A link needs many more.
 GAUSS_POINTS = 3

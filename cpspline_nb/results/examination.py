@@ -25,7 +25,6 @@ from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.results.state import CurveState
 from cpspline_nb.uncertainty.bands import constrained_edf
 
-
 # %% ../../nbs/internals/results/examination.ipynb #cf73b360
 def retuned_problem(state: CurveState) -> tuple[Problem, NoiseEstimate, float]:
     """The least squares at the lambda that REML prefers, with their noise and their free edf."""

@@ -172,7 +172,6 @@ def to_fields(state: CurveState) -> Fields:
     }
     return plain(fields)
 
-
 # %% ../../nbs/internals/results/fields.ipynb #25744654
 def without_types(value: Any) -> Any:
     """Format 1, with its arrays as lists and its records as plain objects."""
@@ -215,7 +214,6 @@ def from_format_1(saved: Fields) -> Fields:
             "data": old["source"],
         }
     )
-
 
 # %% ../../nbs/internals/results/fields.ipynb #ae533146
 def read_condition(fields: Fields, segments: int) -> Condition | Equality:

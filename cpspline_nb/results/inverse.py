@@ -50,7 +50,6 @@ def monotone_nodes(state: CurveState, nu: int) -> Floats:
     before_jumps = np.nextafter(edges, -math.inf) if nu >= state.basis.degree else edges[:0]
     return np.unique(np.clip(np.concatenate([turns, before_jumps, state.domain]), *state.domain))
 
-
 # %% ../../nbs/internals/results/inverse.ipynb #ee0a33b3
 # Near x = 0 the floats never run out, and 2**-80 of a segment is close enough.
 MOST_HALVINGS = 80
@@ -68,7 +67,6 @@ def first_reaching(
         low = np.where(divisible & ~reached, middle, low)
         high = np.where(divisible & reached, middle, high)
     return high
-
 
 # %% ../../nbs/internals/results/inverse.ipynb #8bab9cf1
 # The rounding error of a coefficient, as a share of the largest.
@@ -117,7 +115,6 @@ def solutions(state: CurveState, y: float, nu: int) -> Floats:
             [nodes[touches], first_reaching(state, nu, y, sides[high], nodes[low], nodes[high])]
         )
     )
-
 
 # %% ../../nbs/internals/results/inverse.ipynb #8db72745
 def inverse_at(state: CurveState, y: Floats, outside: str) -> Floats:

@@ -16,7 +16,6 @@ from cpspline_nb.exact.constraints import Bound
 from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 from cpspline_nb.pspline.extrema import differentiate, horner, root_candidates
 
-
 # %% ../../nbs/internals/results/monotone.ipynb #2ae9ca44
 class Trend(NamedTuple):
     """A stretch of x on which the curve must not fall (sign 1), or must not rise (sign -1)."""
@@ -86,7 +85,6 @@ class Limits:
         steps = self.steps(x)
         return np.minimum(np.maximum(values, self.floors[steps]), self.ceilings[steps])
 
-
 # %% ../../nbs/internals/results/monotone.ipynb #c5f82146
 def segment_polynomials(basis: Basis, coef: Floats) -> Floats:
     """For each segment, the coefficients of 1, t, t^2, ... with t from 0 to 1."""
@@ -113,7 +111,6 @@ def in_order(heights: Floats, rising: Flags, falling: Flags) -> Floats:
         if (rises and after < before) or (falls and after > before):
             ordered[piece + 1] = before
     return np.array(ordered)
-
 
 # %% ../../nbs/internals/results/monotone.ipynb #6e399c38
 # Values of eta are rounded to this step, so that the rounding of a link cannot reorder them.

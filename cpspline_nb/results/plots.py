@@ -17,7 +17,6 @@ from cpspline_nb.inputs.drawing import add_legend, for_drawing, name_axis
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.results.state import CurveState, response
 
-
 # %% ../../nbs/internals/results/plots.ipynb #269971d9
 def plot_points(state: CurveState) -> Floats:
     """Enough x to draw the curve smoothly."""

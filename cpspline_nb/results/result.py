@@ -26,7 +26,6 @@ from cpspline_nb.results.fields import Fields, plain
 from cpspline_nb.results.storage import refuse_newer, write_document
 from cpspline_nb.uncertainty.band_kinds import BANDS, Uncertainty
 
-
 # %% ../../nbs/internals/results/result.ipynb #d2554ae5
 class Result(ABC):
     """A fitted curve, surface or additive model."""
@@ -184,7 +183,6 @@ def html_row(cells: Sequence[str], headings: int) -> str:
         for tag, cell in zip(tags, cells, strict=True)
     )
     return f"<tr>{row}</tr>"
-
 
 # %% ../../nbs/internals/results/result.ipynb #3cc1a409
 def data_in_words(

@@ -174,7 +174,6 @@ class CurveState:
             self.coef - centre
         ) / scale
 
-
 # %% ../../nbs/internals/results/state.ipynb #f6962b7a
 def clamp(state: CurveState, x: Floats, values: Floats, nu: int = 0) -> Floats:
     """Derivative `nu` cut off at its bounds, which it can pass only by the tolerance."""
@@ -206,7 +205,6 @@ def values_at(state: CurveState, x: Floats, nu: int, outside: str) -> Floats:
         return response(state, inside, nu)
     terms = continuation(np.where(past, x - inside, 0), nu, outside)
     return np.asarray(sum(factor * response(state, inside, order) for order, factor in terms))
-
 
 # %% ../../nbs/internals/results/state.ipynb #f2977ed4
 def area_inside(state: CurveState, start: float, stop: float) -> float:

@@ -10,7 +10,6 @@ from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.result import certificate_in_words, data_in_words
 from cpspline_nb.results.state import CurveState
 
-
 # %% ../../nbs/internals/results/summary.ipynb #6b33193c
 def verdict(state: CurveState) -> str:
     """The certificate in a line of words."""

@@ -110,7 +110,6 @@ def scoring_step(log_weights: Floats, cost: Floats, freedom: Floats, variation: 
     band[-1, 1] = 0
     return solve_factored(cholesky(band), -gradient)
 
-
 # %% ../../nbs/internals/selection/adaptive.ipynb #52d6acde
 def occam_factor(freedom: Floats, variation: float) -> tuple[float, float]:
     """What varying costs in the score, and the degrees of freedom that the log weights take."""

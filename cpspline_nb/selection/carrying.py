@@ -21,7 +21,6 @@ from cpspline_nb.selection.evidence import Candidate
 from cpspline_nb.selection.segments import FEWEST
 from cpspline_nb.selection.unequal import divided_differences, on_breakpoints
 
-
 # %% ../../nbs/internals/selection/carrying.ipynb #d0a59eba
 def carried_over(candidate: Candidate, grid: Grid) -> Floats:
     """Log weights for another grid over the same data, which smooth over the same lengths in x."""
@@ -36,7 +35,6 @@ def carried_over(candidate: Candidate, grid: Grid) -> Floats:
         + log_density
         - math.log(ratio)
     )
-
 
 # %% ../../nbs/internals/selection/carrying.ipynb #7a7d90de
 # With this many knots for each degree of freedom, the fit moves far less than its own error.

@@ -99,7 +99,6 @@ def evened_out(search: Search, baseline: Candidate) -> tuple[Search, Profile | N
     noise = evened_noise(working.noise, residuals, variances[1:-1])
     return Search(evened, replace(working, noise=noise), search.freedom), (x, logs)
 
-
 # %% ../../nbs/internals/selection/choice.ipynb #531c7e23
 @dataclass(frozen=True)
 class Choice:
@@ -146,7 +145,6 @@ def in_words(winner: Candidate, given: Grid, profile: Profile | None) -> tuple[s
     if profile is not None:
         reasons.append(f"the noise varies {math.exp(np.ptp(profile[1]) / 2):.0f}-fold along x")
     return tuple(reasons)
-
 
 # %% ../../nbs/internals/selection/choice.ipynb #d8b6ffc7
 # A gain in the score that chance gives once in a thousand fits. It overrules a stated noise, and

@@ -37,7 +37,6 @@ def data_fight(problem: Problem, coef: Floats, noise: NoiseVariance) -> bool:
         return False
     return bool(rise > variance * chdtri(float(trace_of_solve(problem.hessian, normal.gram)), 1e-3))
 
-
 # %% ../../nbs/internals/selection/conflict.ipynb #f503be96
 # The evenness of a sine wave: the square of its mean square, over its mean fourth power.
 SINE_EVENNESS = 2 / 3

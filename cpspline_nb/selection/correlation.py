@@ -26,7 +26,6 @@ from cpspline_nb.selection.evidence import Candidate, score_offset
 from cpspline_nb.uncertainty.correlation import Correlation, inflation
 from cpspline_nb.uncertainty.whitening import Series, Whitener, series_of
 
-
 # %% ../../nbs/internals/selection/correlation.ipynb #e870bd8b
 def design_at(series: Series, grid: Grid) -> Design:
     """The grid's basis at the points of the series, which are often the grid's own."""
@@ -91,7 +90,6 @@ class Rival:
         if own / 8 < trial.lam_squared < own * 8:
             return trial
         return self.close_trial(0.0, self.trial(0.0).lam_squared)
-
 
 # %% ../../nbs/internals/selection/correlation.ipynb #52caa7bf
 # The step in the artanh of the correlation. It reaches 0.9 in about four trials.
@@ -158,7 +156,6 @@ class CorrelatedFit:
         partial = (lag_product(self.residuals, 2) - first**2) / (1 - first**2) + share
         partial = min(max(partial, 0), 0.5) if self.correlation > 0 else 0
         return self.variance * inflation(self.correlation, share) * (1 + partial) / (1 - partial)
-
 
 # %% ../../nbs/internals/selection/correlation.ipynb #9a26664d
 # Fewer distinct x cannot tell correlation from signal.
@@ -236,7 +233,6 @@ def looks_like_noise(fit: CorrelatedFit) -> bool:
         return True
     light, heavy = np.quantile(series.weights, [0.1, 0.9])
     return bool(heavy < MOST_WEIGHT_RATIO * light)
-
 
 # %% ../../nbs/internals/selection/correlation.ipynb #00134cd4
 # Longer data are judged by a stretch of about this many points from their middle.

@@ -22,7 +22,6 @@ from cpspline_nb.pspline.smoothing import promising, vertex
 from cpspline_nb.pspline.unpenalised import unpenalised
 from cpspline_nb.uncertainty.bands import lambda_posterior
 
-
 # %% ../../nbs/internals/selection/evidence.ipynb #59620280
 def score_offset(normal: Normal, penalty: Penalty, variance: float) -> float:
     """What makes the REML score comparable between bases, and between orders from 2 up."""
@@ -38,7 +37,6 @@ def score_offset(normal: Normal, penalty: Penalty, variance: float) -> float:
     beyond_a_line = np.linalg.solve(factor, free @ normal.rhs)[2:]
     variances = np.maximum(beyond_a_line**2, variance)
     return float(offset + np.sum(beyond_a_line**2 / variances + np.log(variances)))
-
 
 # %% ../../nbs/internals/selection/evidence.ipynb #2517e495
 @dataclass(frozen=True)
@@ -84,7 +82,6 @@ class Candidate:
         """The effective degrees of freedom of the free fit."""
         return float(trace_of_solve(self.problem.hessian, self.normal.gram))
 
-
 # %% ../../nbs/internals/selection/evidence.ipynb #b6878b5b
 def with_one_lambda(grid: Grid, normal: Normal, noise: NoiseVariance) -> Candidate:
     """The best single lambda on this grid, by REML."""
@@ -104,7 +101,6 @@ def with_one_lambda(grid: Grid, normal: Normal, noise: NoiseVariance) -> Candida
         log_weights=log_weights,
         score=score + score_offset(normal, penalty, variance),
     )
-
 
 # %% ../../nbs/internals/selection/evidence.ipynb #6363bdd3
 # With no more points than this, REML's minimum cannot be trusted.

@@ -14,7 +14,6 @@ import numpy as np
 
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/internals/selection/knots.ipynb #591cbab3
 @dataclass(frozen=True)
 class Grading:
@@ -62,7 +61,6 @@ class Grading:
         opposite = self.opposite.closer() if self.opposite else None
         return replace(self, offset=self.offset / 4, opposite=opposite)
 
-
 # %% ../../nbs/internals/selection/knots.ipynb #9ad9f414
 # The offsets that are tried, as shares of the range of x.
 OFFSETS = 2.0 ** np.arange(-40, 2.1, 0.5)
@@ -83,7 +81,6 @@ def grading_that_follows(x: Floats) -> Grading | None:
     offset = OFFSETS[((warped - even) ** 2).sum(axis=1).argmin()]
     anchor, side = (sample[-1], -1) if mirrored else (sample[0], 1)
     return Grading(float(anchor), float(offset * length), side) if offset < LARGEST_OFFSET else None
-
 
 # %% ../../nbs/internals/selection/knots.ipynb #90fb24a4
 # No segment should hold over this many times its even share of the distinct values.
@@ -135,7 +132,6 @@ def breakpoints_along(
     if is_crowded(distinct, breakpoints):
         breakpoints[1:-1] = np.quantile(distinct, np.arange(1, segments) / segments)
     return parted(breakpoints, shortest)
-
 
 # %% ../../nbs/internals/selection/knots.ipynb #a5d9dff8
 # Residuals are summed in cells finer than a segment, where a misfit of the knots would show.

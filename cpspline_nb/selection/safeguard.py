@@ -20,7 +20,6 @@ from cpspline_nb.pspline.smoothing import lam_range, lam_scale
 from cpspline_nb.selection.carrying import centres
 from cpspline_nb.uncertainty.variance import inverse_band, variance_at
 
-
 # %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #28b9f627
 class Errors(NamedTuple):
     """Two weighted sums of squares for one fit."""
@@ -62,7 +61,6 @@ def steadiest(ladders: Iterable[Iterable[tuple[Model, Errors]]]) -> Model:
     least = min(error for _, error in tried)
     allowed = LEVEL_RATIO * least if least <= to_beat else math.inf
     return next(model for model, error in tried if error <= allowed)
-
 
 # %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #97805f99
 def pooled_copies(site: Ints, y: Floats, weights: Floats) -> tuple[Ints, Floats]:
@@ -117,7 +115,6 @@ class LeftOut:
             leverages = self.weights * variance_at(grid.basis, inverse_band(problem.factor), u)
             residuals = self.y - design.times(problem.free)
             yield float(rung / lam) if rung > least else 1.0, self.errors(residuals, leverages)
-
 
 # %% ../../nbs/chapters/07_selection/08_safeguard.ipynb #b6fabf21
 # A curve has swung if it leaves the range of y by this share of that range.

@@ -128,7 +128,6 @@ class Abscissae:
             self.grids[key] = Grid(basis, key[2], order, self.x, self.weights)
         return self.grids[key]
 
-
 # %% ../../nbs/internals/selection/segments.ipynb #75621c03
 # The fewest segments that are chosen. Fewer would save no time that anyone could notice.
 FEWEST = 20
@@ -207,7 +206,6 @@ def auto_segments(
         needed = 2 * pilot_edf(abscissae, y, extent, pilot)
     stretch = (abscissae.domain[1] - abscissae.domain[0]) / (extent[1] - extent[0])
     return min(round_segments(max(allowing_for_crowds(needed), FEWEST) * stretch / 1.05), MOST_AUTO)
-
 
 # %% ../../nbs/internals/selection/segments.ipynb #2ce16b17
 def missed_share(grid: Grid, y: Floats, by_reml: bool) -> float:

@@ -17,7 +17,6 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.penalty import Penalty, stencil
 from cpspline_nb.pspline.units import KnotMap
 
-
 # %% ../../nbs/internals/selection/unequal.ipynb #63bf09fa
 @dataclass(frozen=True)
 class UnequalBasis(Basis):
@@ -88,7 +87,6 @@ class UnequalBasis(Basis):
         np.put_along_axis(rows, self.window(segment), values[:, 0], axis=1)
         return rows
 
-
 # %% ../../nbs/internals/selection/unequal.ipynb #d11f16a1
 @dataclass(frozen=True)
 class UnequalKnotMap(KnotMap):
@@ -119,7 +117,6 @@ def on_breakpoints(breakpoints: Floats, degree: int) -> tuple[Basis, KnotMap]:
     knot_map = UnequalKnotMap(edges[0], (edges[-1] - edges[0]) / segments, edges)
     places = knot_map.to_x(Basis(segments, degree).knots)
     return UnequalBasis(segments, degree, tuple(places.tolist())), knot_map
-
 
 # %% ../../nbs/internals/selection/unequal.ipynb #cfe509e0
 def divided_differences(basis: Basis, order: int) -> Penalty:

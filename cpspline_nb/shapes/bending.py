@@ -15,7 +15,6 @@ from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import Normal, Problem
 from cpspline_nb.shapes.rows import Equations, LocalRows, rows_at
 
-
 # %% ../../nbs/internals/shapes/bending.ipynb #57231f06
 @cache
 def gauss_rule(count: int) -> tuple[Floats, Floats]:
@@ -31,7 +30,6 @@ def bending_rows(basis: Basis, lengths: Floats) -> LocalRows:
     curvature = rows_at(basis, segment, np.tile(places, basis.segments), derivative=2)
     factors = np.sqrt(weights / lengths[:, None] ** 3).ravel()
     return LocalRows(curvature.entries * factors, segment, basis.size)
-
 
 # %% ../../nbs/internals/shapes/bending.ipynb #cb4433d1
 # The search for the free fit ends at a step of this share of the largest coefficient.

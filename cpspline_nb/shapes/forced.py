@@ -29,7 +29,6 @@ from cpspline_nb.shapes.rows import (
     split_by_reach,
 )
 
-
 # %% ../../nbs/internals/shapes/forced.ipynb #c93c1e87
 class Forced(NamedTuple):
     """What the table and the bounds leave no choice about."""
@@ -116,7 +115,6 @@ def in_line(table: Table, bounds: Sequence[Bound], flat: Flags) -> Flags:
         )
     return straight
 
-
 # %% ../../nbs/internals/shapes/forced.ipynb #7fa23c24
 class KnownAtKnots(NamedTuple):
     """What is known of the spline at each knot."""
@@ -184,7 +182,6 @@ def table_equations(table: Table, forced: Forced, basis: Basis, stated: Pieces) 
         local=one_under_another(blocks), long=np.concatenate(long), targets=np.concatenate(targets)
     )
 
-
 # %% ../../nbs/internals/shapes/forced.ipynb #698d4ae3
 def zeros_at(pieces: Pieces, known: KnownAtKnots, knot: Ints) -> Ints:
     """The order of the zero that each piece is known to have at its own entry of `knot`."""
@@ -226,7 +223,6 @@ def with_room(pieces: Pieces, known: KnownAtKnots, needed: Flags) -> Pieces:
         left=pieces.left[kept],
         width=pieces.width[kept],
     )
-
 
 # %% ../../nbs/internals/shapes/forced.ipynb #8599c7b8
 def table_pieces(

@@ -25,7 +25,6 @@ def subdivided(table: Table, packing: int) -> tuple[Floats, Floats]:
     inner = table.edges[:-1, None] + np.diff(table.edges)[:, None] * shares
     return np.append(inner, table.edges[-1]), shares
 
-
 # %% ../../nbs/chapters/08_shapes/01_interpolation.ipynb #35d83d0c
 # The floor as a share of the secant. It lets x^3 through, whose slope a quarter of the way along
 # is 3/16 of its secant.

@@ -66,7 +66,6 @@ class NullSpaceSolver:
         on_equalities = self.balancing @ (2 * point - found.multipliers @ cuts)
         return Nearest(point, np.concatenate([on_equalities, found.multipliers]), found.steps)
 
-
 # %% ../../nbs/internals/shapes/least_bent.ipynb #64995056
 # A gap that is small enough to settle the quiet parts of a table too.
 CLOSE_GAP = 1e-9
@@ -105,7 +104,6 @@ def best_candidate(problem: Bending, pieces: Pieces) -> Solution | None:
             if missed < least:
                 best, least = found, missed
     return best
-
 
 # %% ../../nbs/internals/shapes/least_bent.ipynb #c8ab3dd4
 def pieces_in_units(pieces: Pieces, units: Floats) -> Pieces:

@@ -14,7 +14,6 @@ from cpspline_nb.exact.conditions import Condition, Equality
 from cpspline_nb.exact.pieces import Pieces, stacked
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/chapters/08_shapes/06_neighbours.ipynb #7e20f782
 @dataclass(frozen=True)
 class OffsetPieces(Pieces):

@@ -110,7 +110,6 @@ def determinants(matrices: Floats) -> Floats:
     """The determinant of each 2 by 2 matrix."""
     return matrices[0, 0] * matrices[1, 1] - matrices[0, 1] * matrices[1, 0]
 
-
 # %% ../../nbs/internals/shapes/parabolas.ipynb #fd3091d3
 class ConeSystem:
     """Newton's equations for each piece at `now`, with its own unknown g eliminated."""
@@ -163,7 +162,6 @@ class ConeSystem:
             np.abs(mean * mean - determinants(step.matrices) / self.determinants)
         )
         return -1 / np.minimum(np.minimum(least, step.scalars / self.now.scalars), -0.5)
-
 
 # %% ../../nbs/internals/shapes/parabolas.ipynb #aacda797
 # A run takes 10 to 15 iterations, or up to 70 where the points crowd together.

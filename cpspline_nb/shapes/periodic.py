@@ -22,14 +22,12 @@ from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.penalty import Order, Penalty, as_penalty, roughness
 from cpspline_nb.pspline.smoothing import CLOSER, SCAN, lam_range, lam_scale, promising, vertex
 
-
 # %% ../../nbs/internals/shapes/periodic.ipynb #73f82f21
 def wrapped(order: Order, basis: Basis) -> Penalty:
     """The penalty, of an order up to the degree, with each periodic difference counted once."""
     penalty = as_penalty(order)
     phase = np.arange(basis.size - penalty.order) % basis.segments
     return replace(penalty, weights=1 / np.sqrt(np.bincount(phase).astype(float))[phase])
-
 
 # %% ../../nbs/internals/shapes/periodic.ipynb #d0ad28d5
 class CyclicSweep(Sweep):

@@ -17,7 +17,6 @@ from scipy import sparse
 from cpspline_nb.pspline.banded import cholesky, solve_factored
 from cpspline_nb.pspline.basis import Basis, Flags, Floats, Ints
 
-
 # %% ../../nbs/internals/shapes/rows.ipynb #8f2ec8c8
 @dataclass(frozen=True)
 class LocalRows:
@@ -124,7 +123,6 @@ def mean_rows(basis: Basis, bins: Ints, parts: int) -> LocalRows:
         mine = of_segments.take(segment[part], axis=0, mode="clip").T
         entries[part : part + basis.degree + 1] += shares[part] * mine
     return LocalRows(entries, segment[0], basis.size)
-
 
 # %% ../../nbs/internals/shapes/rows.ipynb #b7407456
 # A spring's weight, over the stiffness of its coefficients. A solve gains about as many digits on

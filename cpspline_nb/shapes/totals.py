@@ -57,7 +57,6 @@ def rough_level(table: Table, x: Floats) -> Floats:
     line = make_interp_spline(middles, logs, k=1)
     return np.exp(line(x if table.periodic else np.clip(x, start[0], stop[-1])))
 
-
 # %% ../../nbs/chapters/08_shapes/02_totals.ipynb #6fa5dfcd
 # Bending is judged against the level if the positive means differ by more than this factor.
 UNEVEN_RATIO = 10

@@ -15,7 +15,6 @@ from cpspline_nb.errors import InfeasibleError
 from cpspline_nb.exact.conditions import Condition
 from cpspline_nb.inputs.options import TURNS
 
-
 # %% ../../nbs/chapters/08_shapes/05_turning.ipynb #712c0f58
 def turn_conditions(name: str, first: int, last: int, segments: int) -> list[Condition]:
     """What holds if the turn is in a segment from `first` to `last`, which may lie past an end."""
@@ -29,7 +28,6 @@ def turn_conditions(name: str, first: int, last: int, segments: int) -> list[Con
         for start, stop, sign in sides
         if start <= stop
     ]
-
 
 # %% ../../nbs/chapters/08_shapes/05_turning.ipynb #4e0e453e
 class Branch(NamedTuple):

@@ -26,7 +26,6 @@ from cpspline_nb.surfaces.solve import vanishing_order
 from cpspline_nb.surfaces.tensor import ScatteredDesign, TensorBasis
 from cpspline_nb.uncertainty.variance import inverse_band
 
-
 # %% ../../nbs/internals/surfaces/bands.ipynb #2ebb07cb
 @dataclass(frozen=True)
 class SurfacePosterior:
@@ -84,7 +83,6 @@ class SurfaceError:
         design = ScatteredDesign(self.tensor, places[:, 0], places[:, 1])
         return np.sqrt(self.estimate.variance * design.variances(self.covariance))
 
-
 # %% ../../nbs/internals/surfaces/bands.ipynb #475c2674
 def cautious_lams(
     normal: Normal, penalty: TensorPenalty, chosen: tuple[bool, bool], noise: NoiseVariance
@@ -105,7 +103,6 @@ def cautious_lams(
                 break
             lams[axis] = trial[axis]
     return lams[0], lams[1]
-
 
 # %% ../../nbs/internals/surfaces/bands.ipynb #715b2f54
 # A binding condition is made this much stiffer than the data, to count what it leaves free.

@@ -17,7 +17,6 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.surfaces.conditions import SurfaceCondition, SurfaceCuts, net_maps
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-
 # %% ../../nbs/chapters/09_surfaces/03_bernstein.ipynb #4f6e8938
 def control_nets(
     tensor: TensorBasis, conditions: Sequence[SurfaceCondition], coef: Floats
@@ -29,7 +28,6 @@ def control_nets(
         net = in_x[:, None] @ condition.windows(tensor, coef) @ in_y.mT
         nets.append(net.reshape(tensor.patches, *net.shape[2:]))
     return np.ascontiguousarray(np.concatenate(nets).transpose(1, 2, 0))
-
 
 # %% ../../nbs/chapters/09_surfaces/03_bernstein.ipynb #e79f363e
 @cache
@@ -84,7 +82,6 @@ class Boxes:
             start=np.concatenate([self.start, self.start + across * width], axis=1),
             width=np.concatenate([width, width], axis=1),
         )
-
 
 # %% ../../nbs/chapters/09_surfaces/03_bernstein.ipynb #1e5a553d
 @dataclass(frozen=True)

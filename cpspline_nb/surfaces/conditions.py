@@ -94,7 +94,6 @@ def value_limits(conditions: Sequence[SurfaceCondition]) -> tuple[float, float]:
     levels = {condition.sign: condition.level for condition in conditions if condition.on_value}
     return levels.get(1, -math.inf), levels.get(-1, math.inf)
 
-
 # %% ../../nbs/internals/surfaces/conditions.ipynb #90b8b91b
 @lru_cache(maxsize=16)
 def derivative_maps(basis: Basis) -> Floats:

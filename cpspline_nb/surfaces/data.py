@@ -20,7 +20,6 @@ from cpspline_nb.inputs.columns import Column, IndexedColumn, as_column, as_numb
 from cpspline_nb.inputs.data import Data, Labels, data_along, gather_columns, warn_of_order
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/internals/surfaces/data.ipynb #25a650e1
 def is_table(values: Any) -> bool:
     """Whether the values have several rows and several columns."""
@@ -116,7 +115,6 @@ def long_columns(x: Any, y: Any, z: Any, weights: Any, exposure: Any = None) -> 
     warn_if_tables_reordered(measures, sides)
     return columns
 
-
 # %% ../../nbs/internals/surfaces/data.ipynb #c3bdbb7f
 @dataclass(frozen=True)
 class SurfaceData:
@@ -147,7 +145,6 @@ def gather_points(columns: dict[str, Column], nan_policy: str) -> SurfaceData:
     return SurfaceData(
         along=(data_along(rows, columns, "x", "z"), data_along(rows, columns, "y", "z"))
     )
-
 
 # %% ../../nbs/internals/surfaces/data.ipynb #13a4ae24
 # A singular value of the polynomials at the points counts as zero below this share of the largest.

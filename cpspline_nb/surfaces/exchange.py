@@ -31,7 +31,6 @@ from cpspline_nb.surfaces.interior import CentredObjective, solve_under_cuts
 from cpspline_nb.surfaces.region import piece_dips
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-
 # %% ../../nbs/internals/surfaces/exchange.ipynb #53ffebfa
 def inner_profile(basis: Basis, slope: int, bend: int) -> Floats:
     """Coefficients within 5/8 of zero, whose slope and curvature strictly have these signs.
@@ -70,7 +69,6 @@ def inner_surface(
     # Each profile stays within 5/8 of zero, so this keeps to the middle half of [low, high].
     return tensor.flatten(low + (high - low) * (0.5 + np.add.outer(*profiles) / 5))
 
-
 # %% ../../nbs/internals/surfaces/exchange.ipynb #5b7279f5
 @dataclass(frozen=True)
 class DualBound:
@@ -102,7 +100,6 @@ class DualBound:
         """A share of `direction` that raises a solved program's objective by about `cost`."""
         slope = max(2 * float(self.multipliers @ (self.rows @ direction)), 0)
         return cost / (slope + math.sqrt(cost * self.objective.rise(direction)) + cost)
-
 
 # %% ../../nbs/internals/surfaces/exchange.ipynb #65fc209f
 # A shape that is missed by less than this share of the range of z is left alone.
@@ -157,7 +154,6 @@ def repaired(
         price=dual.excess(candidates[0]),
     )
 
-
 # %% ../../nbs/internals/surfaces/exchange.ipynb #cff74878
 # A piece of a shape that dips for the first time gets cuts at these places along each axis.
 FIRST_CUTS = np.array([0.25, 0.75])
@@ -189,7 +185,6 @@ def next_cuts(
         [not condition.on_value for condition in conditions], len(nearest) // len(conditions)
     )
     return found + lattice_cuts(found.piece[first & on_shape[found.piece]], FIRST_CUTS) + ring
-
 
 # %% ../../nbs/internals/surfaces/exchange.ipynb #af8fbafb
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from scipy.spatial import ConvexHull, QhullError
 from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 
-
 # %% ../../nbs/internals/surfaces/hull.ipynb #1e3475fb
 class Trapezoids(NamedTuple):
     """Parts of patches, one in each column, in the coordinates t of the patch."""
@@ -77,7 +76,6 @@ class Outline:
             bottom=np.clip(low[:, strip] - column, 0, 1),
             top=np.clip(high[:, strip] - column, 0, 1),
         )
-
 
 # %% ../../nbs/internals/surfaces/hull.ipynb #9a4017f1
 # A point is inside if it is this close, as a share of the extent of the data along each axis.

@@ -26,7 +26,6 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.penalty import SurfaceProblem
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-
 # %% ../../nbs/internals/surfaces/interior.ipynb #3d4f49b2
 @dataclass(frozen=True)
 class CentredObjective:
@@ -52,7 +51,6 @@ def centred(problem: SurfaceProblem) -> CentredObjective:
         free=problem.free,
         least=problem.objective(problem.free),
     )
-
 
 # %% ../../nbs/internals/surfaces/interior.ipynb #330d449a
 class PatchRows(Rows):
@@ -80,7 +78,6 @@ class PatchRows(Rows):
         self.by_patch.data[:] = weights
         sums = np.bincount(self.places.ravel(), (self.by_patch @ self.products).ravel(), band.size)
         return band + sums.reshape(band.shape)
-
 
 # %% ../../nbs/internals/surfaces/interior.ipynb #138eaacd
 # One solve usually takes 5 to 15 steps.

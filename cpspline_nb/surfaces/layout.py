@@ -34,7 +34,6 @@ from cpspline_nb.surfaces.penalty import Orders
 from cpspline_nb.surfaces.segments import surface_segments
 from cpspline_nb.surfaces.state import Side, called
 
-
 # %% ../../nbs/internals/surfaces/layout.ipynb #ded3ec2a
 class SurfaceLayout(NamedTuple):
     """The knots and the differences along both axes."""
@@ -112,7 +111,6 @@ class AxisSetup:
             data = replace(data, x=np.interp(data.x, breakpoints, steps), extent=(start, stop))
             length = steps[-1]
         return data, length / np.ptp(data.extent)
-
 
 # %% ../../nbs/internals/surfaces/layout.ipynb #7fdad3a9
 # No chosen segment is under this share of the domain, so that its knots stay well apart.

@@ -97,7 +97,6 @@ def domains_of(domain: Any) -> tuple[Any, Any]:
         return pair, pair
     return as_pair(pair[0], "The domain of x"), as_pair(pair[1], "The domain of y")
 
-
 # %% ../../nbs/internals/surfaces/options.ipynb #f60681ef
 def value_bounds(lower: Any, upper: Any) -> tuple[float, float]:
     """The two bounds as floats, infinite where there is none."""
@@ -171,7 +170,6 @@ def on_spline(stated: list[SurfaceCondition], family: Family) -> tuple[SurfaceCo
         if level is not None:
             kept.append(replace(condition, level=level))
     return tuple(kept)
-
 
 # %% ../../nbs/internals/surfaces/options.ipynb #22ece485
 @dataclass(frozen=True)

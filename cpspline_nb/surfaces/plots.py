@@ -74,7 +74,6 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
             path_effects=[halo],
         )
 
-
 # %% ../../nbs/internals/surfaces/plots.ipynb #cede4314
 # An axis is drawn in knot units if its segments differ by this factor.
 STRONG_GRADING = 30

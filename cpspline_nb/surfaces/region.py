@@ -17,7 +17,6 @@ from cpspline_nb.surfaces.conditions import SurfaceCondition
 from cpspline_nb.surfaces.hull import Trapezoids
 from cpspline_nb.surfaces.tensor import TensorBasis
 
-
 # %% ../../nbs/chapters/09_surfaces/05_region.ipynb #9a604725
 def mixed(terms: Floats, line: Floats) -> Floats:
     """A step of de Casteljau's rule down the rows, at a t that runs from line[0] to line[1].
@@ -44,7 +43,6 @@ def trapezoid_nets(nets: Floats, parts: Trapezoids) -> Floats:
         columns.append(terms[0])
     binomials = [math.comb(degree_x + degree_y, r) for r in range(degree_x + degree_y + 1)]
     return np.stack(columns, axis=1) / np.reshape(binomials, (-1, 1, 1))
-
 
 # %% ../../nbs/chapters/09_surfaces/05_region.ipynb #cefc4c3f
 def piece_dips(

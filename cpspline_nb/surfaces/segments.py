@@ -98,7 +98,6 @@ def surface_segments(
     along_x = given[0] or min(int(wanted[0]), MOST_PATCHES // (given[1] or 1))
     return along_x, given[1] or min(int(wanted[1]), MOST_PATCHES // along_x)
 
-
 # %% ../../nbs/internals/surfaces/segments.ipynb #c37f2b4f
 # A basis is too coarse if it misses a pattern with this share of the variance of z.
 COARSE_SHARE = 0.05

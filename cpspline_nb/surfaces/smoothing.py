@@ -50,7 +50,6 @@ def surface_reml(normal: Normal, penalty: TensorPenalty, noise: NoiseVariance = 
     """Minus twice the restricted log likelihood, or infinity if H is singular in floating point."""
     return sum(reml_parts(normal, penalty, noise))
 
-
 # %% ../../nbs/internals/surfaces/smoothing.ipynb #e345b2f7
 def lam_limits(normal: Normal, tensor: TensorBasis, order: Order, axis: int) -> tuple[float, float]:
     """From hardly any smoothing along an axis to a polynomial, or to the most that doubles bear."""

@@ -21,7 +21,6 @@ from cpspline_nb.surfaces.interior import CentredObjective, centred
 from cpspline_nb.surfaces.penalty import SurfaceProblem
 from cpspline_nb.surfaces.tensor import TensorBasis, knots_of
 
-
 # %% ../../nbs/internals/surfaces/solve.ipynb #8e32d808
 def vanishing_order(conditions: Sequence[SurfaceCondition], axis: int) -> int | None:
     """The lowest derivative along this axis that opposite shapes force to zero, if any."""
@@ -96,7 +95,6 @@ class Restriction:
             balanced=self.lift @ solution.balanced,
             contacts=cuts_at(self.full, np.array(self.kept, np.intp)[owner], places * stretch),
         )
-
 
 # %% ../../nbs/internals/surfaces/solve.ipynb #14a5801d
 class SurfaceSolver:

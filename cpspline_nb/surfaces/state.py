@@ -34,7 +34,6 @@ from cpspline_nb.surfaces.hull import HULL_MARGIN, Hull
 from cpspline_nb.surfaces.tensor import TensorBasis
 from cpspline_nb.uncertainty.band_kinds import SIMULATED_DRAWS, Uncertainty, simulated_level
 
-
 # %% ../../nbs/internals/surfaces/state.ipynb #80ec0e90
 @contextmanager
 def called(role: str, instead_of: str) -> Iterator[None]:
@@ -155,7 +154,6 @@ class SurfaceState:
         knots = tuple(side.knots for side in self.sides)
         return NdBSpline(knots, self.table.copy(), tuple(side.basis.degree for side in self.sides))
 
-
 # %% ../../nbs/internals/surfaces/state.ipynb #1c502c70
 # A point is moved in to this many lengths of the domain, so that distances stay finite and exact.
 FARTHEST_POINT = 1e6
@@ -220,7 +218,6 @@ def surface_values(
     ]
     return np.asarray(sum(parts))
 
-
 # %% ../../nbs/internals/surfaces/state.ipynb #dda202c6
 class SurfaceUncertainty(Uncertainty):
     """The bands of a surface, which have the width of the free fit's."""
@@ -257,7 +254,6 @@ class SurfaceUncertainty(Uncertainty):
         low, high = np.clip(self.edges(points, level), *self.state.bounds)
         values = surface_response(self.state, points[0], points[1])
         return np.minimum(low, values), np.maximum(high, values)
-
 
 # %% ../../nbs/internals/surfaces/state.ipynb #1b31ea40
 # Six points are exact on a trapezoid up to degree 5, and a link needs more.

@@ -21,7 +21,6 @@ from cpspline_nb.pspline.least_squares import Design, bernstein_terms, segment_m
 from cpspline_nb.selection.unequal import UnequalBasis
 from cpspline_nb.surfaces.hull import Outline
 
-
 # %% ../../nbs/internals/surfaces/tensor.ipynb #45bdf4ad
 def knots_of(basis: Basis) -> Floats:
     """All the knots of a basis, in units in which its splines are smooth."""
@@ -129,7 +128,6 @@ class TensorBasis:
         lines = tuple(np.arange(basis.segments + 1.0) for basis in self.axes)
         return NdPPoly(powers.transpose(2, 3, 0, 1)[::-1, ::-1], lines)
 
-
 # %% ../../nbs/internals/surfaces/tensor.ipynb #fa78db72
 @lru_cache(maxsize=16)
 def term_map(basis: Basis) -> sparse.csr_array:
@@ -191,7 +189,6 @@ class TensorDesign(Design, ABC):
         band = np.bincount(places, products.ravel()[kept], tensor.size * tensor.diagonals)
         return band.reshape(tensor.size, -1).astype(float, copy=False)
 
-
 # %% ../../nbs/internals/surfaces/tensor.ipynb #61020ad9
 class ScatteredDesign(TensorDesign):
     """Points anywhere."""
@@ -232,7 +229,6 @@ class ScatteredDesign(TensorDesign):
         for r, c in itertools.product(range(len(in_x)), range(len(in_y))):
             values += local[r :: len(in_x), c :: len(in_y)].ravel()[self.patch] * in_x[r] * in_y[c]
         return values
-
 
 # %% ../../nbs/internals/surfaces/tensor.ipynb #dcd4f461
 def term_rows(basis: Basis, u: Floats, power: int) -> sparse.csr_array:

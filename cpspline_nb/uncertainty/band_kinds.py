@@ -53,7 +53,6 @@ def pointwise_level(length: float, freedom: float, level: float) -> float:
         most *= 10
     return min(1 - 2 * float(stdtr(freedom, -brentq(excess_risk, 0, most))), 1 - 1e-15)
 
-
 # %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #a0b2e551
 # The number of errors that are drawn, and the highest level that so many can resolve.
 SIMULATED_DRAWS = 2000
@@ -70,7 +69,6 @@ def simulated_level(rows: Any, draws: Floats, level: float) -> float:
     resolved = min(level, HIGHEST_SIMULATED_LEVEL)
     independent = math.log(resolved) / math.log1p(-2 * ndtr(-np.quantile(largest, resolved)))
     return min(level ** (1 / max(independent, 1)), 1 - 1e-15)
-
 
 # %% ../../nbs/chapters/06_uncertainty/03_band_kinds.ipynb #2fcdf9e4
 BANDS = ("pointwise", "simultaneous", "prediction")

@@ -33,7 +33,6 @@ from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.uncertainty.correlation import Correlation
 from cpspline_nb.uncertainty.variance import inverse_band, variance_at
 
-
 # %% ../../nbs/internals/uncertainty/bands.ipynb #52cc1810
 def second_moments(deviations: Floats, width: int) -> Floats:
     """The band of the mean outer product of the rows."""
@@ -41,7 +40,6 @@ def second_moments(deviations: Floats, width: int) -> Floats:
     return np.column_stack(
         [(deviations * padded[:, r : r + size]).mean(axis=0) for r in range(width)]
     )
-
 
 # %% ../../nbs/internals/uncertainty/bands.ipynb #32b79478
 @dataclass(frozen=True)
@@ -112,7 +110,6 @@ def averaged_covariance(problem: Problem, noise: NoiseVariance) -> Floats:
     scatter = second_moments(np.sqrt(shares)[:, None] * (coefs - problem.free), width) * len(shares)
     return np.tensordot((shares * variances)[likely], inverses, 1) + scatter
 
-
 # %% ../../nbs/internals/uncertainty/bands.ipynb #bbff966a
 def slope_variance(
     basis: Basis, covariance: Floats, u: Floats, mixed: Floats | float = 0.0
@@ -179,7 +176,6 @@ class StandardError:
         )
         ratio = 1 if self.ratios is None else self.basis.spline(self.ratios)(u)
         return np.sqrt(np.maximum(exact, averaged) * ratio * after / (before + 1e-300))
-
 
 # %% ../../nbs/internals/uncertainty/bands.ipynb #405333f0
 def constrained_edf(problem: Problem, pieces: Pieces, coef: Floats) -> float:

@@ -14,14 +14,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cpspline_nb.pspline.basis import Floats
 
-
 # %% ../../nbs/chapters/06_uncertainty/04_correlation.ipynb #ce4eac09
 def inflation(correlation: float, share: float) -> float:
     """How many points are worth one independent point, to a fit with `share` of an edf for each."""
     ratio = correlation * cmath.exp(2 * share * (-1 + 1j))
     total = ratio / (1 - ratio)
     return 1 + 2 * (total.real + total.imag)
-
 
 # %% ../../nbs/chapters/06_uncertainty/04_correlation.ipynb #11710da1
 @dataclass(frozen=True)
@@ -31,7 +29,6 @@ class Correlation:
     neighbours: float  # the correlation between the noise at one distinct x and at the next
     inflation: float  # the variance that the fit feels, over that of one point
     freedom: float  # the degrees of freedom with which that variance is known
-
 
 # %% ../../nbs/chapters/06_uncertainty/04_correlation.ipynb #5d76e23c
 # Fewer steps cannot show what kind of noise they have.

@@ -12,7 +12,6 @@ from typing import Any
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.penalty import Penalty
 
-
 # %% ../../nbs/chapters/06_uncertainty/06_relative.ipynb #4aa8b86b
 @dataclass(frozen=True, eq=False)
 class RelativePenalty(Penalty):

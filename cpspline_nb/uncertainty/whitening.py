@@ -14,7 +14,6 @@ import numpy as np
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.least_squares import Design, Normal, by_each
 
-
 # %% ../../nbs/internals/uncertainty/whitening.ipynb #3d0efed4
 @dataclass(frozen=True)
 class Series:
