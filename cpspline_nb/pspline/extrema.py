@@ -72,7 +72,7 @@ def minima(polynomials: Floats) -> tuple[Floats, Floats]:
     best = np.arange(len(t)), values.argmin(axis=1)
     return t[best], values[best]
 
-# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #44f1adad
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #30349bf3
 class Span(NamedTuple):
     """A derivative of the spline on an interval, as one polynomial on [0, 1] a segment."""
 
@@ -95,9 +95,11 @@ def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
 
     The derivative is taken in knot units, so it is per length of each one's own segment.
     """
+    edges = basis.breakpoints
+    start, stop = np.add(*basis.locate(np.array([start, stop], float))).tolist()  # in knot units
     slack = 1e-6 if derivative == basis.degree else 0.0
     first = min(int(start + slack), basis.segments - 1)
-    segment = np.arange(first, max(math.ceil(stop - slack), first + 1))
+    segment = np.arange(first, max(min(math.ceil(stop - slack), basis.segments), first + 1))
     maps, left = basis.power_maps.take(segment, axis=0, mode="clip"), np.maximum(segment, start)
     for _ in range(derivative):
         maps = maps[:, 1:] * np.arange(1.0, maps.shape[1])[:, None]
@@ -109,9 +111,10 @@ def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
                 substitution(float(left[end] - segment[end]), float(width[end]), maps.shape[1])
                 @ maps[end]
             )
-    return Span(segment, maps, left, width)
+    lengths = edges[segment + 1] - edges[segment]
+    return Span(segment, maps, edges[segment] + (left - segment) * lengths, width * lengths)
 
-# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #b304fda0
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #9e43b812
 class Extremum(NamedTuple):
     """A least or greatest value, and where it is taken."""
 
@@ -132,7 +135,7 @@ def minimum(
     basis: Basis, coef: Floats, on: tuple[float, float] | None = None, derivative: int = 0
 ) -> Extremum:
     """The exact minimum of a derivative of the spline, on an interval or the whole domain."""
-    start, stop = on or (0, basis.segments)
+    start, stop = on or basis.domain
     places, values = segment_minima(basis, coef, start, stop, derivative)
     return Extremum(float(values.min()), float(places[values.argmin()]))
 

@@ -5,29 +5,31 @@
 # %% auto #0
 __all__ = ['SCAN', 'CLOSER', 'lam_scale', 'lam_range', 'promising', 'corner', 'vertex', 'LambdaSearch', 'choose_lam']
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #65a4d964
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #98c7629f
 import math
 
 import numpy as np
 
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Floats, Interval
 from cpspline_nb.pspline.criteria import CRITERIA, Criterion, Sweep, lcurve
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.pspline.penalty import Order, as_penalty
+from cpspline_nb.pspline.penalty import Penalty, difference_penalty
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #4fe3b873
-def lam_scale(normal: Normal, order: Order) -> float:
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #6d5da45b
+def lam_scale(normal: Normal, penalty: Penalty) -> float:
     """The lambda at which the roughest wiggle costs as much in penalty as in misfit."""
-    return math.sqrt(normal.weight / len(normal.rhs) / 4 ** as_penalty(order).order)
+    longest = np.vecdot(penalty.rows.values, penalty.rows.values).max()
+    # This is 4**order for plain differences, whose rows have the squared length C(2k, k).
+    roughest = 4**penalty.order * longest / math.comb(2 * penalty.order, penalty.order)
+    return math.sqrt(normal.weight / len(normal.rhs) / roughest)
 
 
-def lam_range(normal: Normal, order: Order) -> tuple[float, float]:
+def lam_range(normal: Normal, penalty: Penalty) -> tuple[float, float]:
     """From hardly any smoothing to the most that double precision can carry."""
-    scale, weights = lam_scale(normal, order), as_penalty(order).weights
-    stiffest = 1.0 if weights is None else float(weights.max())
-    return math.sqrt(1e-7) * scale / stiffest, 1e6 * scale / stiffest
+    scale = lam_scale(normal, penalty)
+    return math.sqrt(1e-7) * scale, 1e6 * scale
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #4bb0da4b
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #f61254bf
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
     values, least = scores.tolist(), float(scores.min())
@@ -47,19 +49,17 @@ def corner(scores: Floats) -> int | None:
     return int(np.where(is_corner, inner, np.inf).argmin()) + 1 if is_corner.any() else None
 
 
-def vertex(penalties: Floats, scores: Floats) -> tuple[float, float]:
-    """The least score and its penalty, from a parabola in log lambda through the best three."""
+def vertex(squares: Floats, scores: Floats) -> tuple[float, float]:
+    """The least score and its lam**2, from a parabola in log lambda through the best three."""
     best = len(scores) - 1 - int(scores[::-1].argmin())
     if 0 < best < len(scores) - 1:
         before, at, after = scores[best - 1 : best + 2].tolist()
         if 0 < before - 2 * at + after < math.inf:
             shift = (before - after) / (2 * (before - 2 * at + after))
-            return at, float(
-                penalties[best] * (penalties[best + 1] / penalties[best - 1]) ** (shift / 2)
-            )
-    return float(scores[best]), float(penalties[best])
+            return at, float(squares[best] * (squares[best + 1] / squares[best - 1]) ** (shift / 2))
+    return float(scores[best]), float(squares[best])
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #b3746ff1
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #c26557f6
 # The scan takes these places in the range of log lambda, between three and four to a decade.
 SCAN = np.linspace(0, 1, 33)
 # A closer look takes these places between the neighbours of a dip, enough to fit a parabola.
@@ -69,18 +69,18 @@ CLOSER = np.linspace(0, 1, 9)
 class LambdaSearch:
     """Chooses lambda for any right-hand side that shares `normal`'s Gram matrix."""
 
-    def __init__(self, normal: Normal, order: Order) -> None:
-        least, most = lam_range(normal, order)
-        self.scan = Sweep(normal.gram, order, least**2 * (most / least) ** (2 * SCAN))
+    def __init__(self, normal: Normal, penalty: Penalty, limits: Interval | None = None) -> None:
+        least, most = limits or lam_range(normal, penalty)
+        self.scan = Sweep(normal.gram, penalty, least**2 * (most / least) ** (2 * SCAN))
         self.closer: dict[int, Sweep] = {}
 
     def around(self, index: int) -> Sweep:
         """A finer sweep, between the neighbours of one point of the scan."""
         if index not in self.closer:
-            near = self.scan.penalties[max(index - 1, 0) : index + 2]
+            near = self.scan.squares[max(index - 1, 0) : index + 2]
             low, high = near[0], near[-1]
             self.closer[index] = Sweep(
-                self.scan.gram, self.scan.order, low * (high / low) ** CLOSER
+                self.scan.gram, self.scan.penalty, low * (high / low) ** CLOSER
             )
         return self.closer[index]
 
@@ -93,13 +93,15 @@ class LambdaSearch:
             dips = [sharpest]
         else:
             plateau = np.flatnonzero(scores <= scores.min() + 0.01 * abs(scores.min()))
-            return math.sqrt(self.scan.penalties[plateau[-1]])
-        _, penalty = min(
-            vertex(sweep.penalties, criterion(sweep, normal)) for sweep in map(self.around, dips)
+            return math.sqrt(self.scan.squares[plateau[-1]])
+        _, square = min(
+            vertex(sweep.squares, criterion(sweep, normal)) for sweep in map(self.around, dips)
         )
-        return math.sqrt(penalty)
+        return math.sqrt(square)
 
 
-def choose_lam(normal: Normal, criterion: str = "reml", order: Order = 2) -> float:
+def choose_lam(normal: Normal, criterion: str = "reml", order: int = 2) -> float:
     """The lambda that "reml", "gcv" or "lcurve" prefers for these normal equations."""
-    return LambdaSearch(normal, order).choose(normal, CRITERIA[criterion])
+    return LambdaSearch(normal, difference_penalty(len(normal.rhs), order)).choose(
+        normal, CRITERIA[criterion]
+    )
