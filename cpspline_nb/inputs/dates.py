@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/dates.ipynb #f44a3632
+# %% ../../nbs/internals/inputs/dates.ipynb #dd698015
 import datetime as dt
 import os
 import zoneinfo
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/inputs/dates.ipynb #8dd1588b
+# %% ../../nbs/internals/inputs/dates.ipynb #bf91c66c
 # Within this many days of zero, a float tells one nanosecond from the next.
 NANOSECOND_DAYS = 64
 # A count of nanoseconds overflows a little beyond this many days.
@@ -41,7 +41,7 @@ def to_days(times: NDArray[Any]) -> Floats:
     nearest = times.astype("timedelta64[us]") + (times.astype(np.int64) % 1000 >= 500)
     return np.where(np.abs(days) < NANOSECOND_DAYS, days, nearest / np.timedelta64(1, "D"))
 
-
+# %% ../../nbs/internals/inputs/dates.ipynb #26fbb60f
 def from_days(days: Any, unit: Literal["ms", "us", "ns"]) -> NDArray[Any]:
     """The nearest timedelta64 of this unit. NaN becomes NaT."""
     per_day = np.timedelta64(1, "D") // np.timedelta64(1, unit)
@@ -50,7 +50,7 @@ def from_days(days: Any, unit: Literal["ms", "us", "ns"]) -> NDArray[Any]:
     counts = whole.astype(np.int64) * per_day + np.round((known - whole) * per_day).astype(np.int64)
     return np.where(np.isnan(days), np.timedelta64("NaT"), counts.astype(f"timedelta64[{unit}]"))
 
-
+# %% ../../nbs/internals/inputs/dates.ipynb #d9eeef44
 def as_numpy_time(value: Any) -> np.datetime64 | np.timedelta64:
     """One date, datetime or duration, of Python, NumPy or pandas."""
     if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds this way
@@ -62,18 +62,18 @@ def as_numpy_time(value: Any) -> np.datetime64 | np.timedelta64:
         return np.datetime64(value.replace(tzinfo=None)) - np.timedelta64(offset)
     return np.datetime64(value)
 
-# %% ../../nbs/internals/inputs/dates.ipynb #698060f6
+# %% ../../nbs/internals/inputs/dates.ipynb #75c2c882
 def seasonal_offsets(zone: dt.tzinfo) -> list[str]:
     """The zone's offsets from UTC in January and in July of this year, such as "+0100"."""
     year = dt.date.today().year
     return [dt.datetime(year, month, 1, tzinfo=zone).strftime("%z") for month in (1, 7)]
 
-
+# %% ../../nbs/internals/inputs/dates.ipynb #74e3652c
 def zone_in_file(path: str) -> str:
     """The name of the zone that a file of the tz database holds, or "" for any other path."""
     return (path if "zoneinfo/" in path else os.path.realpath(path)).partition("zoneinfo/")[2]
 
-
+# %% ../../nbs/internals/inputs/dates.ipynb #b212e646
 def zone_name(zone: Any) -> str | None:
     """A name that can be saved: "Europe/Madrid", or an offset such as "+0100"."""
     if zone is None or isinstance(zone, str):
@@ -99,7 +99,7 @@ def zone_name(zone: Any) -> str | None:
         )
     return offsets[0]
 
-# %% ../../nbs/internals/inputs/dates.ipynb #22ab6ea1
+# %% ../../nbs/internals/inputs/dates.ipynb #42470755
 def clock_offset(reading: dt.datetime, zone: dt.tzinfo, name: str) -> dt.timedelta | None:
     """How far the zone's clocks are ahead of UTC at a reading that they show exactly once."""
     first, second = (reading.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
@@ -111,7 +111,7 @@ def clock_offset(reading: dt.datetime, zone: dt.tzinfo, name: str) -> dt.timedel
         )
     return first.utcoffset()
 
-
+# %% ../../nbs/internals/inputs/dates.ipynb #3d9bb551
 def clock_to_utc(readings: NDArray[Any], zone: dt.tzinfo, name: str) -> NDArray[Any]:
     """The instants, as datetime64 in UTC, at which the zone's clocks show these datetime64."""
     flat = readings.ravel()

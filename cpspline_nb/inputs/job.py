@@ -26,13 +26,13 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     role: str = "x"  # what a message calls it: "x", "y" or "Column 'age'"
 
-# %% ../../nbs/internals/inputs/job.ipynb #31764272
+# %% ../../nbs/internals/inputs/job.ipynb #ac21ddeb
 @dataclass(frozen=True, eq=False)
 class Along:
     """What the user asked of a term along one of its columns."""
 
     column: int
-    domain: Interval  # the period if it is periodic, and (0, number of levels) for a factor
+    domain: Interval  # the period if it is periodic, and (0, segments) for a factor
     periodic: bool = False
     degree: int = 3  # 1 for a line, and for levels that follow a direction; 0 for other levels
     order: int | None = None  # of the penalty, if it was stated
@@ -64,7 +64,7 @@ class Turn(NamedTuple):
     place: str  # what the point is called
     implies: tuple[str, ...] = ()  # shapes that hold on both sides
 
-# %% ../../nbs/internals/inputs/job.ipynb #550bc17f
+# %% ../../nbs/internals/inputs/job.ipynb #937a6804
 @dataclass(frozen=True, eq=False)
 class Job:
     """The rows that count, and all that is asked of their fit. Never write to the arrays."""
@@ -91,3 +91,4 @@ class Job:
     names: tuple[str | int, ...] = ()  # of every column of an additive model's X, used or not
     named: bool = False  # whether X had names of its own
     keeps_missing: bool = False
+    unfolded: Floats | None = None  # the x of a periodic curve, before it was folded
