@@ -9,7 +9,7 @@ from notebooks import REFERENCE_DATA
 from problems import SHAPES, objective_by_hand, random_problem, sampled_violation
 
 import cpspline_nb as cps
-from cpspline_nb.exact import solve
+from cpspline_nb.solvers import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:segments=.* is too coarse")
 
@@ -41,14 +41,26 @@ def test_random_problems(seed):
     check(x, y, reference=seed < 100, **options)
 
 
+class Failing:
+    """A relaxation that never has an answer."""
+
+    moves_cuts = True
+
+    def __init__(self, *_):
+        pass
+
+    def __call__(self, *_):
+        return None
+
+
 @pytest.mark.parametrize("seed", range(30))
 @pytest.mark.parametrize("route", ["banded", "clarabel"])
 def test_random_problems_by_the_other_routes(route, seed, monkeypatch):
     x, y, options = random_problem(seed)
     by_exchange = cps.fit(x, y, **options)
-    monkeypatch.setattr(solve, "SMALL", 0)
-    other = "clarabel_attempts" if route == "banded" else "banded_attempts"
-    monkeypatch.setattr(solve, other, lambda *_: iter(()))
+    monkeypatch.setattr(solve, "NearestPoint", Failing)
+    other = ("solve_by_clarabel", lambda *_: None) if route == "banded" else ("CentralPath", Failing)
+    monkeypatch.setattr(solve, *other)
     assert check(x, y, reference=False, **options).objective == pytest.approx(
         by_exchange.objective, rel=2e-6
     )
@@ -108,9 +120,9 @@ def test_shapes_hold_over_a_forecast(shape, method):
 def test_a_failed_route_falls_back(monkeypatch):
     options = {"lower": 0, "segments": 20, "lam": 0.5}
     best = cps.fit(X, WAVE, **options).objective
-    monkeypatch.setattr(solve, "exchange_rounds", lambda *_: iter(()))
+    monkeypatch.setattr(solve, "NearestPoint", Failing)
     assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)
-    monkeypatch.setattr(solve, "solve_banded", lambda *_, **__: None)
+    monkeypatch.setattr(solve, "CentralPath", Failing)
     assert cps.fit(X, WAVE, **options).objective == pytest.approx(best, rel=1e-6)
 
 

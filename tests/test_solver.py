@@ -10,32 +10,32 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpspline_nb as cps
-from cpspline_nb.exact.certificate import certify
-from cpspline_nb.exact.conditions import Condition, Equality
-from cpspline_nb.exact.duality import Solution, excess, relative_gap, zero_dual
-from cpspline_nb.exact.pieces import largest, to_pieces
-from cpspline_nb.exact.repair import deficits
-from cpspline_nb.exact.solve import needs_no_solver, shortfall, solve
-from cpspline_nb.pipeline import solvers
+from cpspline_nb.constraints.certificate import certify
+from cpspline_nb.constraints.pieces import largest
+from cpspline_nb.constraints.stated import Condition
+from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.pspline import banded
 from cpspline_nb.pspline.basis import Basis
 from cpspline_nb.pspline.criteria import Sweep
-from cpspline_nb.pspline.least_squares import Design, Problem
-from cpspline_nb.pspline.penalty import Penalty
+from cpspline_nb.pspline.least_squares import Design, LeastSquares, Problem
+from cpspline_nb.pspline.penalty import Penalty, difference_penalty
+from cpspline_nb.pspline.rows import Rows
+from cpspline_nb.pspline.term import Term
 from cpspline_nb.sampling import qp
+from cpspline_nb.solvers.repair import deficits
+from cpspline_nb.solvers.solution import GAP, excess, relative_gap, unconstrained_solution
+from cpspline_nb.solvers.solve import Solver, needs_no_solver, shortfall
 
 X = np.linspace(0, 1, 30)
 Y = np.sin(6 * X)
 BASIS = Basis(10)
 PROBLEM = Problem(BASIS, Design(BASIS, 10 * X).normal(Y, np.ones(30)), 1.0)
+POINT = Condition(0, 0.3, on=(4, 4), label="point")
 MIXES = {
-    "a bound": [Condition(0, 10, label="lower")],
-    "a shape and a point": [
-        Condition(0, 10, derivative=1, label="increasing"),
-        Equality(4, 4, 0.3, label="point"),
-    ],
-    "stairs": [Condition(0, 3, 1, 0.6, label="lower"), Condition(6, 10, -1, 0.3, label="upper")],
-    "a point alone": [Equality(4, 4, 0.3, label="point")],
+    "a bound": [Condition(1, label="lower")],
+    "a shape and a point": [Condition(1, nu=(1,), label="increasing"), POINT],
+    "stairs": [Condition(1, 0.6, on=(0, 3), label="lower"), Condition(-1, 0.3, on=(6, 10), label="upper")],
+    "a point alone": [POINT],
 }
 every_mix = pytest.mark.parametrize("mix", MIXES)
 
@@ -86,16 +86,16 @@ def test_a_singular_matrix_is_refused():
 
 @every_mix
 def test_a_nan_passes_no_check(mix):
-    pieces = to_pieces(BASIS, MIXES[mix])
-    solution = solve(PROBLEM, pieces)
-    assert shortfall(PROBLEM, pieces, solution) <= 1
+    constraints = Constraints([Term((BASIS,))], MIXES[mix])
+    solution, pieces = Solver(constraints)(PROBLEM), constraints.pieces
+    assert shortfall(PROBLEM, constraints, solution, GAP, None) <= 1
     for coef in np.where(np.eye(BASIS.size), np.nan, solution.coef)[[0, 5, 12]]:
-        assert math.isnan(largest(coef)) and not needs_no_solver(pieces, coef)
-        assert shortfall(PROBLEM, pieces, Solution(coef, solution.dual)) == math.inf
-        assert not certify(pieces, coef, None, 1e-9).holds
-        assert not pieces.conditions or deficits(pieces, coef, pieces.stated).any()
-    dual = replace(zero_dual(pieces), moments=np.nan * solution.dual.moments)
-    assert shortfall(PROBLEM, pieces, Solution(solution.coef, dual)) > 1
+        assert math.isnan(largest(coef)) and not needs_no_solver(constraints, coef)
+        assert shortfall(PROBLEM, constraints, solution._replace(coef=coef), GAP, None) == math.inf
+        assert not certify(constraints, coef, 1.0, None).holds
+        assert not pieces.conditions or deficits(constraints, coef, pieces.stated).any()
+    spoilt = solution._replace(push=np.nan * solution.push)
+    assert shortfall(PROBLEM, constraints, spoilt, GAP, None) > 1
     assert relative_gap(math.nan, 1.0, 1.0) == math.inf
 
 
@@ -103,38 +103,36 @@ def test_no_lambda_is_offered_whose_factor_is_mere_rounding():
     """Half of the basis has no data, and a penalty that is 1e7 times weaker than the rest's."""
     basis, u = Basis(160), np.r_[np.linspace(0, 60, 37), 107.3, 112.6, 160]
     normal = Design(basis, u).normal(np.sin(u), np.ones(40))
-    penalty = Penalty(2, weights=np.where(np.arange(161) < 70, 300, 1e-5))
+    plain, weights = difference_penalty(163).rows, np.where(np.arange(161) < 70, 300, 1e-5)
+    penalty = Penalty(Rows(plain.values * weights[:, None], plain.places, plain.size))
     sweep = Sweep(normal.gram, penalty, np.geomspace(1e-14, 1, 300))
     for change in np.linspace(0.9, 1.1, 20):
         changed = replace(normal, gram=change * normal.gram)
         assert np.isfinite(
-            Problem(basis, changed, math.sqrt(sweep.penalties[0]), penalty).free
+            LeastSquares(changed, [replace(penalty, lam=math.sqrt(sweep.squares[0]))]).free
         ).all()
 
 
 FAILURES = {
-    "no answer": lambda pieces: None,
-    "the free fit": lambda pieces: Solution(PROBLEM.free, zero_dual(pieces)),
-    "NaN": lambda pieces: Solution(np.full(BASIS.size, np.nan), zero_dual(pieces)),
+    "no answer": None,
+    "the free fit": unconstrained_solution(PROBLEM.free),
+    "NaN": unconstrained_solution(PROBLEM.free)._replace(coef=np.full(BASIS.size, np.nan)),
 }
 
 
 @every_mix
 @pytest.mark.parametrize("failure", FAILURES)
 def test_when_every_route_fails_the_curve_is_feasible_and_its_gap_true(failure, mix):
-    pieces = to_pieces(BASIS, MIXES[mix])
-    found = solve(PROBLEM, pieces, lambda *_: iter([FAILURES[failure](pieces)] * 3))
-    assert certify(pieces, found.coef, None, 1e-9).holds
-    above = PROBLEM.objective(found.coef) - PROBLEM.objective(solve(PROBLEM, pieces).coef)
-    assert 0 < above <= excess(PROBLEM, pieces, found.dual, found.coef)
+    constraints = Constraints([Term((BASIS,))], MIXES[mix])
+    found = Solver(constraints, lambda *_: iter([FAILURES[failure]] * 3))(PROBLEM)
+    assert certify(constraints, found.coef, 1.0, None).holds
+    above = PROBLEM.objective(found.coef) - PROBLEM.objective(Solver(constraints)(PROBLEM).coef)
+    assert 0 < above <= excess(PROBLEM, found, found.coef)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "huber", "poisson"])
 def test_a_fit_whose_solver_ignores_the_constraints_obeys_them_and_warns(family, monkeypatch):
-    def careless(problem, pieces, *_, **__):
-        return Solution(problem.free, zero_dual(pieces))
-
-    monkeypatch.setattr(solvers, "solve", careless)
+    monkeypatch.setattr(Solver, "__call__", lambda _, problem, unit=None: unconstrained_solution(problem.free))
     stated = [cps.Bound(lower=0, derivative=1), cps.Bound(upper=25), cps.Point(0.5, 20)]
     with pytest.warns(cps.ConvergenceWarning, match="obeys its constraints"):
         curve = cps.fit(X, np.round(20 + 10 * Y), constraints=stated, lam=1.0, family=family)

@@ -54,7 +54,7 @@ def test_the_oracle_sees_a_small_violation_on_any_basis(constraint, segments):
     curve = cps.fit(x, x, segments=segments, lam=1)
     centres = (np.arange(segments + 3) - 1) / segments
     # These are the coefficients of x - x^2.
-    parabola = cps.Curve(replace(curve.state, coef=centres - centres**2 + 1 / (3 * segments**2)))
+    parabola = cps.Curve(replace(curve._fit, coef=centres - centres**2 + 1 / (3 * segments**2)))
 
     def verdict(constraint):
         options = {"constraints": [constraint, cps.Point(0, 0)]}

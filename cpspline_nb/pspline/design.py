@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pspline/design.ipynb #f2eba04d
+# %% ../../nbs/internals/pspline/design.ipynb #df3cb2df
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -20,7 +21,7 @@ from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term, constant, term_rows
 
-# %% ../../nbs/internals/pspline/design.ipynb #b430f80d
+# %% ../../nbs/internals/pspline/design.ipynb #77737a87
 @dataclass(frozen=True)
 class Scaling:
     """The user's y is centre + scale * ours."""
@@ -34,7 +35,9 @@ def scaling_of(y: Floats, robust: bool = False) -> Scaling:
     ends = [(float(y.min()), float(y.max()))]
     for low, high in [np.quantile(y, [0.25, 0.75]).tolist(), *ends] if robust else ends:
         if high - low > 1e-13 * abs(high):
-            return Scaling(low / 2 + high / 2, high - low)
+            # The centre is rounded, so that a saved file does not give away the ends of y.
+            grain = 2.0 ** (math.frexp(high - low)[1] - 5)
+            return Scaling(grain * round((low / 2 + high / 2) / grain), high - low)
     return Scaling(low, abs(low) or 1.0)
 
 # %% ../../nbs/internals/pspline/design.ipynb #0853e5b6
@@ -51,13 +54,27 @@ def band_width(terms: Sequence[Term]) -> int:
         int(np.ptp(terms[0].windows, axis=1).max()) + 1 if len(terms) == 1 else terms[-1].place.stop
     )
 
-# %% ../../nbs/internals/pspline/design.ipynb #47125262
+# %% ../../nbs/internals/pspline/design.ipynb #0b40b216
 # With this share of B nonzero, a dense product beats a sparse one.
 DENSE_SHARE = 0.07
 # The work arrays of this many points fit the processor's cache.
 CHUNK = 16_384
 
 
+def sparse_gram(matrix: sparse.csr_array, weights: Floats, width: int) -> Floats:
+    """The band of B'WB, for a sparse B with the same number of entries in every row."""
+    count, size = matrix.shape
+    entries = matrix.data.reshape(count, -1) * np.sqrt(weights)[:, None]
+    root = sparse.csr_array((entries.ravel(), matrix.indices, matrix.indptr), matrix.shape)
+    if entries.shape[1] >= DENSE_SHARE * size:
+        step = CHUNK // 8
+        blocks = (root[start : start + step].toarray() for start in range(0, count, step))
+        return full_band(sum(block.T @ block for block in blocks))[:, :width].copy()
+    upper, band = sparse.triu(root.T @ root), np.zeros((size, width))
+    band[upper.row, upper.col - upper.row] = upper.data
+    return band
+
+# %% ../../nbs/internals/pspline/design.ipynb #f0ca5e5a
 class ModelDesign(Design):
     """The B-splines of any terms at a set of points."""
 
@@ -78,16 +95,7 @@ class ModelDesign(Design):
 
     def gram(self, weights: Floats) -> Floats:
         """The band of Q = B'WB."""
-        (count, size), width, matrix = self.matrix.shape, band_width(self.model), self.matrix
-        entries = matrix.data.reshape(count, -1) * np.sqrt(weights)[:, None]
-        root = sparse.csr_array((entries.ravel(), matrix.indices, matrix.indptr), matrix.shape)
-        if entries.shape[1] >= DENSE_SHARE * size:
-            step = CHUNK // 8
-            blocks = (root[start : start + step].toarray() for start in range(0, count, step))
-            return full_band(sum(block.T @ block for block in blocks))[:, :width].copy()
-        upper, band = sparse.triu(root.T @ root), np.zeros((size, width))
-        band[upper.row, upper.col - upper.row] = upper.data
-        return band
+        return sparse_gram(self.matrix, weights, band_width(self.model))
 
 # %% ../../nbs/internals/pspline/design.ipynb #d2d58a45
 def design_of(terms: Sequence[Term], columns: Sequence[Floats]) -> Design:

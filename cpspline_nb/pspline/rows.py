@@ -51,7 +51,7 @@ class Pairs:
         pair, row = self.shared
         self.products[pair[row < count], row[row < count]] *= 2
 
-# %% ../../nbs/internals/pspline/rows.ipynb #c337e84e
+# %% ../../nbs/internals/pspline/rows.ipynb #295b7d5b
 class Rows:
     """A matrix C with `size` columns, whose row i holds `values[i]` in the columns `places[i]`."""
 
@@ -101,8 +101,8 @@ class Rows:
     def matrix(self) -> sparse.csr_array:
         """C as SciPy's sparse matrix."""
         starts = self.values.shape[1] * np.arange(len(self) + 1)
-        shape = len(self), self.size
-        return sparse.csr_array((self.values.ravel(), self.places.ravel(), starts), shape)
+        arrays = self.values.flatten(), self.places.flatten(), starts  # SciPy may sort its own
+        return sparse.csr_array(arrays, (len(self), self.size))
 
 # %% ../../nbs/internals/pspline/rows.ipynb #e87da5ab
 def stacked(parts: Sequence[Rows]) -> Rows:

@@ -20,15 +20,17 @@ from cpspline_nb.pspline.basis import Basis, Floats, Interval, Ints
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.rows import Rows
 
-# %% ../../nbs/internals/pspline/term.ipynb #97b3e6f8
-def equal_basis(domain: Interval, segments: int, degree: int = 3, periodic: bool = False) -> Basis:
+# %% ../../nbs/internals/pspline/term.ipynb #6631ada6
+def equal_basis(
+    domain: Interval, segments: int, degree: int = 3, periodic: bool = False, role: str = "x"
+) -> Basis:
     """B-splines on knots that cover the domain, and are exactly equally spaced."""
     start, stop = domain
     grain = 2 * math.ulp(max(abs(start), abs(stop)) + (stop - start) * degree / segments)
     if not (stop - start) / segments > 16 * grain:
         raise InputError(
-            f"x runs from {start!r} to {stop!r}, which floating point cannot cut into"
-            f" {segments} segments. Subtract the first x from all of them, or lower segments."
+            f"{role} runs from {start!r} to {stop!r}, which floating point cannot cut into"
+            f" {segments} segments. Subtract the first {role} from all, or lower segments."
         )
     first, last = math.floor(start / grain), math.ceil(stop / grain)
     step = -((first - last) // segments) * grain
