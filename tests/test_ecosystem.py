@@ -36,8 +36,7 @@ class OnFirstFeature(cps.ConstrainedPSpline):
         return tags
 
 
-# REML counts a row of weight 2 once, so weights equal repeats only for a given lambda and basis.
-@parametrize_with_checks([OnFirstFeature(lam=1.0, segments=8)])
+@parametrize_with_checks([OnFirstFeature(), OnFirstFeature(lam=1.0, segments=8)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -98,7 +97,7 @@ FAULTY = {
 
 
 def test_every_faulty_column_is_named_before_any_is_fitted(monkeypatch):
-    monkeypatch.setattr("cpspline_nb.api.many.run_batches", None)
+    monkeypatch.setattr("cpspline_nb.api.fit.fit_columns", None)
     with pytest.raises(cps.InputError, match="(?s)4 of 6.*skip.*'empty'.*'void'.*'text'.*'minus'"):
         cps.fit_many(X, FAULTY, family="poisson")
 
@@ -222,6 +221,8 @@ def test_estimators_take_outside(kind):
     assert np.isnan(numbers_from(model.set_params(outside="nan"), [[12]]))
     with pytest.raises(cps.InputError, match="outside (the|its) domain"):
         model.set_params(outside="raise").predict([[12]])
+    with pytest.warns(UserWarning, match="far outside"):
+        assert numbers_from(model.set_params(outside=None), [[50]]) == end
     with pytest.raises(cps.InputError, match="Unknown outside"):
         kind(outside="clip").fit(X[:, None], LABELS)
 

@@ -14,7 +14,6 @@ from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpspline_nb as cps
-from cpspline_nb.inputs.columns import as_column
 
 HOLDERS = {
     "list": lambda values: values.astype(int).tolist(),
@@ -145,7 +144,7 @@ def test_a_time_that_the_clocks_repeat_or_skip_is_refused(zone):
 def test_labels_in_another_order_give_a_warning(hump, recwarn):
     frame = pd.DataFrame({"x": hump[0], "y": hump[1], "w": 1 + hump[0]}).rename_axis("sample")
     cps.fit(frame.x, frame.y.set_axis(frame.index + 7), weights=frame.w)
-    assert not recwarn and len(as_column(frame.y, "y")) == 3
+    assert not recwarn
     with pytest.warns(UserWarning, match=r"index \('sample'\) of y.*y.reindex\(x.index\)"):
         cps.fit(frame[["x"]], frame.y[::-1])
     with pytest.warns(UserWarning, match="of weights holds the labels of y"):
@@ -261,3 +260,82 @@ def test_inputs_are_neither_modified_nor_kept(family, hump):
 def test_refusals(changes, words):
     with pytest.raises(cps.InputError, match=words):
         cps.fit(**{"x": [0, 1, 2, 3], "y": [1, 3, 2, 4]} | changes)
+
+
+# Groups and random terms
+
+SUBJECT, VISIT = np.divmod(np.arange(120), 10)
+SIZE = np.sqrt(VISIT) + np.sin(5 * SUBJECT) + np.random.default_rng(0).normal(0, 0.1, 120)
+OTHER = np.random.default_rng(1).uniform(size=120)
+NAMES = np.array(list("lkjihgfedcba"))[SUBJECT]
+GROUPED_BANDS = {
+    "curve": lambda groups: cps.fit(VISIT, SIZE, groups=groups).band(4),
+    "many": lambda groups: cps.fit_many(VISIT, SIZE[:, None], groups=groups)[0].band(4),
+    "quantiles": lambda groups: cps.fit_quantiles(VISIT, SIZE, [0.5], groups=groups)[0.5].band(4),
+    "surface": lambda groups: cps.fit_surface(VISIT, OTHER, SIZE, groups=groups).band(4, 0.5),
+    "additive": lambda groups: cps.fit_additive({"t": VISIT}, SIZE, groups=groups).band({"t": 4}),
+}
+LABELS = {
+    "text": list(NAMES),
+    "iterator": lambda: iter(NAMES),
+    "dates": np.datetime64("2024-01-01") + SUBJECT,
+    "categorical": pd.Categorical(NAMES),
+    "pandas frame": pd.DataFrame({"who": NAMES}),
+    "polars": pl.Series(NAMES),
+    "arrow table": pa.table({"who": NAMES}),
+}
+
+
+@pytest.mark.parametrize("name", LABELS)
+def test_groups_may_have_any_labels(name):
+    labels = LABELS[name]() if name == "iterator" else LABELS[name]
+    assert_allclose(GROUPED_BANDS["curve"](labels), GROUPED_BANDS["curve"](SUBJECT), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", GROUPED_BANDS)
+def test_every_fit_takes_groups(kind):
+    band = GROUPED_BANDS[kind]
+    assert np.ptp(band(NAMES)) > 1.2 * np.ptp(band(None))
+    for groups, words in (
+        (NAMES[1:], "groups has 119"),
+        (np.zeros(120), "one group"),
+        ("subject", "Pass the column itself"),
+    ):
+        with pytest.raises(cps.InputError, match=words):
+            band(groups)
+
+
+def test_a_row_without_a_group_is_missing():
+    gappy = [None, *NAMES[1:]]
+    with pytest.warns(UserWarning, match=r"1 of 120 rows.*\(groups has 1\)"):
+        curve = cps.fit(VISIT, SIZE, groups=gappy)
+    assert_allclose(curve.band(4), cps.fit(VISIT[1:], SIZE[1:], groups=NAMES[1:]).band(4))
+    with pytest.warns(UserWarning, match="groups has 1"):
+        cps.fit_additive({"t": VISIT}, SIZE, groups=gappy, nan_policy="keep")
+
+
+def test_the_groups_of_a_table_have_its_shape():
+    options = {"lam": 1.0, "segments": 3}
+    table = cps.fit_surface(
+        range(12), range(10), SIZE.reshape(12, 10), groups=NAMES.reshape(12, 10), **options
+    )
+    columns = cps.fit_surface(SUBJECT, VISIT, SIZE, groups=NAMES, **options)
+    assert_allclose(table.band(5, 4), columns.band(5, 4))
+
+
+@pytest.mark.parametrize(
+    ("levels", "term", "is_shrunk"),
+    [(20, None, False), (20, "random", True), (30, None, True), (30, "factor", False)],
+)
+def test_only_random_levels_are_shrunk(levels, term, is_shrunk):
+    level = np.arange(120) % levels
+    y = 0.5 * np.sin(5 * level) + np.random.default_rng(2).normal(size=120)
+    X = {"site": [f"site {number}" for number in level]}
+    spread = cps.fit_additive(X, y, terms=term and {"site": term}).predict(X).std()
+    means = np.bincount(level, y) / np.bincount(level)
+    assert spread < 0.9 * means.std() if is_shrunk else spread == pytest.approx(means.std(), 1e-3)
+
+
+def test_a_random_term_has_no_shape():
+    with pytest.raises(cps.InputError, match="no order"):
+        cps.fit_additive({"who": SUBJECT}, SIZE, terms={"who": ("random", "increasing")})

@@ -159,7 +159,7 @@ def test_a_series_with_a_missing_end_gets_the_curve_of_fit(x, options):
 ESTIMATORS = {
     "spline": (lambda: cps.ConstrainedPSpline(), Y),
     "spline for counts": (lambda: cps.ConstrainedPSpline(family="poisson"), COUNTS),
-    "spline with a given lam": (lambda: cps.ConstrainedPSpline(lam=2.0, segments=12), Y),
+    "spline with given segments": (lambda: cps.ConstrainedPSpline(segments=12), Y),
     "gam": (lambda: cps.ConstrainedGAM(), Y),
     "gam for counts": (lambda: cps.ConstrainedGAM(family="poisson"), COUNTS),
     "classifier": (lambda: cps.ConstrainedGAMClassifier(), np.sin(X) + NOISE > 0),
@@ -192,6 +192,13 @@ def test_copies_of_a_row_count_once_and_add_their_weights(name):
         copied = make().fit(np.repeat(X, repeats)[:, None], np.repeat(y, repeats))
         expected = answers(make().fit(X[:, None], y, sample_weight=weights))
         assert_allclose(answers(copied), expected, atol=1e-5)
+
+
+def test_a_given_lam_is_set_against_the_weights_as_they_are():
+    options, times = {"lam": 2.0, "segments": 12}, np.arange(100) % 3 + 1
+    expected, model = cps.fit(X, Y, weights=times, **options)(X), cps.ConstrainedPSpline(**options)
+    assert_allclose(model.fit(X[:, None], Y, sample_weight=times).curve_(X), expected)
+    assert_allclose(model.fit(X.repeat(times)[:, None], Y.repeat(times)).curve_(X), expected)
 
 
 @pytest.mark.parametrize("kind", ["ConstrainedPSpline", "ConstrainedGAM"])

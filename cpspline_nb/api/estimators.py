@@ -163,7 +163,7 @@ class Regressor(base.RegressorMixin, Estimator):
             )
         return float(metrics.r2_score(y, predicted, sample_weight=sample_weight))
 
-# %% ../../nbs/internals/api/estimators.ipynb #34cfa2b7
+# %% ../../nbs/internals/api/estimators.ipynb #4e3b3120
 @dataclass(eq=False, repr=False)
 class ConstrainedPSpline(Regressor):
     """A scikit-learn regressor on one feature, which may be a column of dates.
@@ -175,6 +175,7 @@ class ConstrainedPSpline(Regressor):
 
     The unit of `sample_weight` does not matter, so trials go in `exposure`. If rows with the same X
     always have the same y, they are copies: they add up their weights, and count as one reading.
+    A number or a smoothing as `lam` is set against the weights as they are, like a ridge's alpha.
     A pickled or copied estimator holds no training rows, like a result that was saved.
 
     Examples

@@ -63,7 +63,7 @@ def domain_of(given: Any, extremes: Interval, axis: Axis, periodic: bool = False
         )
     return start, stop
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #e3a5073c
+# %% ../../nbs/internals/inputs/conditions.ipynb #f4263606
 def check_default_period(x: Floats, axis: Axis, name: str) -> None:
     """Objects to the range of x as a period if x moves in whole steps, as months and hours do.
 
@@ -75,6 +75,8 @@ def check_default_period(x: Floats, axis: Axis, name: str) -> None:
         return
     step = steps.min()
     first, last, after = map(axis.text, (distinct[0], distinct[-1], distinct[-1] + step))
+    if axis.kind == "date":
+        first, last, after = map(repr, (first, last, after))
     readings = (
         f"Pass domain=({first}, {after}) if {first} comes again one step after {last}, as January"
         f" follows December, or domain=({first}, {last}) if they are the same point of the cycle."
@@ -142,7 +144,7 @@ def require_room(along: Along, segments: int, role: str, rules: Rules) -> None:
             " segments, or lower penalty_order."
         )
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #b74c654e
+# %% ../../nbs/internals/inputs/conditions.ipynb #2de3c3cd
 def along_of(
     side: Side, rules: Rules, column: int, variable: Variable, x: Floats, present: Floats
 ) -> Along:
@@ -159,7 +161,15 @@ def along_of(
         if side.periodic:
             check_default_period(present[~np.isnan(present)], axis, role)
     along = Along(
-        column, domain, side.periodic, side.degree, side.order, knots, side.segments, side.lam
+        column,
+        domain,
+        side.periodic,
+        side.degree,
+        side.order,
+        knots,
+        side.segments,
+        side.lam,
+        extremes_of(present),
     )
     if segments := stated_segments(along):
         require_room(along, segments, role, rules)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/data.ipynb #93f35397
+# %% ../../nbs/internals/inputs/data.ipynb #9b53ff27
 import math
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander2d
 
+from cpspline_nb.display.progress import READING, report_step
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.inputs.columns import Column, as_column, as_numbers, index_of
 from cpspline_nb.inputs.levels import group_numbers
@@ -197,7 +198,7 @@ def gather(
 class SampleWeights(Column):
     """Weights whose unit does not matter, and which count a row as its copies would."""
 
-# %% ../../nbs/internals/inputs/data.ipynb #87c55537
+# %% ../../nbs/internals/inputs/data.ipynb #09934032
 def counted_once(rows: Gathered, given: SampleWeights, response: str) -> Gathered:
     """The rows with their copies merged. `given` is one factor of their weights."""
     y, count = rows.values[response], len(rows.values[response])
@@ -213,18 +214,22 @@ def counted_once(rows: Gathered, given: SampleWeights, response: str) -> Gathere
         rows,
         values={role: values[order[is_first]] for role, values in rows.values.items()},
         weights=merged * (len(merged) / given.values[rows.kept].sum()),
-        complete=rows.kept,  # a weight of zero is a row that is not there
     )
 
-# %% ../../nbs/internals/inputs/data.ipynb #b5f430ab
-def rows_of(columns: dict[str, Column], response: str, nan_policy: str) -> Gathered:
+# %% ../../nbs/internals/inputs/data.ipynb #dac54540
+def rows_of(
+    columns: dict[str, Column], response: str, nan_policy: str, has_lam: bool = False
+) -> Gathered:
     """The rows that count, of columns by role: predictors, groups, response and weights."""
+    report_step(READING)
     factors = ("weights", "sample_weight", "exposure", "noise")
     weights = {role: column for role, column in columns.items() if role in factors}
     predictors = {role: columns[role] for role in columns if role not in (*factors, response)}
     rows = gather(predictors, {response: columns[response]}, weights, nan_policy)
-    given = weights.get("sample_weight")
-    return counted_once(rows, given, response) if isinstance(given, SampleWeights) else rows
+    if not isinstance(given := weights.get("sample_weight"), SampleWeights):
+        return rows
+    rows = replace(rows, complete=rows.kept)  # a weight of zero is a row that is not there
+    return rows if has_lam else counted_once(rows, given, response)
 
 
 def other_columns(value: dict[str, Any]) -> dict[str, Column]:

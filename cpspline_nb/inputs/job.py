@@ -26,7 +26,7 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     role: str = "x"  # what a message calls it: "x", "y" or "Column 'age'"
 
-# %% ../../nbs/internals/inputs/job.ipynb #ac21ddeb
+# %% ../../nbs/internals/inputs/job.ipynb #b2fd6ec0
 @dataclass(frozen=True, eq=False)
 class Along:
     """What the user asked of a term along one of its columns."""
@@ -39,6 +39,7 @@ class Along:
     knots: str | Floats = "auto"  # "auto", "equal", or the breakpoints
     segments: int | None = None
     lam: float | str = "auto"  # a number in the user's units, "auto", or a criterion's name
+    extent: Interval | None = None  # of the column, with the rows of zero weight
     basis: Basis | None = None  # if an earlier fit has settled it, as among quantiles
 
 # %% ../../nbs/internals/inputs/job.ipynb #f826c5c7

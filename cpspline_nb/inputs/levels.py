@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/levels.ipynb #1f3d80d6
+# %% ../../nbs/internals/inputs/levels.ipynb #d3affc53
 import datetime as dt
 import math
 import re
@@ -24,9 +24,8 @@ from cpspline_nb.inputs.columns import (
     Column,
     Name,
     as_numbers,
-    eager,
+    frame_columns,
     index_of,
-    is_frame,
     unwrapped,
 )
 from cpspline_nb.inputs.dates import Axis
@@ -155,13 +154,15 @@ def codes_of(labels: list[Any], index: Ints, levels: tuple[Any, ...]) -> Floats:
     places = {level: place for place, level in enumerate(levels)} | {None: math.nan}
     return np.array([places.get(label, UNSEEN) for label in labels], float)[index]
 
-# %% ../../nbs/internals/inputs/levels.ipynb #7680232a
+# %% ../../nbs/internals/inputs/levels.ipynb #8a0e45f3
 def group_numbers(groups: Any) -> Any:
     """A number for each row's label, or NaN if it is missing, with any pandas index kept."""
     if groups is None or isinstance(groups, str):  # as_column refuses the name of a column
         return groups
     listed = list(groups) if isinstance(groups, Iterator) else groups
-    labels, index = read_labels(eager(listed) if is_frame(listed) else listed, "groups")
+    if columns := frame_columns(listed, "groups"):
+        listed = np.array([*map(as_objects, columns.values())], object).T.squeeze()
+    labels, index = read_labels(listed, "groups")
     codes = codes_of(labels, index, tuple(label for label in labels if label is not None))
     return Column(codes, Axis(), "groups", index_of(groups)) if codes.ndim == 1 else codes
 

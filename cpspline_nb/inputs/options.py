@@ -132,7 +132,7 @@ def with_defaults(given: dict[str, Any], **more: Any) -> dict[str, Any]:
         one_of(unknown, "option", defaults)
     return defaults | given
 
-# %% ../../nbs/internals/inputs/options.ipynb #ed2970fa
+# %% ../../nbs/internals/inputs/options.ipynb #86b51dc9
 class CurveCall:
     """The arguments of `fit` but for y, checked."""
 
@@ -164,7 +164,8 @@ class CurveCall:
 
     def rows(self, y: Column) -> Gathered:
         """The rows that count with this y."""
-        return rows_of({"x": self.x, "y": y} | self.others, "y", self.nan_policy)
+        has_lam = not isinstance(self.lam, str | None)
+        return rows_of({"x": self.x, "y": y} | self.others, "y", self.nan_policy, has_lam)
 
 # %% ../../nbs/internals/inputs/options.ipynb #d6b8c6ac
 def refuse_combinations(job: Job) -> None:
@@ -221,7 +222,7 @@ def require_few_pieces(along: Along, conditions: Sequence[Condition]) -> None:
             " them, or lower segments."
         )
 
-# %% ../../nbs/internals/inputs/options.ipynb #9244df2c
+# %% ../../nbs/internals/inputs/options.ipynb #1ff17dea
 def job_on(call: CurveCall, rows: Gathered, present: Floats, response: str) -> Job:
     """The job of a curve on these rows, with everything checked but the range of y."""
     variable, x = Variable(call.x.name, call.x.axis), rows.values["x"]
@@ -229,6 +230,8 @@ def job_on(call: CurveCall, rows: Gathered, present: Floats, response: str) -> J
         request = smoothed_like(call.lam, call.side, variable, x)
     else:
         along = along_of(call.side, call.rules, 0, variable, x, present)
+        if rows.omitted:  # a series may fall short of the x that it shares with others
+            along = replace(along, extent=extremes_of(call.x.values[rows.complete]))
         request = Request((along,), recalled=recalled_term(call.lam, [along], [variable]))
     fields = row_fields(rows, "y", [variable], [request])
     require_distinct(fields["columns"][0], request.along[0].order or 2)

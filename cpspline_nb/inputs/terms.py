@@ -198,14 +198,24 @@ def kind_and_smooth(given: Any) -> tuple[str | None, Smooth]:
         )
     return kind, Smooth(shape=shapes)
 
-# %% ../../nbs/internals/inputs/terms.ipynb #0d3dab6c
-def entries_for(own: tuple[Name, ...], given: Any, is_pair: bool) -> dict[Name, Entry]:
+# %% ../../nbs/internals/inputs/terms.ipynb #07b74c2b
+Key = Name | tuple[Name, ...]
+
+
+def as_key(label: Any, names: Sequence[Name]) -> Key:
+    """The name of a column, or a tuple of them. A frame's own label may be a tuple too."""
+    is_several = isinstance(label, tuple) and as_name(label) not in names
+    return tuple(map(as_name, label)) if is_several else as_name(label)
+
+# %% ../../nbs/internals/inputs/terms.ipynb #0e675f5b
+def entries_for(key: Key, given: Any) -> dict[Name, Entry]:
     """The entry for each column that one item of `terms=` covers."""
     kind, smooth = kind_and_smooth(given)
+    own = key if isinstance(key, tuple) else (key,)
     if strangers := [name for name in named_columns(smooth) if name not in own]:
         raise InputError(f"Its options name {strangers[0]!r}, which is not one of its columns.")
     sides = {name: side_of(smooth, name) for name in own}
-    if not is_pair:
+    if not isinstance(key, tuple):
         return {name: Entry(kind, side, smooth.by) for name, side in sides.items()}
     if len(own) != 2 or len(sides) != 2:
         raise InputError("A surface takes two different columns. Give others terms of their own.")
@@ -220,16 +230,16 @@ def entries_for(own: tuple[Name, ...], given: Any, is_pair: bool) -> dict[Name, 
         )
     return {name: Entry("smooth", side, smooth.by, own) for name, side in sides.items()}
 
-# %% ../../nbs/internals/inputs/terms.ipynb #ee91afa4
+# %% ../../nbs/internals/inputs/terms.ipynb #8fda4acb
 @contextmanager
-def about(key: Any) -> Iterator[None]:
+def about(key: Key) -> Iterator[None]:
     """Says which term an InputError is about."""
     try:
         yield
     except InputError as error:
         raise type(error)(f"In the term for {key!r}: {error}") from None
 
-# %% ../../nbs/internals/inputs/terms.ipynb #2cc91377
+# %% ../../nbs/internals/inputs/terms.ipynb #61299681
 def entries_of(terms: Any, names: Sequence[Name]) -> dict[Name, Entry]:
     """An entry for every column, in their order but for the two of a pair, which go together."""
     if terms is not None and not isinstance(terms, Mapping):
@@ -238,11 +248,8 @@ def entries_of(terms: Any, names: Sequence[Name]) -> dict[Name, Entry]:
         )
     asked: dict[Name, Entry] = {}
     for label, given in (terms or {}).items():
-        # A frame's own label may be a tuple too.
-        is_pair = isinstance(label, tuple) and as_name(label) not in names
-        own = tuple(map(as_name, label if is_pair else [label]))
-        with about(own if is_pair else own[0]):
-            entries = entries_for(own, given, is_pair)
+        with about(key := as_key(label, names)):
+            entries = entries_for(key, given)
         for name, entry in entries.items():
             for used in {name, entry.by} - {None, *names}:
                 raise InputError(
@@ -359,7 +366,7 @@ def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) 
         elif len(columns) > 1 and np.array_equal(column, y):
             warn(f"Column {name!r} is the same as y, so it explains everything. Leave y out of X.")
 
-# %% ../../nbs/internals/inputs/terms.ipynb #89783c0e
+# %% ../../nbs/internals/inputs/terms.ipynb #a5ec3d73
 # The joint problem is dense, so these limits keep a fit from taking hours.
 MAX_TERMS, MAX_COEFFICIENTS = 100, 2_500
 NAN_POLICIES = ("omit", "raise", "keep")
@@ -371,7 +378,8 @@ def varying_columns(
     """The columns of X that vary, and the rows that count."""
     read = [first_reading(name, table.columns[name], entry) for name, entry in entries.items()]
     columns = {variable.role: column for variable, column in read} | others
-    rows = rows_of(columns, "y", checked_nan_policy(nan_policy, NAN_POLICIES))
+    has_lam = any(entry.side.lam != "auto" for entry in entries.values())
+    rows = rows_of(columns, "y", checked_nan_policy(nan_policy, NAN_POLICIES), has_lam)
     finals = [final_reading(each, rows.values[each.role], entries[each.name]) for each, _ in read]
     readings = {reading[0].name: reading for reading in finals if reading}
     if not readings:
