@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pspline/rows.ipynb #cb79e246
+# %% ../../nbs/internals/pspline/rows.ipynb #032ca1ba
 import itertools
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cpspline_nb.pspline.banded import call_lapack
+from cpspline_nb.pspline.banded import call_lapack, full_band, to_dense
 from cpspline_nb.pspline.basis import Floats, Ints
 
 # %% ../../nbs/internals/pspline/rows.ipynb #b642f9a7
@@ -25,19 +25,17 @@ def window_pairs(width: int) -> tuple[Ints, Ints]:
     j, k = np.triu_indices(width)
     return j, k
 
-# %% ../../nbs/internals/pspline/rows.ipynb #92bcba01
+# %% ../../nbs/internals/pspline/rows.ipynb #dd076e24
 class Pairs:
     """The product of each pair of entries in a row, with its column and diagonal in C'C."""
 
     def __init__(self, values: Floats, places: Ints) -> None:
         (j, k), columns = window_pairs(values.shape[1]), np.ascontiguousarray(places.T, np.int32)
-        self.column, self.diagonal = (
-            np.minimum(columns[j], columns[k]),
-            abs(columns[j] - columns[k]),
-        )
+        one, other = columns[j], columns[k]
+        self.column, self.diagonal = np.minimum(one, other), np.abs(one - other)
         self.sides = np.where(j == k, 1.0, 2.0)[:, None]  # a pair off the diagonal stands for two
         # Round a short period, two entries of a row can share a column.
-        self.shared = np.nonzero((self.diagonal == 0) & (self.sides == 2))
+        self.shared = np.divmod(np.flatnonzero((one == other) & (j < k)[:, None]), len(values) or 1)
         self.products = np.empty(self.column.shape)
         self.overwrite(values)
 
@@ -51,7 +49,7 @@ class Pairs:
         pair, row = self.shared
         self.products[pair[row < count], row[row < count]] *= 2
 
-# %% ../../nbs/internals/pspline/rows.ipynb #295b7d5b
+# %% ../../nbs/internals/pspline/rows.ipynb #89eaac97
 class Rows:
     """A matrix C with `size` columns, whose row i holds `values[i]` in the columns `places[i]`."""
 
@@ -76,6 +74,8 @@ class Rows:
 
     def times(self, coef: Floats) -> Floats:
         """Ca, for one vector or a stack of them."""
+        if coef.ndim == 2 and coef.shape[1] == self.size > 200:  # this spares a large copy
+            return (self.matrix() @ coef.T).T
         return np.einsum("ij,...ij->...i", self.values, coef.take(self.places, axis=-1))
 
     def transposed_times(self, vector: Floats) -> Floats:
@@ -143,7 +143,7 @@ def inverse_by_blocks(factor: Floats) -> Floats:
         block[:] = np.vstack([later, under]).take(places)
     return band[:size]
 
-# %% ../../nbs/internals/pspline/rows.ipynb #e8a67560
+# %% ../../nbs/internals/pspline/rows.ipynb #3182ecaa
 # The one system grows with the cube of the number of diagonals, so a wider band goes by blocks.
 WIDEST_RECURSION = 8
 
@@ -151,6 +151,8 @@ WIDEST_RECURSION = 8
 def inverse_band(factor: Floats) -> Floats:
     """The entries of H^-1 within the band of H, from the band of its Cholesky factor."""
     size, width = factor.shape
+    if width == size > WIDEST_RECURSION:
+        return full_band(call_lapack(lapack.dpotri, np.triu(to_dense(factor)).T, lower=1).T)
     if width > WIDEST_RECURSION:
         return inverse_by_blocks(factor)
     ratios = factor[:, 1:] / factor[:, :1]
