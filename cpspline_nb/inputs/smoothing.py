@@ -5,24 +5,25 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/smoothing.ipynb #a3d17535
-from dataclasses import dataclass
-from typing import Any
+# %% ../../nbs/internals/inputs/smoothing.ipynb #0bee46b9
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from cpspline_nb.constraints.stated import real_number
+from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.pspline.basis import Basis
-from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.pspline.units import KnotMap
+from cpspline_nb.pickles import Fields, Portable, from_plain, migrations, plain
+from cpspline_nb.pspline.term import Term
 
-# %% ../../nbs/internals/inputs/smoothing.ipynb #2b074455
+# %% ../../nbs/internals/inputs/smoothing.ipynb #11dd1463
 @dataclass(frozen=True, eq=False, repr=False)
-class Smoothing:
+class Smoothing(Portable):
     """The knots and the penalty of a curve. Pass it to `fit` as `lam=` to use them again.
 
-    Its public attributes are `knots` and `matrix`.
+    Its public attributes are `knots` and `matrix`. `scaled` gives a smoother or a rougher one.
 
     Examples
     --------
@@ -32,40 +33,60 @@ class Smoothing:
     True
     """
 
-    basis: Basis
-    knot_map: KnotMap
-    penalty: Penalty
-    lam: float
-    domain: tuple[float, float]
-    axis: Axis
+    term: Term  # with one penalty for each basis, and lambdas in the user's units
+    axes: tuple[Axis, ...]
 
     @property
     def knots(self) -> Any:
         """The breakpoints, with both ends of the domain. Dates are datetime64, in UTC."""
-        inner = self.knot_map.to_x(np.arange(1.0, self.basis.segments))
-        return self.axis.present(np.concatenate([self.domain[:1], inner, self.domain[1:]]))
+        basis = self.term.bases[0]
+        start, stop = basis.domain
+        return self.axes[0].present(np.concatenate([[start], basis.breakpoints[1:-1], [stop]]))
 
     @property
     def matrix(self) -> sparse.csr_array:
         """A sparse P, with lambda in it, such that the penalty is `sum((P @ curve.coef)**2)`."""
-        return self.lam * self.penalty.matrix(self.basis.size)
+        penalty, index = self.term.penalties[0], self.term.index
+        firsts = np.unique(index, return_index=True)[1]
+        return penalty.lam * penalty.rows.matrix() @ sparse.eye_array(index.size).tocsr()[firsts]
+
+    def scaled(self, factor: float) -> Self:
+        """The same knots and penalty, with lambda times `factor`. Above 1 is smoother."""
+        if (factor := real_number(factor, "factor")) <= 0:
+            raise InputError(f"factor is {factor:g}. Pass a positive number, such as 0.1 or 10.")
+        penalties = tuple(replace(each, lam=factor * each.lam) for each in self.term.penalties)
+        return replace(self, term=replace(self.term, penalties=penalties))
 
     def __repr__(self) -> str:
+        penalty = self.term.penalties[0]
         return (
-            f"Smoothing({self.basis.segments} segments, penalty of order {self.penalty.order},"
-            f" lambda {self.lam:.4g})"
+            f"Smoothing({self.term.bases[0].segments} segments, penalty of order {penalty.order},"
+            f" lambda {penalty.lam:.4g})"
         )
 
-# %% ../../nbs/internals/inputs/smoothing.ipynb #5ec48375
-class ChosenLam(float):
+    def __getstate__(self) -> Fields:
+        return plain(self)
+
+    def __setstate__(self, state: Fields) -> None:
+        fields = state if "term" in state else migrations().smoothing_fields(state)
+        vars(self).update(vars(from_plain(fields, Smoothing)))
+
+# %% ../../nbs/internals/inputs/smoothing.ipynb #a5dd77bd
+class ChosenLam(Portable, float):
     """A curve's lambda, which remembers its knots and penalty. Arithmetic gives plain floats."""
 
     smoothing: Smoothing
 
-    def __new__(cls, value: float, smoothing: Smoothing) -> "ChosenLam":
+    def __new__(cls, value: float, smoothing: Any = None) -> Self:
         lam = super().__new__(cls, value)
         lam.smoothing = smoothing
         return lam
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (float(self), self.smoothing)
+# %% ../../nbs/internals/inputs/smoothing.ipynb #5253c34f
+class ChosenLams(Portable, tuple[float, float]):
+    """A surface's two lambdas, which remember the knots that they were chosen on."""
+
+    smoothing: Smoothing
+
+    def __setstate__(self, state: Fields) -> None:
+        self.smoothing = state.get("smoothing") or migrations().smoothing_of_sides(state, self)

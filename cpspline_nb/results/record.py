@@ -5,21 +5,73 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/record.ipynb #2b06af78
-from dataclasses import dataclass
+# %% ../../nbs/internals/results/record.ipynb #e1c7a977
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
+
+import numpy as np
 
 from cpspline_nb.constraints.certificate import Certificate
 from cpspline_nb.constraints.stated import Condition
+from cpspline_nb.errors import InputError
 from cpspline_nb.families.family import Family
-from cpspline_nb.inputs.job import Variable
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.families.names import family_named
+from cpspline_nb.inputs.job import Job, Variable
+from cpspline_nb.pickles import Fields, Portable, from_plain, plain
+from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.design import Scaling
 from cpspline_nb.pspline.term import Term
+from cpspline_nb.results.posterior import Conflict, Finding, Posterior
 from cpspline_nb.sampling.loop import Iteration
 
-# %% ../../nbs/internals/results/record.ipynb #21f8b5a2
+# %% ../../nbs/internals/results/record.ipynb #b6b80f85
+SHOWN = 5000
+
+
+@lru_cache(maxsize=4)
+def shown_rows(count: int) -> Ints:
+    """The rows that a result keeps. They must not be changed."""
+    if count <= SHOWN:
+        return np.arange(count)
+    return np.random.default_rng(0).choice(count, SHOWN, replace=False)
+
+# %% ../../nbs/internals/results/record.ipynb #bc5a583e
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Sample:
+    """The data in brief. The arrays hold at most SHOWN rows, or none if they were dropped."""
+
+    columns: tuple[Floats, ...]
+    y: Floats
+    weights: Floats | None  # None if all are alike
+    count: int
+    omitted: int = 0
+    noise: float | None = None  # the stated standard deviation of y at a weight of one
+    shares: tuple[Floats | None, ...] = ()  # for each term with `by`, each copy's share of weight
+
+# %% ../../nbs/internals/results/record.ipynb #1b5abc6c
+def sample_of(job: Job) -> Sample:
+    """What a result keeps of a job's rows. It shares no memory with them."""
+
+    def shares(by: int, copies: int) -> Floats:
+        totals = np.bincount(np.fmin(job.columns[by], copies - 1).astype(int), job.weights, copies)
+        return totals / totals.sum()
+
+    rows = shown_rows(len(job.y))
+    return Sample(
+        columns=tuple(column[rows] for column in job.columns),
+        y=job.y[rows],
+        weights=None if job.weights is None else job.weights[rows],
+        count=len(job.y),
+        omitted=job.omitted,
+        noise=job.noise,
+        shares=tuple(
+            None if each.by is None else shares(each.by, each.copies) for each in job.requests
+        ),
+    )
+
+# %% ../../nbs/internals/results/record.ipynb #ebf6aa5c
+@dataclass(frozen=True, eq=False)
+class Fit(Portable):
     """All that a result keeps, as plain data."""
 
     kind: str  # "curve", "surface" or "additive"
@@ -29,17 +81,62 @@ class Fit:
     coef: Floats  # in the units of y, or of the link
     scaling: Scaling
     family: Family  # as it was fitted
-    conditions: tuple[Condition, ...]
+    conditions: tuple[Condition, ...]  # values obey them all, and `verify` proves the labelled
     labels: tuple[str, ...]
     objective: float
     certificate: Certificate  # `where` is in plain numbers
-    posterior: "Posterior | None"  # None for an interpolant
-    sample: "Sample"
+    posterior: Posterior | None  # None for an interpolant
+    sample: Sample
     criteria: tuple[tuple[str | None, ...], ...]  # what chose each lambda, by term and by basis
     method: str = "exact"  # "interpolation" for a table
     reasons: tuple[str, ...] = ()  # what the library chose, in words
     turn: tuple[str, float] | None = None  # the name and the x of a turning point
     history: tuple[Iteration, ...] = ()
-    names: tuple[str | int, ...] = ()
+    names: tuple[str | int, ...] = ()  # these three are as for a Job
     named: bool = False
     keeps_missing: bool = False
+    findings: tuple[Finding, ...] = ()  # of the check that ran in the fit
+    conflict: Conflict | None = None  # what the constraints cost, if that has been worked out
+    # Where each constraint binds on a surface from before 0.3, which kept no free fit to show it.
+    contacts: dict[str, Floats] | None = None
+
+    def __getstate__(self) -> Fields:
+        return {"version": VERSION, "fit": fields_of(self)}
+
+    def __setstate__(self, state: Fields) -> None:
+        refuse_newer("This pickled result", state["version"], VERSION)
+        vars(self).update(vars(fit_from(state["fit"])))
+
+# %% ../../nbs/internals/results/record.ipynb #bff7c249
+VERSION = 1
+
+
+def fields_of(fit: Fit) -> Fields:
+    """The fit in the types of JSON."""
+    family = {"name": fit.family.name, "tau": fit.family.tau, "parameter": fit.family.parameter}
+    return plain({each.name: getattr(fit, each.name) for each in fields(fit)} | {"family": family})
+
+
+def fit_from(saved: Fields) -> Fit:
+    """The inverse of `fields_of`."""
+    fit = from_plain(saved | {"family": family_named(**saved["family"])}, Fit)
+    if isinstance(where := fit.certificate.where, list):
+        return replace(fit, certificate=replace(fit.certificate, where=tuple(where)))
+    return fit
+
+# %% ../../nbs/internals/results/record.ipynb #5efab19d
+def refuse_newer(subject: str, version: int, newest: int) -> None:
+    """Raises InputError for a format from a later release."""
+    if version > newest:
+        raise InputError(
+            f"{subject} has format version {version}, newer than this release's {newest}. "
+            "Upgrade cpspline_nb."
+        )
+
+# %% ../../nbs/internals/results/record.ipynb #de1cbe52
+def without_rows(fit: Fit) -> Fit:
+    """The same fit, with nothing that quotes a row of the data."""
+    none = np.zeros(0)
+    sample = replace(fit.sample, columns=(none,) * len(fit.variables), y=none, weights=None)
+    findings = tuple(finding.without_rows() for finding in fit.findings)
+    return replace(fit, sample=sample, history=(), findings=findings)
