@@ -385,6 +385,6 @@ def test_relative_noise_follows_a_steep_fall_to_its_end():
 def test_the_call_that_explore_shows_names_its_exposure(holder):
     exposure = holder(W + 0.5)
     widget = cps.explore(X, COUNTS, family="poisson", exposure=exposure)
-    again = eval(widget.call, {"cps": cps, "x": X, "y": COUNTS, "exposure": exposure})
+    again = eval(widget.call)  # it quotes the expressions of this very call
     assert "exposure=exposure" in widget.call
     assert_allclose(again(X), widget.curve(X))

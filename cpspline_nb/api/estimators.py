@@ -163,9 +163,39 @@ class Regressor(base.RegressorMixin, Estimator):
             )
         return float(metrics.r2_score(y, predicted, sample_weight=sample_weight))
 
-# %% ../../nbs/internals/api/estimators.ipynb #4e3b3120
+# %% ../../nbs/internals/api/estimators.ipynb #b265c6c0
+class CurveRegressor(Regressor):
+    """How an estimator's parameters and data become the job of a curve."""
+
+    def _feature(self, X: Any, reset: bool) -> Any:
+        """The one column of X."""
+        columns = as_table(self._table(X, reset)).columns
+        if len(columns) != 1:
+            raise InputError(
+                f"X has {len(columns)} features, and a curve takes one. Select it with a"
+                " ColumnTransformer."
+            )
+        return next(iter(columns.values()))
+
+    def _job(self, X: Any, y: Any, sample_weight: Any, exposure: Any) -> Job:
+        """The job for these rows."""
+        y = self._target(y)
+        x = as_column(self._feature(X, reset=True), "x")
+        if len(x.values) == 1:
+            raise InputError("X has 1 sample, and a curve needs at least 2 distinct x.")
+        parameters = self.get_params(deep=False)
+        del parameters["outside"]
+        for name, value in parameters.items():
+            if isinstance(value, Iterator) and hasattr(self, "curve_"):
+                raise InputError(
+                    f"{name} is an iterator, which the first fit used up. Pass a list."
+                )
+        weights = sample_weights(sample_weight, y := as_column(y, "y"))
+        return curve_job(x, y, weights=weights, exposure=exposure, **parameters)
+
+# %% ../../nbs/internals/api/estimators.ipynb #6ed8efe6
 @dataclass(eq=False, repr=False)
-class ConstrainedPSpline(Regressor):
+class ConstrainedPSpline(CurveRegressor):
     """A scikit-learn regressor on one feature, which may be a column of dates.
 
     The parameters are those of `cpspline_nb.fit`. The fitted Curve is `curve_`. `outside` is as for
@@ -203,35 +233,12 @@ class ConstrainedPSpline(Regressor):
     outside: str | None = None
     correlation: float | str | None = "auto"
 
-    def _feature(self, X: Any, reset: bool) -> Any:
-        """The one column of X."""
-        columns = as_table(self._table(X, reset)).columns
-        if len(columns) != 1:
-            raise InputError(
-                f"X has {len(columns)} features, and a curve takes one. Select it with a"
-                " ColumnTransformer."
-            )
-        return next(iter(columns.values()))
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Fits the curve to X, of shape (n, 1), and y. Returns the estimator.
 
         With `exposure`, y is a count or a total over it, and `predict` gives the rate.
         """
-        y = self._target(y)
-        x = as_column(self._feature(X, reset=True), "x")
-        if len(x.values) == 1:
-            raise InputError("X has 1 sample, and a curve needs at least 2 distinct x.")
-        parameters = self.get_params(deep=False)
-        del parameters["outside"]
-        for name, value in parameters.items():
-            if isinstance(value, Iterator) and hasattr(self, "curve_"):
-                raise InputError(
-                    f"{name} is an iterator, which the first fit used up. Pass a list."
-                )
-        weights = sample_weights(sample_weight, y := as_column(y, "y"))
-        job = curve_job(x, y, weights=weights, exposure=exposure, **parameters)
-        self.curve_: Any = fit_job(job)
+        self.curve_: Any = fit_job(self._job(X, y, sample_weight, exposure))
         self.has_exposure_ = exposure is not None
         return self
 
@@ -340,7 +347,15 @@ def coded_classes(y: Any) -> tuple[NDArray[Any], Column]:
     modelled = f"{name if isinstance(name, str) and name else 'y'} = {max(classes, default=None)}"
     return classes, Column(codes, Axis(), modelled, index_of(y))
 
-# %% ../../nbs/internals/api/estimators.ipynb #b5506436
+# %% ../../nbs/internals/api/estimators.ipynb #35b265cc
+def require_both_classes(codes: Column, sample_weight: Any) -> None:
+    """Raises InputError if just one of the classes has any weight."""
+    weights = sample_weights(sample_weight, codes).values
+    counted = codes.values[weights > 0] if len(weights) == len(codes.values) else codes.values
+    if (0 in counted) != (1 in counted):
+        raise InputError("y has only one class with any weight. Add rows of the other class.")
+
+# %% ../../nbs/internals/api/estimators.ipynb #80b0f050
 @dataclass(eq=False, repr=False)
 class ConstrainedGAMClassifier(base.ClassifierMixin, AdditiveEstimator):
     """A scikit-learn classifier for two classes, whose every term obeys its shape.
@@ -375,10 +390,7 @@ class ConstrainedGAMClassifier(base.ClassifierMixin, AdditiveEstimator):
         y = self._target(y)
         table = self._table(X, reset=True)
         self.classes_, codes = coded_classes(y)
-        weights = sample_weights(sample_weight, codes).values
-        counted = codes.values[weights > 0] if len(weights) == len(codes.values) else codes.values
-        if (0 in counted) != (1 in counted):
-            raise InputError("y has only one class with any weight. Add rows of the other class.")
+        require_both_classes(codes, sample_weight)
         self.model_ = fit_job(self._job(table, codes, sample_weight, family="binomial"))
         return self
 

@@ -285,7 +285,7 @@ def named_series(table: Any) -> tuple[dict[Any, Any], bool]:
         )
     return dict(enumerate(array.T)), False
 
-# %% ../../nbs/internals/inputs/columns.ipynb #b0345cc3
+# %% ../../nbs/internals/inputs/columns.ipynb #377178b7
 def on_axis(values: Any, axis: Axis, name: str) -> Floats:
     """Values of x as floats. They must be of the data's kind, and dates may be ISO text."""
     if (
@@ -302,7 +302,7 @@ def on_axis(values: Any, axis: Axis, name: str) -> Floats:
     floats, found = as_numbers(values, name, axis.tzinfo)
     if found.kind != axis.kind and not np.isnan(floats).all():
         raise InputError(
-            f"{name} is given in {found.kind}s, but the data's x is in {axis.kind}s. Pass"
+            f"{name} is given in {found.kind}s, but the data have {axis.kind}s there. Pass"
             f" {axis.kind}s."
         )
     return floats

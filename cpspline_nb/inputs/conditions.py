@@ -144,7 +144,7 @@ def require_room(along: Along, segments: int, role: str, rules: Rules) -> None:
             " segments, or lower penalty_order."
         )
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #2de3c3cd
+# %% ../../nbs/internals/inputs/conditions.ipynb #24da31f6
 def along_of(
     side: Side, rules: Rules, column: int, variable: Variable, x: Floats, present: Floats
 ) -> Along:
@@ -159,7 +159,8 @@ def along_of(
     else:
         domain = extremes_of(present)
         if side.periodic:
-            check_default_period(present[~np.isnan(present)], axis, role)
+            name = f"the Smooth for {variable.name!r}" if rules is TERM else role
+            check_default_period(present[~np.isnan(present)], axis, name)
     along = Along(
         column,
         domain,

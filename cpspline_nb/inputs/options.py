@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/options.ipynb #164b3a10
+# %% ../../nbs/internals/inputs/options.ipynb #5dd3706a
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -40,6 +40,8 @@ from cpspline_nb.inputs.data import (
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.job import Along, Job, Request, Variable
 from cpspline_nb.inputs.levels import group_numbers
+
+# %% ../../nbs/internals/inputs/options.ipynb #33d45346
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.inputs.terms import (
     MAX_TERMS,
@@ -74,13 +76,17 @@ from cpspline_nb.inputs.words import (
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.term import equal_basis, fold
 
-# %% ../../nbs/internals/inputs/options.ipynb #f8df453e
+# %% ../../nbs/internals/inputs/options.ipynb #413242c6
 def row_fields(
     rows: Gathered, response: str, variables: Sequence[Variable], requests: Sequence[Request]
 ) -> dict[str, Any]:
     """The fields of a Job that hold its rows."""
     columns = [rows.values[variable.role] for variable in variables]
-    fields = {"y": rows.values[response], "weights": rows.weights, "omitted": rows.omitted}
+    fields: dict[str, Any] = {
+        "y": rows.values[response],
+        "weights": rows.weights,
+        "omitted": rows.omitted,
+    }
     for along in [along for request in requests for along in request.along if along.periodic]:
         if len(requests) == len(columns) == 1:
             fields["unfolded"] = columns[0]
@@ -132,7 +138,7 @@ def with_defaults(given: dict[str, Any], **more: Any) -> dict[str, Any]:
         one_of(unknown, "option", defaults)
     return defaults | given
 
-# %% ../../nbs/internals/inputs/options.ipynb #86b51dc9
+# %% ../../nbs/internals/inputs/options.ipynb #949b1b1a
 class CurveCall:
     """The arguments of `fit` but for y, checked."""
 
@@ -152,7 +158,7 @@ class CurveCall:
         self.nan_policy = checked_nan_policy(value["nan_policy"])
         noise, precision = checked_noise(value["noise"], len(self.x.values))
         self.others = other_columns(value) | precision
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "noise": noise,
             "noise_varies": bool(precision),
             "noise_is_relative": isinstance(value["noise"], str),
@@ -205,7 +211,7 @@ def refuse_combinations(job: Job) -> None:
         )
     family.spline_level(0.0, 1, turn.derivative, label)  # a link refuses curvature
 
-# %% ../../nbs/internals/inputs/options.ipynb #aee92cbb
+# %% ../../nbs/internals/inputs/options.ipynb #7312a7a3
 MAX_PIECES = 500_000
 
 
@@ -213,9 +219,9 @@ def require_few_pieces(along: Along, conditions: Sequence[Condition]) -> None:
     """Raises InputError if the bounds cover too many of the segments that were asked for."""
     if not (segments := stated_segments(along)) or segments * len(conditions) <= MAX_PIECES:
         return
-    edges = np.linspace(*along.domain, segments + 1) if along.segments else along.knots
-    bounds = [each.on or along.domain for each in conditions if each.sign]
-    count = np.diff(np.interp(bounds or [[0, 0]], edges, np.arange(segments + 1))).sum()
+    edges: Any = np.linspace(*along.domain, segments + 1) if along.segments else along.knots
+    ends = np.reshape([each.on or along.domain for each in conditions if each.sign], (-1, 2))
+    count = np.diff(np.interp(ends, edges, np.arange(segments + 1))).sum()
     if count > MAX_PIECES:
         raise InputError(
             f"The bounds cover {count:,.0f} segments in all, and the limit is {MAX_PIECES:,}. Merge"
@@ -395,7 +401,7 @@ def surface_sides(value: dict[str, Any], shapes: list[tuple[str, int]]) -> list[
         return sides
     return [side._replace(lam="reml") if side.lam == "auto" else side for side in sides]
 
-# %% ../../nbs/internals/inputs/options.ipynb #e62ed292
+# %% ../../nbs/internals/inputs/options.ipynb #d469ade1
 def surface_job(x: Any, y: Any, z: Any, **options: Any) -> Job:
     """The arguments of `fit_surface`, checked."""
     value = with_defaults(options, region="rectangle")
@@ -410,7 +416,6 @@ def surface_job(x: Any, y: Any, z: Any, **options: Any) -> Job:
     sides = surface_sides(value, shapes)
     on_hull = one_of(value["region"], "region", ("rectangle", "data")) == "data"
     rows = rows_of(columns, "z", checked_nan_policy(value["nan_policy"]))
-    family.check_range(rows.values["z"], "z")
     both = tuple(
         along_of(
             side,
@@ -433,6 +438,7 @@ def surface_job(x: Any, y: Any, z: Any, **options: Any) -> Job:
         **row_fields(rows, "z", variables, [request]),
         **constraint_fields(stated, [request], Axis(), family),
     )
+    family.check_range(job.y, "z")
     require_spread(
         job.columns[0],
         job.columns[1],

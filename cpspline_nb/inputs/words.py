@@ -181,7 +181,7 @@ def split_shapes(shape: Any) -> tuple[list[str], Turn | None]:
         )
     return [name for name in names if name not in TURNS] + list(turns[0].implies), turns[0]
 
-# %% ../../nbs/internals/inputs/words.ipynb #1032c4f6
+# %% ../../nbs/internals/inputs/words.ipynb #4789be32
 def labelled_bounds(lower: Any, upper: Any) -> dict[str, Constraint]:
     """The bounds on values, under the words that the user wrote."""
     floor = -math.inf if lower is None else real_number(lower, "lower", infinite=True)
@@ -191,11 +191,12 @@ def labelled_bounds(lower: Any, upper: Any) -> dict[str, Constraint]:
             f"lower={as_code(floor)} and upper={as_code(ceiling)} cannot both hold, since that"
             " leaves no room between them. Swap or correct them."
         )
-    return {
-        f"{name}={as_code(level)}": Bound(**{name: level})
-        for name, level in (("lower", floor), ("upper", ceiling))
-        if math.isfinite(level)
-    }
+    labelled: dict[str, Constraint] = {}
+    if math.isfinite(floor):
+        labelled[f"lower={as_code(floor)}"] = Bound(lower=floor)
+    if math.isfinite(ceiling):
+        labelled[f"upper={as_code(ceiling)}"] = Bound(upper=ceiling)
+    return labelled
 
 # %% ../../nbs/internals/inputs/words.ipynb #ded6cb43
 def labelled_constraints(
