@@ -13,6 +13,7 @@ import shutil
 import sys
 from collections import Counter
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,19 @@ DIRECTIVE = re.compile(r"^#\| default_exp \S+$")
 NAME_IN_PROSE = re.compile(r"(?<![\[\w`])`cps\.(\w+)[^`\n]*`(?!\])")
 # Nearly every page of the guide calls `fit`, and a list of them all would help nobody.
 MOST_GUIDE_LINKS = 6
+# The pieces of the paper that Parts 1 and 2 build, by module. They keep their paths and their calls.
+PAPER_PIECES = {
+    "pspline.basis": ["Basis"],
+    "pspline.least_squares": ["Design", "Problem"],
+    "pspline.smoothing": ["choose_lam"],
+    "pspline.extrema": ["minimum", "maximum"],
+    "sampling.qp": ["qp_by_daqp", "qp_by_clarabel"],
+    "sampling.update": ["activity", "update"],
+    "sampling.prune": ["prune"],
+    "sampling.forcing": ["forcing"],
+    "sampling.loop": ["cp_spline"],
+    "sampling.lipschitz": ["lipschitz_constants", "stated_check", "sharp_check"],
+}
 
 
 def public_names() -> list[str]:
@@ -217,6 +231,20 @@ def reference_page(name: str) -> str:
     return f"{name}\n{'=' * len(name)}\n\n{links_to_guide(name)}{directive}"
 
 
+def paper_page() -> str:
+    """The page of the paper's pieces, in reStructuredText."""
+    title = "The paper's pieces"
+    parts = [f"{title}\n{'=' * len(title)}", "Parts 1 and 2 of the chapters derive each of these."]
+    for module, names in PAPER_PIECES.items():
+        for name in names:
+            is_class = inspect.isclass(getattr(import_module(f"cpspline_nb.{module}"), name))
+            directive = "autoclass" if is_class else "autofunction"
+            parts.append(
+                f".. {directive}:: cpspline_nb.{module}.{name}" + "\n   :members:" * is_class
+            )
+    return "\n\n".join(parts) + "\n"
+
+
 def write_reference(target: Path) -> None:
     """Writes a page for each public name, and a table of them all."""
     target.mkdir()
@@ -233,7 +261,9 @@ def write_reference(target: Path) -> None:
         for kind, lines in rows.items()
     ]
     opening = "# Reference\n\nThe examples assume `import cpspline_nb as cps`."
-    page = "\n\n".join([opening, *tables, toctree(public_names(), ":hidden:")])
+    (target / "paper.rst").write_text(paper_page(), encoding="utf-8")
+    paper = "## The paper\n\n[The paper's pieces](paper.rst) can be called one by one."
+    page = "\n\n".join([opening, *tables, paper, toctree([*public_names(), "paper"], ":hidden:")])
     (target / "index.md").write_text(page, encoding="utf-8")
 
 

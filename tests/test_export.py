@@ -35,22 +35,18 @@ def test_nbdev_leaves_a_clean_checkout_clean(tmp_path):
 # A package imports only from itself and from the rows above it.
 LAYERS = [
     {"errors"},
-    {"display"},
+    {"pickles", "display"},
     {"pspline"},
-    {"sampling", "exact"},
+    {"sampling", "constraints"},
+    {"solvers"},
     {"families"},
-    {"inputs", "uncertainty"},
-    {"selection"},
-    {"shapes"},
-    {"checks"},
+    {"inputs"},
+    {"smoothing"},
     {"results"},
-    {"surfaces"},
-    {"additive"},
-    {"pipeline"},
+    {"fitting", "tables"},
     {"api"},
     {"demo"},
-    {"experiments", "_moved", "_retired"},
-    {"benchmarks"},
+    {"experiments"},
 ]
 
 
