@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from test_engine import KINDS, fit
 
 import cpspline_nb as cps
@@ -39,14 +40,15 @@ def test_a_shape_that_flattens_everything_warns(kind, family, points, tmp_path):
     assert [each.category for each in caught].count(cps.FitWarning) == 1
     assert "constraints" in result.check().findings
 
-    result.save(tmp_path / "whole.json")
-    result.save(tmp_path / "bare.json", data=False)
+    result.save(tmp_path / "whole.json", data=True)
+    result.save(tmp_path / "bare.json")
     whole, bare = cps.load(tmp_path / "whole.json"), cps.load(tmp_path / "bare.json")
     for twin in (whole, bare, pickle.loads(pickle.dumps(result))):
-        assert twin.check().findings == result.check().findings and repr(twin) == repr(result)
+        assert twin.check().findings == result.check().findings
+        assert (repr(twin) == repr(result)) == (twin is not bare)  # the finding quotes a row
         assert twin.check().constraints_p_value < 1e-6
     assert len(whole.check().plot()) == 2
-    with pytest.raises(cps.InputError, match="data=False"):
+    with pytest.raises(cps.InputError, match="data=True"):
         bare.check().plot()
 
 
@@ -73,6 +75,53 @@ def test_an_outlier_that_decides_the_fit_warns(points):
         cps.fit(x, x + noise + 999 * (np.arange(300) == 7))
 
 
+@pytest.mark.parametrize("row", [0, 1, 50, 98, 99])
+def test_a_wild_point_is_named_wherever_it_lies(row, points, tmp_path):
+    x = np.linspace(0, 10, 100)
+    y = np.where(np.arange(100) == row, -999, 20 + np.sin(x) + points[2][:100])
+    with pytest.warns(cps.FitWarning, match=f"-999 at x = {x[row]:.4g}"):
+        curve = cps.fit(x, y)
+    assert "outliers" in cps.fit(x, y, lam=1e-3, segments=99).check().findings  # which follows it
+    curve.save(tmp_path / "bare.json")
+    report = cps.load(tmp_path / "bare.json").check()
+    assert "outliers" in report.findings and "-999" not in str(report)
+    assert pickle.loads(pickle.dumps(curve.check())).findings == curve.check().findings
+
+
+def test_an_outlier_among_counts_gets_advice_for_counts(points):
+    counts = np.random.default_rng(0).poisson(5, 300) + 500 * (np.arange(300) == 7)
+    with pytest.warns(cps.FitWarning, match="negative_binomial") as caught:
+        cps.fit(points[0], counts, family="poisson")
+    assert "huber" not in str(caught[0].message)
+
+
+def test_rare_large_claims_are_no_outliers(points):
+    rng = np.random.default_rng(0)
+    claims = rng.gamma(2, 1000, 3000) * (rng.random(3000) < 0.01)
+    assert "outliers" not in cps.fit(rng.random(3000), claims, family="poisson").check().findings
+
+
+def test_exact_data_that_obey_their_constraints_do_not_contradict_them():
+    x = np.linspace(0, 4, 40)
+    curve = cps.fit(x, np.clip(250 - 100 * x, 0, 100), shape="decreasing", lower=0, upper=100)
+    assert curve.check().constraints_p_value > 0.01
+
+
+def test_a_step_against_concavity_is_put_down_to_the_constraints(points):
+    x = np.linspace(0, 1, 100)
+    y = 1 - 0.4 * expit(60 * (x - 0.5)) - 0.6 * x**20 + points[2][:100] / 200
+    findings = cps.fit(x, y, shape=("decreasing", "concave")).check().findings
+    assert "constraints" in findings and "correlation" not in findings
+
+
+def test_sigmoids_with_independent_noise_are_not_taken_for_running_totals():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 50)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for steepness in np.geomspace(8, 60, 40):
+            cps.fit(x, x + expit(steepness * (x - 0.5)) + rng.normal(0, 0.002, 50))
+    assert sum("accumulate" in str(each.message) for each in caught) <= 1
+
+
 @every_kind
 def test_noise_in_proportion_to_the_level(kind, points):
     x, y, noise = points
@@ -92,6 +141,8 @@ def test_overdispersed_counts(points):
     x, rng = points[0], np.random.default_rng(2)
     counts = rng.poisson(30 * (1 + x) * rng.gamma(4, 1 / 4, 300))
     assert "negative_binomial" in str(cps.fit(x, counts, family="poisson").check())
+    in_clusters = 5 * rng.poisson(2 * np.exp(3 * x))  # the excess is the same at every mean
+    assert not cps.fit(x, in_clusters, family="poisson").check().findings
 
 
 def test_a_given_lambda_is_checked_only_when_asked(points):

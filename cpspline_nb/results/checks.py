@@ -249,7 +249,7 @@ def is_bound_for_nothing(fit: Fit) -> bool:
     room = np.abs(np.subtract(reach_of(fit.terms, fit.coef), bounds)).min()
     return bool(room < SURFACE_GAP * fit.scaling.scale)
 
-# %% ../../nbs/internals/results/checks.ipynb #176a5be2
+# %% ../../nbs/internals/results/checks.ipynb #336da897
 # The constraints are reported at the first p-value, and can be grave only at the second.
 REPORTED_P_VALUE = 0.01
 GRAVE_P_VALUE = 1e-3
@@ -279,7 +279,8 @@ def contradiction(fit: Fit, conflict: Conflict | None) -> Finding | None:
         return Finding(
             "constraints",
             f"The data oppose {stated}, which flattens all that they show, at {cost}.",
-            f"Check the direction and the sign: the fit describes {fit.response}.",
+            f"The shape may be the wrong way round. The fit describes {fit.response}, so"
+            ' "increasing" asks for more of that where a predictor is larger.',
             is_grave=is_sure,
         )
     if conflict.blames_model:
@@ -323,46 +324,44 @@ def correlation(case: Case) -> Finding | None:
             )
     return None
 
-# %% ../../nbs/internals/results/checks.ipynb #24aa367a
-# Fewer steps cannot show what kind of noise they have.
-FEWEST_STEPS = 20
+# %% ../../nbs/internals/results/checks.ipynb #e2ff7f38
 # From every point to every third, errors that accumulate grow 1.7-fold, and others not at all.
 LEAST_GROWTH = 1.35
-# From every third point to every fourth they hardly grow, and a smooth curve's misses treble.
-MOST_GROWTH = 2.0
-# Rounding leaves misses of about a fifth of its unit. They must pass this share of it.
-LEAST_UNITS = 1 / 3
-# Noise under this share of a step does not show in the slope.
-LEAST_STEP_NOISE = 0.01
+# From every third point to every fourth they hardly grow, and a smooth curve's misses multiply.
+MOST_GROWTH = 1.6
 
 
-def misses_of_cubic(x: Floats, y: Floats, stride: int) -> Floats:
-    """How far each run of five points is from a cubic, scaled to the noise of one y."""
+def misses_of_quintic(x: Floats, y: Floats, stride: int) -> Floats:
+    """How far each run of seven points is from a quintic, scaled to the noise of one y."""
     places, values = (
-        sliding_window_view(each, 4 * stride + 1)[:, ::stride] for each in (x, y - y.mean())
+        sliding_window_view(each, 6 * stride + 1)[:, ::stride] for each in (x, y - y.mean())
     )
     places = (places - places[:, :1]) / np.ptp(places, axis=1, keepdims=True)
-    weights = 1 / (places[:, :, None] - places[:, None] + np.eye(5)).prod(axis=2)
+    weights = 1 / (places[:, :, None] - places[:, None] + np.eye(7)).prod(axis=2)
     return np.abs(np.vecdot(weights, values)) / np.linalg.norm(weights, axis=1)
 
 
 def accumulates(x: Floats, y: Floats) -> bool:
-    """Whether y only rises or only falls, and its noise grows with the distance along x."""
-    x, rows = np.unique(x, return_index=True)
-    y = y[rows]
-    steps = np.diff(y)
-    if np.count_nonzero(steps) < FEWEST_STEPS or steps.min() < 0 < steps.max():
+    """Whether y, at rising x, only rises or only falls, and its noise grows with the distance."""
+    is_new = np.append(True, x[1:] > x[:-1])
+    x, y, steps = x[is_new], y[is_new], np.diff(y[is_new])
+    if np.count_nonzero(steps) < 30 or steps.min() < 0 < steps.max():  # too few, or not monotone
         return False
-    misses = [misses_of_cubic(x, y, stride) for stride in (1, 3, 4)]
-    nearby = np.abs(y[4:] - y[:-4]) / 4
-    if np.median(misses[0][nearby > 0] / nearby[nearby > 0]) < LEAST_STEP_NOISE:
+    misses, nearby = (
+        [misses_of_quintic(x, y, each) for each in (1, 3, 4)],
+        np.abs(y[6:] - y[:-6]) / 6,
+    )
+    if np.median(misses[0][nearby > 0] / nearby[nearby > 0]) < LEAST_VISIBLE:
         return False
     # Square roots keep a few large steps from deciding.
     one, three, four = (np.sqrt(each).mean() ** 2 for each in misses)
     gaps = np.diff(np.unique(np.append(steps, 0)))
-    unit = gaps[gaps > 1e-9 * np.ptp(y)].min()
-    is_past_rounding = max(three, four) > LEAST_UNITS * unit
-    return bool(is_past_rounding and three > LEAST_GROWTH * one and four < MOST_GROWTH * three)
+    rounding = (
+        gaps[gaps > 1e-9 * np.ptp(y)].min(initial=np.inf) / 3
+    )  # it leaves a fifth of its unit
+    return bool(
+        max(three, four) > rounding and LEAST_GROWTH * one < three and four < MOST_GROWTH * three
+    )
 
 # %% ../../nbs/internals/results/checks.ipynb #21878bbf
 # Noise is reported if its standard deviation is this many times what was stated or assumed.
@@ -437,7 +436,7 @@ def uneven_noise(case: Case) -> Finding | None:
         return Finding("noise", what, advice)
     return None
 
-# %% ../../nbs/internals/results/checks.ipynb #98373920
+# %% ../../nbs/internals/results/checks.ipynb #86990d11
 # An outlier is this many robust standard deviations out.
 OUTLIER_DEVIATIONS = 6.0
 # It is also this many times as far out as its neighbours on that side. Skewed noise seldom is.
@@ -448,8 +447,13 @@ NEIGHBOURS = 60
 
 def far_from_fit(case: Case, order: Ints) -> Ints:
     """The rows whose residuals stand apart from those of their neighbours in this order."""
-    sizes, count = np.abs(case.residuals), len(order)
-    typical = max(np.partition(sizes, count // 2)[count // 2] / 0.6745, bool(case.family.link))
+    if case.family.link and 2 * np.count_nonzero(case.y) < len(order):
+        order = order[case.y[order] > 0]  # a rare event is compared with the other events
+    if (count := len(order)) < 12:
+        return order[:0]
+    sizes = np.abs(case.residuals)
+    middle = np.partition(sizes[order], count // 2)[count // 2]
+    typical = max(middle / 0.6745, bool(case.family.link))
     suspects = np.flatnonzero(sizes[order] > OUTLIER_DEVIATIONS * typical)
     if not len(suspects):
         return suspects
@@ -545,7 +549,7 @@ def refitted(fit: Fit, choice: Choice) -> Subject:
     )
     return Uncertainty(replace(fit, terms=terms, coef=coef, posterior=posterior)).subject()
 
-# %% ../../nbs/internals/results/checks.ipynb #93492879
+# %% ../../nbs/internals/results/checks.ipynb #2415973f
 # Constraints that cost fewer variances of the noise than this cannot be significant.
 LEAST_CONFLICT = 6.0
 
@@ -554,6 +558,8 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
     """The fit with its findings noted. It gives one FitWarning for those that are grave."""
     case, conflict = Case(fit), None
     found = of_residuals(case)
+    if not case.span:  # a constant cannot speak against anything
+        return fit
     if detailed:
         conflict = conflict_of(whole := refitted(fit, detailed), retuned(whole))
     elif fit.labels:
@@ -565,7 +571,9 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
         )
         if is_costly or any(each and each.name in ("misfit", "correlation") for each in found):
             conflict = conflict_of(whole, retuned(whole))
-    if fit.kind == "curve" and accumulates(case.columns[0], case.y):
+    if fit.kind == "curve" and accumulates(
+        *(each[case.orders[0]] for each in (*case.columns, case.y))
+    ):
         warn(
             "The errors of y accumulate, as in a running total or a survival curve, so the slope"
             " follows the noise and the band is too narrow. Fit the differences of y instead, with"

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/posterior.ipynb #642f8f12
+# %% ../../nbs/internals/results/posterior.ipynb #297c9f26
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from scipy.special import chdtrc
 
 from cpspline_nb.constraints.sums import Part, parts_of
 from cpspline_nb.families.family import Estimate, NoiseEstimate, NoiseVariance, SquaredLoss
+from cpspline_nb.families.likelihood import LinkFamily, pearson
 from cpspline_nb.pspline.banded import (
     band_times,
     full_band,
@@ -185,7 +186,7 @@ def known_variance(choice: Choice, estimate: Estimate) -> NoiseVariance:
     felt = inflation * max(float(known.estimate(estimate.misfit, spare)), 1e-24)
     return NoiseVariance(felt, felt)
 
-# %% ../../nbs/internals/results/posterior.ipynb #07ce2c6d
+# %% ../../nbs/internals/results/posterior.ipynb #f6105ad3
 def goodness(choice: Choice, estimate: Estimate) -> tuple[float | None, ...]:
     """The deviance, the null deviance and the log likelihood, or None where there is none."""
     job, loss, count = choice.job, choice.loss, len(choice.job.y)
@@ -197,11 +198,12 @@ def goodness(choice: Choice, estimate: Estimate) -> tuple[float | None, ...]:
         return *map(choice.units.user_objective, (misfit, total)), (logs - count * per_point) / 2
     if not job.family.link:
         return None, None, None
-    family, eta = job.family.as_fitted(loss), loss.fitted_values(estimate.coef)
+    family, eta = cast(LinkFamily, job.family.as_fitted(loss)), loss.fitted_values(estimate.coef)
     weights = choice.units.weight * loss.points.weights
     with np.errstate(divide="ignore"):
         level = np.clip(family.link.link(np.average(job.y, weights=weights)), -300, 300)
-    scale = choice.units.weight * estimate.misfit / max(count - edf_of(estimate.problem), 1)
+    # Pearson's plain estimate, so that the AIC can be compared with that of other programs.
+    scale = pearson(family.law(job.y, weights), eta) / max(count - edf_of(estimate.problem), 1)
     deviances = (family.deviance(job.y, each, weights) for each in (eta, np.full(count, level)))
     return *deviances, family.log_likelihood(job.y, eta, weights, scale)
 
@@ -269,7 +271,7 @@ def anchored(parts: Sequence[Part], anchors: Sequence[Floats], coefs: Floats) ->
         coefs[..., part.holder] += level
     return coefs
 
-# %% ../../nbs/internals/results/posterior.ipynb #59422065
+# %% ../../nbs/internals/results/posterior.ipynb #9e87c7cb
 class Mixture(NamedTuple):
     """The normal posteriors at several lambdas, each with its probability."""
 
@@ -290,8 +292,7 @@ def mixture_of(problem: LeastSquares, known: NoiseVariance) -> Mixture:
     multiples = np.unique(np.clip(2 ** np.arange(-16, 16.1, step), *lam_range(normal, joint)))
     sweep = Sweep(normal.gram, joint, multiples**2)
     scores = reml(sweep, normal, known.least, known.most)
-    edf = joint.nullity - np.gradient(sweep.log_determinant_ratio, np.log(sweep.squares))
-    prior = np.abs(np.gradient(np.log(np.maximum(edf, 1)))) + 1e-12
+    prior = np.abs(np.gradient(np.log(np.maximum(sweep.edf, 1)))) + 1e-12
     shares = prior * np.exp((scores.min() - scores) / 2)
     likely = shares > 1e-4 * shares.sum()
     coefs, misfits, roughnesses = sweep.fits(normal)
@@ -337,7 +338,7 @@ def noise_of(posterior: Posterior, spare: float, is_averaged: bool, nullity: int
         return replace(noise, freedom=max((spare + posterior.count - nullity) / 2, 1.0))
     return noise
 
-# %% ../../nbs/internals/results/posterior.ipynb #c7853e5f
+# %% ../../nbs/internals/results/posterior.ipynb #9ea5ef3c
 # With this many degrees of freedom in the fit and in the noise, lambda is as good as known.
 SHARP_LAMBDA = 50
 
@@ -348,7 +349,7 @@ class Spread:
     def __init__(self, posterior: Posterior, terms: Sequence[Term], coef: Floats) -> None:
         self.posterior, self.terms, self.parts = posterior, terms, parts_of(terms)
         self.free = coef if posterior.free is None else posterior.free
-        if posterior.edf is None:
+        if posterior.gram is not None:
             self.edf = edf_of(self.problem)
         else:
             self.edf = float(posterior.edf.sum())

@@ -128,7 +128,7 @@ def noise_lines(fit: Fit, spread: Spread) -> Lines:
         )
     return lines
 
-# %% ../../nbs/internals/results/summary.ipynb #0d017758
+# %% ../../nbs/internals/results/summary.ipynb #06a51aae
 def basis_lines(fit: Fit, number: int, edf: float) -> Lines:
     """The domain, the knots and the penalty of one term, along each of its columns."""
     term, lines = fit.terms[number], Lines()
@@ -144,10 +144,9 @@ def basis_lines(fit: Fit, number: int, edf: float) -> Lines:
                 ("basis", knots + ", least bending" * (fit.posterior is None)),
             ]
         penalty, criterion = term.penalties[axis], fit.criteria[number][axis]
-        knots, lam = (
-            f"{knots}, penalty of order {penalty.order}",
-            f"{penalty.lam:.4g} ({criterion or 'given'})",
-        )
+        is_mixed = len(penalty.rows) > term.copy_size  # it has rows of more than one order
+        knots += f", penalty of order{'s up to' * is_mixed} {penalty.order}"
+        lam = f"{penalty.lam:.4g} ({criterion or 'given'})"
         if len(term.bases) == 1:
             return [("domain", domain), ("basis", knots), ("lambda", f"{lam}, edf {edf:.1f}")]
         lines.append(("xy"[axis], f"{domain}; {knots}, lambda {lam}"))
