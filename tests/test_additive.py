@@ -1,6 +1,7 @@
 """Additive models, against independent solvers and on the tables that people bring."""
 
 import pickle
+import re
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -36,7 +37,6 @@ TERMS = {
     "month": Smooth(periodic=True, domain=(0, 12)),
     "dose": ("linear", "increasing"),
 }
-SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 @pytest.fixture
@@ -66,89 +66,82 @@ def example(family="gaussian", count=150, seed=0):
 
 
 class DirectModel:
-    """The problem in CVXPY, on grids, with only the knots and the lambdas taken from the model."""
+    """The problem in CVXPY, on grids, with the knots and the penalty rows of the model."""
 
     def __init__(self, model, X, weights):
-        self.model, self.X, self.weights = model, X, weights
+        self.model, self.fit, self.X, self.weights = model, model._fit, X, weights
         self.penalty, self.conditions = 0, []
         self.eta = self.intercept = cp.Variable()
         # For each term, the values that each copy can take.
-        self.values = {fitted.key: self.add_term(fitted) for fitted in model.state.terms}
+        self.values = {
+            term: self.add_term(term, [each for each in self.fit.conditions if each.term == number])
+            for number, term in enumerate(self.fit.terms[1:], 1)
+        }
 
-    def indicators(self, name):
-        """A column for each level of a factor."""
+    def indicators(self, column):
+        """A column for each level of a factor, and one for a missing value if it had any."""
+        name = self.fit.variables[column].name
         labels = [None if pd.isna(label) else label for label in self.X[name]]
         return 1.0 * (np.array(labels, object)[:, None] == np.array([*self.model[name]], object))
 
-    def factor(self, fitted):
-        """As `spline`. Levels in an order are penalised as the corners of a broken line."""
-        B, count = self.indicators(fitted.key), len(fitted.predictors[0].levels)
-        B, is_missing, same = B[:, :count], B[:, count:].any(axis=1), np.eye(count)
-        if not (shapes := fitted.term.margins[0].shapes):
-            return B, is_missing, same, [], [same - 1 / count], []
-        rises = SIGNS[shapes[0]][1] * np.diff(same, axis=0)
-        return B, is_missing, same, [rises], [np.diff(same, 2, axis=0)], [B @ np.arange(count)]
+    def factor(self, term, shapes):
+        """As `spline`, for the levels of a factor."""
+        B, count = self.indicators(term.columns[0]), len(self.fit.variables[term.columns[0]].levels)
+        rises = [each.sign * np.diff(np.eye(count), axis=0) for each in shapes]
+        return B[:, :count], B[:, count:].any(axis=1), np.eye(count), rises
 
-    def spline(self, fitted):
-        """The basis, the missing rows, the basis on a grid, the rows of the shapes, the matrices of
-        the roughness, and the functions that make up the trend.
-        """
-        margins, lines = fitted.term.margins, 40 if fitted.kind != "surface" else 10
-        own = [np.asarray(self.X[each.name], float) for each in fitted.predictors]
-        bumps = [BSpline(m.knots, np.eye(m.basis.size), m.degree) for m in margins]
+    def spline(self, term, shapes):
+        """The basis, the missing rows, the basis on a grid, and rows that must not be negative."""
+        lines = 40 if len(term.bases) == 1 else 10
+        own = [np.asarray(self.X[self.fit.variables[each].name], float) for each in term.columns]
+        bumps = [BSpline(each.knots, np.eye(each.size), each.degree) for each in term.bases]
         grids = [
-            np.unique(np.linspace(m.breakpoints[:-1], m.breakpoints[1:], lines + 1))
-            for m in margins
+            np.unique(np.linspace(each.breakpoints[:-1], each.breakpoints[1:], lines + 1))
+            for each in term.bases
         ]
-        on_grid = [each(grid) for each, grid in zip(bumps, grids, strict=True)]
+
+        def on_grid(nu):
+            return reduce(np.kron, map(BSpline.__call__, bumps, grids, nu))
+
         is_missing = np.isnan(own).any(axis=0)
         own = np.where(is_missing, 0, own)
         B = reduce(khatri_rao, [each(x).T for each, x in zip(bumps, own, strict=True)]).T
-        shapes, roughness, trends = [], [], [np.ones(len(B))]
-        for axis, margin in enumerate(margins):
-
-            def along(rows, others, axis=axis):
-                return reduce(np.kron, [*others[:axis], rows, *others[axis + 1 :]])
-
-            same = [np.eye(m.basis.size) for m in margins]
-            for derivative, sign in map(SIGNS.get, margin.shapes):
-                shapes.append(sign * along(bumps[axis](grids[axis], nu=derivative), on_grid))
-            if margin.degree == 3:
-                roughness.append(along(margin.penalty.matrix(margin.basis.size).toarray(), same))
-            for nu in range(3 * margin.periodic):
-                jump = along(np.subtract(*bumps[axis](margin.domain, nu=nu))[None], same)
-                shapes += [jump, -jump]
-            trends += [] if margin.periodic else [each * own[axis] for each in trends]
         B[is_missing] = 0
-        return B, is_missing, reduce(np.kron, on_grid), shapes, roughness, trends[1:]
+        rows, same = (
+            [each.sign * on_grid(each.nu) for each in shapes],
+            [np.eye(each.size) for each in term.bases],
+        )
+        for axis, basis in enumerate(term.bases):
+            for nu in range(3 * basis.periodic):
+                jump = np.subtract(*bumps[axis](basis.breakpoints[[0, -1]], nu=nu))[None]
+                jumps = reduce(np.kron, [*same[:axis], jump, *same[axis + 1 :]])
+                rows += [jumps, -jumps]
+        return B, is_missing, on_grid([0] * len(bumps)), rows
 
-    def add_term(self, fitted):
-        kind = self.factor if fitted.kind == "factor" else self.spline
-        B, is_missing, on_grid, shapes, roughness, trends = kind(fitted)
-        trend_lam, *lams, missing_lam = fitted.lams * np.sqrt(self.model.state.weight_unit)
-        present = self.weights * ~is_missing / (self.weights @ ~is_missing)
-        centred = np.reshape([each - present @ each for each in trends], (len(trends), len(B))).T
-        to_trend = np.linalg.qr(centred * np.sqrt(present)[:, None])[0].T * np.sqrt(present) @ B
-        factor, values = self.model.state.factor_of(fitted.term), []
-        for rows in self.indicators(factor.key).T if factor else [1]:
+    def add_term(self, term, shapes):
+        is_factor = self.fit.variables[term.columns[0]].levels is not None
+        B, is_missing, on_grid, rows = (self.factor if is_factor else self.spline)(term, shapes)
+        distinct, values = np.unique(term.index, return_index=True)[1], []
+        for in_level in [1] if term.by is None else self.indicators(term.by).T:
             a, missing = cp.Variable(B.shape[1]), cp.Variable()
-            for matrix, lam in [*zip(roughness, lams, strict=False), (to_trend, trend_lam)]:
-                self.penalty += cp.sum_squares(lam * matrix @ a) if len(matrix) else 0
-            self.penalty += cp.square(missing_lam * (missing - present @ B @ a))
-            self.conditions += [normalize(each) @ a >= 0 for each in shapes]
+            coef = cp.hstack([a[distinct], *[missing] * term.has_missing])
+            for each in term.penalties[
+                :-1
+            ]:  # the last one centres the term, as a condition does here
+                self.penalty += cp.sum_squares(each.lam * each.rows.matrix() @ coef)
+            self.conditions += [normalize(each) @ a >= 0 for each in rows]
             effect = B @ a + missing * is_missing
             self.conditions.append(self.weights @ effect == 0)
-            self.eta = self.eta + cp.multiply(rows, effect)
+            self.eta = self.eta + cp.multiply(in_level, effect)
             values.append(cp.hstack([on_grid @ a, *[missing] * int(is_missing.any())]))
         return values
 
     def extreme(self, of):
         """The least or the greatest sum. A factor's level comes with the curves that it selects."""
-        state, values = self.model.state, {key: each[0] for key, each in self.values.items()}
-        for fitted in state.terms:
-            if factor := state.factor_of(fitted.term):
-                values[factor.key] += cp.hstack([of(each) for each in self.values[fitted.key]])
-                del values[fitted.key]
+        values = {term.columns: each[0] for term, each in self.values.items() if term.by is None}
+        for term, copies in self.values.items():
+            if term.by is not None:
+                values[term.by,] += cp.hstack([of(each) for each in copies])
         return self.intercept + sum(map(of, values.values()))
 
     def solved(self, y, family, lower, upper):
@@ -306,12 +299,13 @@ def test_bounds_are_reached_and_never_passed_by_any_combination(rich):
     ]
     assert 0 <= model.intercept + sum(map(np.min, values)) < 1e-3
     assert 2 - 1e-3 < model.intercept + sum(map(np.max, values)) <= 2
-    state = model.state
+    fit = model._fit
     for shift in (-2e-3, 2e-3):
-        assert not Additive(replace(state, intercept=state.intercept + shift)).verify()
-    mirrored = replace(state.terms[0], coef=-state.terms[0].coef)
-    unbounded = replace(state, lower=None, upper=None, terms=(mirrored, *state.terms[1:]))
-    assert not Additive(unbounded).verify()
+        assert not Additive(replace(fit, coef=fit.coef + shift * np.eye(len(fit.coef))[0])).verify()
+    mirrored = fit.coef.copy()
+    mirrored[fit.terms[1].place] *= -1
+    unbounded = replace(fit, conditions=tuple(each for each in fit.conditions if each.order))
+    assert Additive(unbounded).verify() and not Additive(replace(unbounded, coef=mirrored)).verify()
 
 
 def test_new_terms_band_plot_check_save_and_pickle(rich, tmp_path):
@@ -326,7 +320,9 @@ def test_new_terms_band_plot_check_save_and_pickle(rich, tmp_path):
         for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
             assert_array_equal(twin.band(X), (low, high))
             assert_array_equal(twin[PAIR].band(50, 1), model[PAIR].band(50, 1))
-            assert repr(twin) == repr(model) and twin.verify() and len(twin.plot(band=False)) == 4
+            assert twin.verify() and len(twin.plot(band=False)) == 4
+            # A finding quotes the rows only while the model has them.
+            assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(model))
             assert "constraints" in twin.check().findings
     for term, at in ((model[PAIR], (50, 1)), (model["hour"]["a"], (0.3,))):
         term.save(tmp_path / "term.json")
@@ -433,7 +429,8 @@ def test_useless_terms_shrink_and_bands_cover():
         X = rng.uniform(size=(200, 4))
         effects = [2 * expit(15 * (X[:, 0] - 0.5)), np.sin(6 * X[:, 1])]
         model = fit_additive(X, rng.normal(sum(effects), 0.5), terms={0: "increasing", 3: "linear"})
-        useless.append([model.edf[2], model.edf[3]])
+        useless.append(model.edf[2])
+        assert_allclose(model.edf[3], 1, atol=1e-3)  # a linear term is not shrunk
         bands = [model.band(X), model[0].band(X[:, 0]), model[1].band(X[:, 1])]
         truths = [sum(effects), *(effect - effect.mean() for effect in effects)]
         covered.append(
@@ -442,7 +439,7 @@ def test_useless_terms_shrink_and_bands_cover():
                 for (low, high), t in zip(bands, truths, strict=True)
             ]
         )
-    assert (np.median(useless, axis=0) < [0.9, 0.5]).all()
+    assert np.median(useless) < 0.9
     assert (np.abs(np.mean(covered, axis=0) - 0.95) < 0.045).all()
 
 
@@ -670,7 +667,7 @@ def test_saving_and_pickling_keep_everything(tmp_path):
     X, y = table()
     frame = FRAMES["pandas, categorical and zoned"](X)
     model = fit_additive(frame, y > 0, terms={"day": "increasing"}, family="binomial", upper=0.9)
-    model.save(tmp_path / "model.json")
+    model.save(tmp_path / "model.json", data=True)
     for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(twin.predict(frame), model.predict(frame))
         assert_array_equal(twin.band(frame), model.band(frame))
@@ -678,7 +675,7 @@ def test_saving_and_pickling_keep_everything(tmp_path):
         assert repr(twin) == repr(model) and len(twin.plot(band=False)) == 4
     model["debt"].save(tmp_path / "term.json")
     assert_allclose(cps.load(tmp_path / "term.json").band(X["debt"]), model["debt"].band(X["debt"]))
-    assert b"cpspline_nb" not in pickle.dumps(model.__getstate__())
+    assert b"cpspline_nb." not in pickle.dumps(model)  # no internal module is named
 
 
 def test_a_file_of_format_1_still_loads():
@@ -696,7 +693,7 @@ def test_a_file_of_format_1_still_loads():
 
 
 def test_memory_does_not_grow_with_the_design(monkeypatch):
-    monkeypatch.setattr("cpspline_nb.additive.matrix.KEPT_ENTRIES", 0)  # as for a million rows
+    monkeypatch.setattr("cpspline_nb.pspline.design.KEPT_ENTRIES", 0)  # as for a million rows
     rng, peaks = np.random.default_rng(0), []
     for count in (20_000, 60_000):
         X = rng.uniform(size=(count, 10))
@@ -718,7 +715,9 @@ def test_scikit_learn_checks(estimator, check):
     )
     if compares_weights and sklearn.__version__.startswith("1.6."):
         pytest.skip("in scikit-learn 1.6 this check gives its two fits different labels")
-    check(estimator)
+    with warnings.catch_warnings():  # the classes of some checks' toy data do not overlap
+        warnings.filterwarnings("ignore", "The data are separated")
+        check(estimator)
 
 
 @pytest.mark.parametrize("kind", [ConstrainedGAM, ConstrainedGAMClassifier])

@@ -2,6 +2,7 @@
 
 import doctest
 import pickle
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +14,10 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import cpspline_nb as cps
-from cpspline_nb.exact import verify
+from cpspline_nb.constraints import verify
 from cpspline_nb.families.names import FAMILIES
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.results.values import Effect
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X = np.linspace(0, 10, 80)
@@ -37,7 +39,7 @@ def fit(family="gaussian", mean=SHELF, seed=0, **options):
 def plain_values(curve, x):
     """The curve's values, computed by SciPy alone."""
     means = dict.fromkeys(["poisson", "gamma", "negative_binomial"], np.exp) | {"binomial": expit}
-    return means.get(curve.state.family, np.asarray)(curve.spline(x))
+    return means.get(curve._fit.family.name, np.asarray)(curve.spline(x))
 
 
 def assert_monotone(curve, start, stop, sign):
@@ -88,15 +90,14 @@ def test_a_value_does_not_depend_on_the_other_x(family):
 
 
 def with_coefficients(curve, coef):
-    return cps.Curve(replace(curve.state, coef=np.array(coef, float)))
+    return cps.Curve(replace(curve._fit, coef=np.array(coef, float)))
 
 
 def test_a_curve_that_fails_its_certificate_is_shown_as_it_is():
     curve = fit(shape="increasing")
-    state = replace(
-        curve.state, coef=curve.coef[::-1], certificate=replace(curve.certificate, holds=False)
-    )
-    assert_array_equal(cps.Curve(state)(X), state.spline()(X))
+    failed = replace(curve.certificate, holds=False)
+    shown = cps.Curve(replace(curve._fit, coef=curve.coef[::-1], certificate=failed))
+    assert_array_equal(shown(X), shown.spline(X))
 
 
 @every_family
@@ -125,22 +126,31 @@ def test_verify_sees_one_rounding_and_only_inside_the_interval():
         assert with_coefficients(curve, coef).verify() is expected
 
 
-def test_verify_imports_nothing_of_the_package():
-    source = Path(verify.__file__).read_text()
-    assert "cpspline_nb" not in source and "from ." not in source and "numpy" not in source
+def test_verify_takes_only_records_from_the_package():
+    imported = re.findall(
+        r"from (?:cpspline_nb|\.)\S* import (.*)", Path(verify.__file__).read_text()
+    )
+    assert set(", ".join(imported).split(", ")) == {
+        "Condition",
+        "Term",
+        "Floats",
+        "Interval",
+        "warn",
+    }
 
 
 @pytest.mark.parametrize(
     "path", sorted(FIXTURES.glob("format_1_*.json")), ids=lambda path: path.stem
 )
 def test_format_1_keeps_its_shapes(path):
-    state = replace(cps.load(path).state, axis=Axis())  # dates as days
-    assert len(state.bounds) >= sum(
-        label.startswith(("shape", "lower", "upper")) for label in state.constraints
+    loaded = cps.load(path)._fit
+    in_days = replace(loaded, variables=(replace(loaded.variables[0], axis=Axis()),))
+    assert sum(bool(each.sign) for each in loaded.conditions) >= sum(
+        label.startswith(("shape", "lower", "upper")) for label in loaded.labels
     )
-    for start, stop, sign in state.trends:
-        assert_monotone(cps.Curve(state), start, stop, sign)
-        assert not with_coefficients(cps.Curve(state), state.coef[::-1]).verify()
+    for start, stop, sign in Effect(in_days).trends:
+        assert_monotone(cps.Curve(in_days), start, stop, sign)
+        assert not with_coefficients(cps.Curve(in_days), loaded.coef[::-1]).verify()
 
 
 @every_family

@@ -17,19 +17,18 @@ from scipy.spatial import ConvexHull
 from scipy.special import logit
 
 import cpspline_nb as cps
-from cpspline_nb.api.surface import fit_surface
-from cpspline_nb.experiments.surface_explorer import surface_explorer
+from cpspline_nb import Surface, fit_surface
 from cpspline_nb.experiments.surface_problems import (
     by_cvxpy,
     corner_step,
+    kron,
     noisy_points,
     stated_checks,
     two_bumps,
     violation_on_grid,
 )
-from cpspline_nb.pipeline import surface as pipeline
-from cpspline_nb.surfaces import exchange
-from cpspline_nb.surfaces.surface import Surface
+from cpspline_nb.fitting import pipeline
+from cpspline_nb.solvers import exchange
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -123,14 +122,18 @@ def test_unequal_knots_against_cvxpy(z, stated):
         rows = BSpline(t, np.eye(len(t) - 4), 3).derivative(2).c[: len(t) - 6]
         differences.append(np.sqrt(6) * rows / np.linalg.norm(rows, axis=1, keepdims=True))
     assert_array_equal(surface.spline.t[0][3:-3], knots[0])
-    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated), differences=differences)
+    down, across = differences
+    rough = kron(down, np.eye(across.shape[1])), kron(np.eye(down.shape[1]), across)
+    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated), penalties=rough)
 
 
 def test_chosen_knots_against_cvxpy():
     stated, z = {"lower": 0, "shape": {"x": "increasing"}}, corner_step(X, Y) + Z - two_bumps(X, Y)
     surface = fit_surface(SKEWED, Y, z, segments=5, **stated)
     assert "knots that follow the values of x" in repr(surface) and surface.verify()
-    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated), refinements=10)
+    (term,) = surface._fit.terms
+    rough = [each.rows.matrix()[:, term.index.ravel()] for each in term.penalties]
+    assert_matches_cvxpy(surface, (SKEWED, Y, z), stated_checks(**stated), 10, penalties=rough)
     again = fit_surface(SKEWED, Y, z, lam=surface.lam, segments=surface.segments, **stated)
     assert_allclose(again(SKEWED, Y), surface(SKEWED, Y), atol=1e-3)
     for settings in ({"lam": "reml"}, {"lam": 1.0}, {"knots": "equal"}):
@@ -187,10 +190,12 @@ def test_the_hull_against_cvxpy(z, stated, settings):
 
 def test_verify_sees_a_breach_on_the_edge_of_the_hull():
     surface = fit_surface([0, 1, 0, 0.2], [0, 0, 1, 0.2], [1, 0, 0, 0.6], lower=0, region="data")
-    state = surface.state
+    fit = surface._fit
     x, y = (np.convolve(t[1:-1], np.ones(3) / 3, "valid") for t in surface.spline.t)
     for lift, holds in ((1e-12, True), (-1e-12, False)):  # the plane 1 - x - y, lifted
-        assert Surface(replace(state, table=1 + lift - x[:, None] - y)).verify() is holds
+        coef = np.empty(len(fit.coef))
+        coef[fit.terms[0].index] = 1 + lift - x[:, None] - y
+        assert Surface(replace(fit, coef=coef)).verify() is holds
 
 
 def test_outside_the_hull_is_outside_the_domain(tmp_path):
@@ -250,7 +255,7 @@ def test_doses_need_no_logarithms(stated):
     assert "constraints" not in surface.check().findings
 
 
-def test_the_safeguard_calms_a_fit_that_chases_points():
+def test_heavy_tails_do_not_make_the_default_chase_points():
     rng = np.random.default_rng(1)
     x, y = rng.lognormal(size=(2, 80))
     z = x + y + 0.3 * (x + y) * rng.standard_t(3, 80)
@@ -258,7 +263,6 @@ def test_the_safeguard_calms_a_fit_that_chases_points():
     with warnings.catch_warnings(action="ignore"):
         unguarded = fit_surface(x, y, z, lam="reml")
     a, b = (x + x[::-1]) / 2, (y + y[::-1]) / 2
-    assert "left-out" in repr(surface)
     assert np.std(surface(a, b) - a - b) < 0.5 * np.std(unguarded(a, b) - a - b)
 
 
@@ -359,9 +363,7 @@ def test_a_miss_warns(monkeypatch):
         and violation_on_grid(surface.spline, stated_checks(lower=0)) == 0
     )
 
-    monkeypatch.setattr(
-        pipeline, "inside_bounds", lambda tensor, conditions, coef, scale: coef - 0.5
-    )
+    monkeypatch.setattr(pipeline, "repaired", lambda constraints, coef, scale: coef - 0.5)
     with pytest.warns(cps.ConvergenceWarning, match="breaks lower=0"):
         surface = fit_surface(X, Y, Z, lower=0, segments=6)
     assert "DOES NOT HOLD" in repr(surface) and surface(*surface.certificate.where) < -0.4
@@ -407,7 +409,7 @@ def test_dates_and_durations():
     assert surface.plot().get_xlabel() == "day" and "2024-05-01 00:00:00+02:00" in repr(surface)
     turned = fit_surface(range(6), days, np.add.outer(np.arange(6), 2 * elapsed))
     assert_allclose(turned(2, "2024-03-11"), 22, rtol=1e-5)
-    with pytest.raises(cps.InputError, match="the data's y is in dates"):
+    with pytest.raises(cps.InputError, match="y is given in numbers, but the data have dates"):
         turned(2, 3)
 
 
@@ -474,7 +476,7 @@ def test_memory_is_far_below_a_dense_design():
         ({"shape": {"z": "increasing"}}, "Unknown axis"),
         ({"shape": {"x": "increasin"}}, "Did you mean 'increasing'"),
         ({"shape": {"y": "convex"}, "degree": (3, 1)}, "Raise degree"),
-        ({"shape": {"y": "convex"}, "family": "poisson"}, "not linear"),
+        ({"shape": {"y": "convex"}, "family": "poisson", "z": Z**2}, "not linear"),
         ({"family": "poisson"}, "z holds -"),
         ({"family": "cauchy"}, "Unknown family"),
         ({"lam": (1, -1)}, "negative"),
@@ -534,8 +536,8 @@ def test_conflicts(stated):
 def test_a_surface_comes_back_whole(settings, tmp_path):
     counts = np.random.default_rng(0).poisson(1 + 9 * corner_step(X, Y))
     surface = fit_surface(X, Y, counts, family="poisson", upper=9, **{"shape": MONOTONE} | settings)
-    surface.save(path := tmp_path / "surface.json")
-    assert surface.__getstate__()["surface"] == json.loads(path.read_text())["surface"]
+    surface.save(path := tmp_path / "surface.json", data=True)
+    assert surface._fit.__getstate__()["fit"] == json.loads(path.read_text())["result"]["fit"]
     for copy in (cps.load(path), pickle.loads(pickle.dumps(surface))):
         assert repr(copy) == repr(surface) and copy.certificate == surface.certificate
         assert_array_equal([copy(X, Y), *copy.band(X, Y)], [surface(X, Y), *surface.band(X, Y)])
@@ -550,19 +552,3 @@ def test_format_1_still_opens():
         [low, surface("2024-01-03", 2), high], [6.423042, 8.408582, 11.007908], rtol=1e-6
     )
     assert surface.plot().get_legend_handles_labels()[1] == ["data", "upper=30 binds"]
-
-
-def test_each_control_moves_the_explorer():
-    explorer = surface_explorer()
-    moves = {
-        "segments": 6,
-        "truth": "corner step",
-        "constraint": "concave in y",
-        "lam_x": 5,
-        "lam_y": 0.05,
-    }
-    for control, value in moves.items():
-        before = explorer.still().png
-        explorer.controls[control].value = value
-        assert explorer.still().png != before and explorer.result[-1].certificate.holds
-        assert not explorer.message.value

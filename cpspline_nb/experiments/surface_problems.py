@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/experiments/surface_problems.ipynb #457f89d6
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #7d30b04a
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,22 +16,22 @@ from scipy.ndimage import minimum_filter
 from scipy.spatial import ConvexHull
 from scipy.special import xlogy
 
-from cpspline_nb.inputs.options import as_list
+from cpspline_nb.inputs.words import as_list
 from cpspline_nb.pspline.basis import Floats
 
-# %% ../../nbs/internals/experiments/surface_problems.ipynb #dc9ce79a
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #09c28689
 def two_bumps(x: Any, y: Any) -> Floats:
     """Two bumps on the unit square, on a background that is nearly zero."""
     return np.exp(-((x - 0.3) ** 2 + (y - 0.3) ** 2) / 0.015) + 0.7 * np.exp(
         -((x - 0.7) ** 2 + (y - 0.65) ** 2) / 0.02
     )
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #8a673038
 def corner_step(x: Any, y: Any) -> Floats:
     """Increasing in x and in y: nearly 0, then a rise to nearly 1 where both are large."""
     return 1 / ((1 + np.exp(-25 * (x - 0.5))) * (1 + np.exp(-15 * (y - 0.4))))
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #d260cdc9
 def noisy_points(
     truth: Any, count: int, noise: float = 0.05, seed: int = 0
 ) -> tuple[Floats, Floats, Floats]:
@@ -41,7 +41,7 @@ def noisy_points(
     x[:4], y[:4] = (0, 0, 1, 1), (0, 1, 0, 1)
     return x, y, truth(x, y) + rng.normal(0, noise, count)
 
-# %% ../../nbs/internals/experiments/surface_problems.ipynb #93c814c0
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #425236cd
 Checked = tuple[int, tuple[int, int], float]  # sign * (the derivative of this order - level) >= 0
 
 
@@ -60,7 +60,7 @@ def stated_checks(
         ]
     return checks
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #63c28d2b
 def grid_lines(spline: NdBSpline, count: int) -> list[Floats]:
     """`count` values over the spline's domain, as many in each segment, for each axis."""
     breakpoints = [knots[degree:-degree] for knots, degree in zip(spline.t, spline.k, strict=True)]
@@ -69,7 +69,7 @@ def grid_lines(spline: NdBSpline, count: int) -> list[Floats]:
         for edges in breakpoints
     ]
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #52f8b335
 def axis_rows(spline: NdBSpline, lines: Sequence[Floats], nu: tuple[int, int]) -> list[Floats]:
     """For each axis, the derivative of each B-spline at its lines, per knot interval."""
     rows = []
@@ -79,7 +79,7 @@ def axis_rows(spline: NdBSpline, lines: Sequence[Floats], nu: tuple[int, int]) -
         rows.append(BSpline(knots, np.eye(size), degree)(x, order) * widths[:, None] ** order)
     return rows
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #adaaf896
 def grid_clearance(spline: NdBSpline, check: Checked, count: int, hull: Floats | None) -> Floats:
     """The check's left side on a grid. It is infinite outside a polygon with these corners."""
     (sign, nu, level), (x, y) = check, grid_lines(spline, count)
@@ -89,7 +89,7 @@ def grid_clearance(spline: NdBSpline, check: Checked, count: int, hull: Floats |
         clearance[normal_x * x[:, None] + normal_y * y + offset > 0] = np.inf
     return clearance
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #2f9758fd
 def violation_on_grid(
     spline: NdBSpline, checks: Sequence[Checked], count: int = 1001, hull: Floats | None = None
 ) -> float:
@@ -98,7 +98,7 @@ def violation_on_grid(
         [0.0, *(-float(grid_clearance(spline, check, count, hull).min()) for check in checks)]
     )
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #1e154dd9
 def rows_at_dips(spline: NdBSpline, check: Checked, hull: Floats | None) -> sparse.csr_array:
     """The rows of the check at its violated local minima, on a fine grid and round any hull."""
     (sign, nu, level), (x, y) = check, grid_lines(spline, 601)
@@ -114,52 +114,22 @@ def rows_at_dips(spline: NdBSpline, check: Checked, hull: Floats | None) -> spar
     in_x, in_y = axis_rows(spline, list(places.T), nu)
     return sparse.csr_array((in_x[:, :, None] * in_y[:, None]).reshape(len(places), spline.c.size))
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #1a154cfc
 def kron(along_x: Floats, along_y: Floats) -> sparse.csr_array:
     """The sparse matrix that applies one matrix along each axis of a table, read row by row."""
     return sparse.kron(sparse.csr_array(along_x), sparse.csr_array(along_y), format="csr")
 
-
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #f9b88fd3
 def differences_along(size: int, degree: int, order: int, periodic: bool) -> list[Floats]:
     """One axis's matrix of differences, and the matrix that picks its distinct coefficients."""
     distinct = size - degree * periodic
     return [np.diff(np.eye(size), order, axis=0)[:distinct], np.eye(size)[:distinct]]
 
-
-def by_cvxpy(
-    points: tuple[Floats, Floats, Floats],
-    like: NdBSpline,
-    lams: Sequence[float],
-    checks: Sequence[Checked],
-    count: int,
-    *,
-    orders: Sequence[int] = (2, 2),
-    weights: Floats | None = None,
-    form: str = "squares",
-    refinements: int = 0,
-    periodic: Sequence[bool] = (False, False),
-    hull: Floats | None = None,
-    differences: Sequence[Floats] | None = None,
-) -> tuple[NdBSpline, float]:
-    """The best spline on the knots of `like` under the checks on a grid, and its objective.
-
-    The grid has `count` lines each way, and is cut down to the `hull` if its corners are given.
-    Each refinement adds the dips on a far finer grid, and solves again. `form` is "squares", as
-    the objective is written; "normal", the same through its normal equations; or "poisson" or
-    "binomial", the deviance. `differences` may replace the two matrices of plain differences.
-    """
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #d34d62ab
+def objective_of(form: str, coef: Any, design: Any, rough: Any, z: Floats, weights: Floats) -> Any:
+    """The misfit of `design @ coef`, plus the squares of `rough @ coef`, in CVXPY."""
     import cvxpy as cp
 
-    (x, y, z), (rows, columns) = points, like.c.shape
-    weights = np.ones(len(z)) if weights is None else weights
-    coef = cp.Variable(rows * columns)
-    design = NdBSpline.design_matrix(np.column_stack([x, y]), like.t, like.k)
-    design.resize((len(z), rows * columns))  # SciPy leaves out the last columns if they are empty
-    (down, same_x), (across, same_y) = map(
-        differences_along, like.c.shape, like.k, orders, periodic
-    )
-    down, across = differences or (down, across)
-    rough = sparse.vstack([lams[0] * kron(down, same_y), lams[1] * kron(same_x, across)])
     eta = design @ coef
     if form == "normal":
         hessian = design.T @ sparse.diags_array(weights) @ design + rough.T @ rough
@@ -173,6 +143,44 @@ def by_cvxpy(
         cumulant = cp.exp(eta) if form == "poisson" else cp.logistic(eta)
         deviance = 2 * weights @ (cumulant - cp.multiply(z, eta) + saturated)
         objective = deviance + cp.sum_squares(rough @ coef)
+    return objective
+
+# %% ../../nbs/internals/experiments/surface_problems.ipynb #a5caf738
+def by_cvxpy(
+    points: tuple[Floats, Floats, Floats],
+    like: NdBSpline,
+    lams: Sequence[float],
+    checks: Sequence[Checked],
+    count: int,
+    *,
+    orders: Sequence[int] = (2, 2),
+    weights: Floats | None = None,
+    form: str = "squares",
+    refinements: int = 0,
+    periodic: Sequence[bool] = (False, False),
+    hull: Floats | None = None,
+    penalties: Sequence[Any] | None = None,
+) -> tuple[NdBSpline, float]:
+    """The best spline on the knots of `like` under the checks on a grid, and its objective.
+
+    The grid has `count` lines each way, and is cut down to the `hull` if its corners are given.
+    Each refinement adds the dips on a far finer grid, and solves again. `form` is "squares", as
+    the objective is written; "normal", the same through its normal equations; or "poisson" or
+    "binomial", the deviance. `penalties` may replace the two matrices of plain differences.
+    """
+    import cvxpy as cp
+
+    (x, y, z), (rows, columns) = points, like.c.shape
+    weights = np.ones(len(z)) if weights is None else weights
+    coef = cp.Variable(rows * columns)
+    design = NdBSpline.design_matrix(np.column_stack([x, y]), like.t, like.k)
+    design.resize((len(z), rows * columns))  # SciPy leaves out the last columns if they are empty
+    (down, same_x), (across, same_y) = map(
+        differences_along, like.c.shape, like.k, orders, periodic
+    )
+    along_x, along_y = penalties or (kron(down, same_y), kron(same_x, across))
+    rough = sparse.vstack([lams[0] * along_x, lams[1] * along_y])
+    objective = objective_of(form, coef, design, rough, z, weights)
     table, cuts = cp.reshape(coef, (rows, columns), order="C"), []
     for along, degree, wraps in zip((table, table.T), like.k, periodic, strict=True):
         if wraps:

@@ -74,16 +74,28 @@ def sparse_gram(matrix: sparse.csr_array, weights: Floats, width: int) -> Floats
     band[upper.row, upper.col - upper.row] = upper.data
     return band
 
-# %% ../../nbs/internals/pspline/design.ipynb #f0ca5e5a
+# %% ../../nbs/internals/pspline/design.ipynb #1c0e8f06
+# A B with up to this many nonzeros, which take about 250 MB, is kept between passes.
+KEPT_ENTRIES = 2**24
+
+
 class ModelDesign(Design):
     """The B-splines of any terms at a set of points."""
 
     def __init__(self, terms: Sequence[Term], columns: Sequence[Floats]) -> None:
-        self.model, self.matrix = terms, model_rows(terms, columns).matrix()
+        self.model, self.columns, self.kept = terms, columns, None
+        if len(columns[0]) * sum(term.windows.shape[1] for term in terms) <= KEPT_ENTRIES:
+            self.kept = list(self.runs())
+
+    def runs(self) -> Iterator[tuple[slice, sparse.csr_array]]:
+        """Each run of rows, with its part of B."""
+        for start in range(0, len(self.columns[0]) or 1, CHUNK):
+            rows = slice(start, start + CHUNK)
+            yield rows, model_rows(self.model, [x[rows] for x in self.columns]).matrix()
 
     def times(self, coef: Floats) -> Floats:
         """Ba: the model at the points."""
-        return self.matrix @ coef
+        return np.concatenate([part @ coef for _, part in self.kept or self.runs()])
 
     def constant(self, level: float) -> Floats:
         """The coefficients of the model that equals `level` everywhere."""
@@ -91,11 +103,12 @@ class ModelDesign(Design):
 
     def transposed_times(self, values: Floats) -> Floats:
         """B'v, for one value at each point."""
-        return values @ self.matrix
+        return reduce(np.add, (values[rows] @ part for rows, part in self.kept or self.runs()))
 
     def gram(self, weights: Floats) -> Floats:
         """The band of Q = B'WB."""
-        return sparse_gram(self.matrix, weights, band_width(self.model))
+        width, runs = band_width(self.model), self.kept or self.runs()
+        return reduce(np.add, (sparse_gram(part, weights[rows], width) for rows, part in runs))
 
 # %% ../../nbs/internals/pspline/design.ipynb #d2d58a45
 def design_of(terms: Sequence[Term], columns: Sequence[Floats]) -> Design:

@@ -152,7 +152,7 @@ def solve(solver: "Solver", problem: LeastSquares, unit: float | None) -> Soluti
         return best._replace(coef=nearest, slackness=best.slackness_at(nearest))
     return best
 
-# %% ../../nbs/internals/solvers/solve.ipynb #d49c5b87
+# %% ../../nbs/internals/solvers/solve.ipynb #aa544cc0
 class Solver:
     """Minimises least squares under these constraints, by the first of `routes` that succeeds."""
 
@@ -201,7 +201,13 @@ class Solver:
                 free = free - solve_factored(problem.factor, problem.half_gradient(free))
         if not constraints or needs_no_solver(constraints, constraints.with_floors(free)):
             return unconstrained_solution(free)
-        return solve(self, problem, unit)
+        found = solve(self, problem, unit)
+        # An interior point stops short of a fit that lies wholly on its bound.
+        for level in filter(math.isfinite, (floor, ceiling) if constraints.floors else ()):
+            flat = self.constant(level)
+            if flat is not None and problem.objective(flat) < problem.objective(found.coef):
+                return found._replace(coef=flat, slackness=found.slackness_at(flat))
+        return found
 
 # %% ../../nbs/internals/solvers/solve.ipynb #1657f243
 def distance_from(coef: Floats) -> LeastSquares:
