@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['interpolate', 'interpolate_totals']
 
-# %% ../../nbs/internals/api/interpolate.ipynb #556bb5a4
+# %% ../../nbs/internals/api/interpolate.ipynb #6605f041
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from cpspline_nb.exact.constraints import Constraint
-from cpspline_nb.inputs.table import read_points, read_totals
-from cpspline_nb.pipeline.table import table_curve, table_options
+from cpspline_nb.constraints.stated import Constraint
+from cpspline_nb.errors import InputError
 from cpspline_nb.results.curve import Curve
+from cpspline_nb.tables.interpolant import table_curve
+from cpspline_nb.tables.table import read_points, read_totals, table_call
 
-# %% ../../nbs/internals/api/interpolate.ipynb #6195149c
+# %% ../../nbs/internals/api/interpolate.ipynb #2370e0d4
 def interpolate(
     x: Any,
     y: Any,
@@ -53,7 +54,8 @@ def interpolate(
     >>> curve([0.5, 2]).round(9), round(float(curve.inverse(1)), 9)
     (array([0., 1.]), 2.0)
     """
-    options, preserve = table_options(
+    call, preserve = table_call(
+        x,
         shape,
         lower=lower,
         upper=upper,
@@ -62,10 +64,9 @@ def interpolate(
         periodic=periodic,
         nan_policy=nan_policy,
     )
-    table, data = read_points(x, y, options)
-    return table_curve(table, data, options, preserve)
+    return table_curve(*read_points(call, y), preserve)
 
-
+# %% ../../nbs/internals/api/interpolate.ipynb #c28bff34
 def interpolate_totals(
     edges: Any,
     totals: Any,
@@ -113,7 +114,8 @@ def interpolate_totals(
     >>> round(rate.integrate(1, 2), 9), round(float(rate(3)), 9)
     (1.0, 0.0)
     """
-    options, preserve = table_options(
+    call, preserve = table_call(
+        edges,
         shape,
         lower=lower,
         upper=upper,
@@ -122,5 +124,9 @@ def interpolate_totals(
         periodic=periodic,
         nan_policy=nan_policy,
     )
-    table, data = read_totals(edges, totals, options)
-    return table_curve(table, data, options, preserve)
+    if preserve:
+        raise InputError(
+            'shape="preserve" follows points, and totals do not say where a curve turns. Use a'
+            " named shape, or a Bound with on=."
+        )
+    return table_curve(*read_totals(call, totals), preserve)
