@@ -18,7 +18,7 @@ from typing import Any, get_origin
 
 import numpy as np
 
-# %% ../nbs/internals/pickles.ipynb #ca835b43
+# %% ../nbs/internals/pickles.ipynb #0e5b6e22
 PACKAGE = "cpspline_nb"
 
 
@@ -32,15 +32,16 @@ class Portable:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         kind = type(self)
-        make, arguments, *rest = usual = super().__reduce_ex__(max(protocol, 2))
+        usual: Any = super().__reduce_ex__(max(protocol, 2))
         if not kind.__module__.startswith(f"{PACKAGE}.") or kind.__name__ not in public_classes():
             return usual
+        make, arguments, *rest = usual
         own = arguments if make is kind else arguments[1:]  # an exception gives its own call
         return sys.modules[PACKAGE]._blank, (kind.__name__, *own), *rest
 
-# %% ../nbs/internals/pickles.ipynb #34b9fa16
+# %% ../nbs/internals/pickles.ipynb #98b6476d
 Fields = dict[str, Any]
-arguments_of = cache(lambda kind: tuple(inspect.signature(kind).parameters))
+arguments_of: Any = cache(lambda kind: tuple(inspect.signature(kind).parameters))
 
 
 def plain_array(array: Any) -> Fields:

@@ -179,7 +179,7 @@ def derivative_on(knots: Floats, table: Exact, order: int, on: Interval) -> tupl
         places, table = places[1:-1], (lower * np.diff(table, axis=0).T / spans).T
     return places, table
 
-# %% ../../nbs/internals/constraints/verify.ipynb #c4cc8e0e
+# %% ../../nbs/internals/constraints/verify.ipynb #e0a69118
 def stays_above(
     term: Term, table: Exact, level: Fraction, nu: Sequence[int], on: Interval | None = None
 ) -> bool | None:
@@ -191,7 +191,8 @@ def stays_above(
         table = table.T  # so that the next axis comes first
     windows = np.lib.stride_tricks.sliding_window_view(table < level, np.add(degrees, 1))
     for patch in np.argwhere(windows.any(axis=tuple(range(len(axes), windows.ndim)))):
-        net, box = table[tuple(map(slice, patch, patch + degrees + 1))] - level, []
+        net = table[tuple(map(slice, patch, patch + degrees + 1))] - level
+        box: list[Any] = []
         for (places, start, stop), i, degree in zip(axes, patch, degrees, strict=True):
             box.append((max(places[i + degree], start), min(places[i + degree + 1], stop)))
             net = control_points(places[i + 1 : i + 2 * degree + 1], net, *box[-1]).T

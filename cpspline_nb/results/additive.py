@@ -147,13 +147,17 @@ def no_such_term(key: Key, keys: list[Key], names: tuple[Name, ...]) -> KeyError
         reason = "It is constant." if key in names else no_such_column(key, names)
     return KeyError(f"The model has no term for {key!r}. {reason}")
 
-# %% ../../nbs/internals/results/additive.ipynb #e42e785e
+# %% ../../nbs/internals/results/additive.ipynb #71971fc8
 class AdditiveAttributes(Result):
     """What an additive model says of itself."""
 
     @property
     def _numbers(self) -> dict[Key, int]:
         return {key_of(self._fit, number): number for number in range(1, len(self._fit.terms))}
+
+    def __iter__(self) -> Iterator[Key]:
+        """The names of the terms."""
+        return iter(self._numbers)
 
     @property
     def intercept(self) -> float:
@@ -197,7 +201,7 @@ class AdditiveAttributes(Result):
         """
         return self._fit.certificate
 
-# %% ../../nbs/internals/results/additive.ipynb #cad441d9
+# %% ../../nbs/internals/results/additive.ipynb #f0562a5a
 class AdditivePredictions(AdditiveAttributes):
     """What an additive model says of new rows."""
 
@@ -234,6 +238,10 @@ class AdditivePredictions(AdditiveAttributes):
         fit, columns = self._fit, read_again(self._fit, X, outside)
         return {key: effect(fit, n, columns, outside or "hold") for key, n in self._numbers.items()}
 
+# %% ../../nbs/internals/results/additive.ipynb #bba4ff08
+class AdditiveBands(AdditivePredictions):
+    """How sure an additive model is of its predictions."""
+
     def band(
         self,
         X: Any,
@@ -259,8 +267,8 @@ class AdditivePredictions(AdditiveAttributes):
         blank = np.equal(columns, NO_PREDICTION).any(axis=0)
         return band_of(self, columns, blank, level, kind, exposure)
 
-# %% ../../nbs/internals/results/additive.ipynb #774a3105
-class Additive(AdditivePredictions):
+# %% ../../nbs/internals/results/additive.ipynb #d63bd51b
+class Additive(AdditiveBands):
     """A fitted additive model, as from `fit_additive` and `load`. It is immutable, and it pickles.
 
     The prediction is `intercept` plus the terms, passed through the inverse of the family's link.
@@ -291,10 +299,6 @@ class Additive(AdditivePredictions):
         if fit.variables[term.columns[0]].levels is not None:
             return dict(zip(labels_of(fit, number), fit.coef[term.place].tolist(), strict=True))
         return by_level(fit, number, [face_of(fit, number, n, self) for n in range(term.copies)])
-
-    def __iter__(self) -> Iterator[Key]:
-        """The names of the terms."""
-        return iter(self._numbers)
 
     def plot(
         self, ax: Any = None, band: bool = True, level: float = 0.95, *, axes: Any = None

@@ -280,7 +280,7 @@ class CurveCalculus(CurveAttributes):
         level, nu = real_number(y, "y"), whole_number(nu, "nu", 0, 20)
         return self._axis.present(solutions(self._effect, level, nu))
 
-# %% ../../nbs/internals/results/curve.ipynb #e9cdc360
+# %% ../../nbs/internals/results/curve.ipynb #a9fe6f2d
 class Curve(CurveCalculus):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
@@ -332,5 +332,4 @@ class Curve(CurveCalculus):
         """
         from cpspline_nb.results.plots import draw_curve  # Matplotlib is slow to load
 
-        kind = band if isinstance(band, str) else "pointwise"
-        return draw_curve(self, ax, level if band else None, kind)
+        return draw_curve(self, ax, level, band)

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/migrations.ipynb #20d13796
+# %% ../../nbs/internals/results/migrations.ipynb #58e5c7d8
 import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -191,7 +191,7 @@ def sides_of(bound: Fields, basis: Basis, family: Family) -> Iterator[Condition]
         elif level is not None:
             yield bound_condition(family, sign, level, on=on)
 
-# %% ../../nbs/internals/results/migrations.ipynb #3a9513e7
+# %% ../../nbs/internals/results/migrations.ipynb #9f28152d
 def curve_conditions(old: Fields, basis: Basis, family: Family) -> tuple[Condition, ...]:
     """All the conditions of a curve, without the equalities that joined the ends of a period."""
     solvers = [
@@ -203,14 +203,21 @@ def curve_conditions(old: Fields, basis: Basis, family: Family) -> tuple[Conditi
 
     def labelled(side: Condition) -> Condition:
         alike = [each for each in solvers if (each.sign, each.nu) == (side.sign, side.nu)]
-        twin = min(alike, key=lambda each: math.dist(each.on, side.on), default=side)
+        twin = min(
+            alike,
+            key=lambda each: np.abs(np.subtract(each.on or 0, side.on or 0)).sum(),
+            default=side,
+        )
         label = twin.label or old["constraints"][-1]
         return replace(side, label=label, on_coefficients=twin.on_coefficients)
 
     exact, held = old.get("derivative_bounds"), []
     kept = [each for each in solvers if not each.sign or (each.order and exact is None)]
     if old["method"] == "interpolation" and old.get("stated_bounds") and not old["periodic"]:
-        held, exact = sides(exact), [each for each in old["stated_bounds"] if each["derivative"]]
+        held, exact = (
+            sides(exact or []),
+            [each for each in old["stated_bounds"] if each["derivative"]],
+        )
     return (*kept, *map(labelled, sides(old["value_bounds"] + (exact or []))), *held)
 
 # %% ../../nbs/internals/results/migrations.ipynb #b9057ca7
@@ -226,8 +233,8 @@ def carried(penalty: Penalty, back: Any) -> Penalty:
     )
     return replace(penalty, rows=Rows(values, places, matrix.shape[1]), nullity=1)
 
-# %% ../../nbs/internals/results/migrations.ipynb #77f97951
-def joined(posterior: Posterior, penalty: Penalty, term: Term, back: Any) -> Posterior:
+# %% ../../nbs/internals/results/migrations.ipynb #f6e20da7
+def joined(posterior: Any, penalty: Penalty, term: Term, back: Any) -> Posterior:
     """The posterior of an open curve, on the periodic splines alone."""
     upper = sparse.diags_array(
         list(posterior.gram.T),
@@ -281,7 +288,7 @@ def curve_posterior(old: Fields) -> Posterior:
         tallies=old["tallies"] and tuple(map(floats, old["tallies"])),
     )
 
-# %% ../../nbs/internals/results/migrations.ipynb #dc49167e
+# %% ../../nbs/internals/results/migrations.ipynb #0f406bfd
 def read_curve(saved: Any, version: int) -> Fit:
     """A curve, from the fields of format 1, 2 or 3."""
     old = from_curve_1(saved) if version == 1 else saved
@@ -295,7 +302,7 @@ def read_curve(saved: Any, version: int) -> Fit:
         coef = there @ coef
         penalty = carried(penalty, back)
     kinds = {"active": bool, "bound": np.intp}
-    history = (
+    history: Iterator[Fields] = (
         {name: np.array(each, kinds.get(name, float))[()] for name, each in step.items()}
         for step in old["history"]
     )
@@ -353,12 +360,12 @@ def contacts_from(old: Fields, term: Term) -> Iterator[tuple[Fields, Floats]]:
         columns = map(to_x, term.bases, places[owner == number].T)
         yield old["conditions"][number], np.column_stack(list(columns))
 
-# %% ../../nbs/internals/results/migrations.ipynb #a305ce3b
+# %% ../../nbs/internals/results/migrations.ipynb #b56c9ded
 # A binding condition was made this much stiffer than the data.
 OLD_STIFFNESS = 1e6
 
 
-def pinned_edf(term: Term, posterior: Posterior, pins: Sequence[Rows]) -> Floats:
+def pinned_edf(term: Term, posterior: Any, pins: Sequence[Rows]) -> Floats:
     """Each coefficient's degrees of freedom, while these rows are held at zero."""
     gram, pairs = posterior.gram, zip(term.penalties, posterior.lams, strict=True)
     stiffness = OLD_STIFFNESS * gram[:, 0].mean()
@@ -371,14 +378,14 @@ def pinned_edf(term: Term, posterior: Posterior, pins: Sequence[Rows]) -> Floats
     inverse = inverse_band(cholesky(stiff))[:, : gram.shape[1]]
     return band_times(inverse * gram, np.ones(len(gram)))
 
-# %% ../../nbs/internals/results/migrations.ipynb #7769b798
+# %% ../../nbs/internals/results/migrations.ipynb #87a86568
 def with_contacts(fit: Fit, old: Fields) -> Fit:
     """The surface with its contacts, its edf, and what its constraints take of the free fit's."""
-    (term,), posterior, conflict = fit.terms, fit.posterior, fit.conflict
+    (term,), posterior, conflict = fit.terms, cast(Posterior, fit.posterior), fit.conflict
     found = list(contacts_from(old, term))
     pins = [Constraints(fit.terms, fit.conditions).equalities]
     for condition, places in found:
-        rows = term_rows(term, places.T, condition["nu"])
+        rows = term_rows(term, list(places.T), condition["nu"])
         for basis, x, order in zip(term.bases, places.T, condition["nu"], strict=True):
             rows.values *= np.diff(basis.breakpoints)[basis.locate(x)[0], None] ** order
         pins.append(rows)  # each derivative is now per length of its own segment
@@ -585,7 +592,7 @@ def unpickled(state: Fields) -> Fit:
     (key,) = state.keys() - {"version"}
     return READERS.get(key, read_model)(state[key], state["version"])
 
-# %% ../../nbs/internals/results/migrations.ipynb #68092ba5
+# %% ../../nbs/internals/results/migrations.ipynb #1071feb6
 def layout_of(state: Fields) -> Fields:
     """The fields that place a basis in x, from the records in an old state."""
     return state | vars(state["basis"]) | vars(state["knot_map"])
@@ -593,7 +600,7 @@ def layout_of(state: Fields) -> Fields:
 
 def smoothing_fields(state: Fields) -> Fields:
     """The plain form of a curve's Smoothing, from the state of an old pickle."""
-    opened, recipe = open_basis(layout_of(state)), vars(state["penalty"])
+    opened, recipe = open_basis(layout_of(state)), dict(vars(state["penalty"]))
     penalty = penalty_from(recipe, opened.size, state["lam"])
     phase = np.arange(len(penalty.rows)) % opened.segments
     periodic = np.array_equal(recipe["weights"], 1 / np.sqrt(np.bincount(phase)[phase]))
@@ -601,10 +608,10 @@ def smoothing_fields(state: Fields) -> Fields:
     penalty = carried(penalty, carriers([opened], term)[1]) if periodic else penalty
     return plain(Smoothing(replace(term, penalties=(penalty,)), (state["axis"],)))
 
-# %% ../../nbs/internals/results/migrations.ipynb #db0f0643
+# %% ../../nbs/internals/results/migrations.ipynb #8b3c2e1c
 def smoothing_of_sides(state: Fields, lams: Sequence[float]) -> Smoothing:
     """The Smoothing of a surface, from the state of an old pickle of its lambdas."""
-    sides = [
+    sides: list[Fields] = [
         layout_of(vars(side))
         | {
             "lam": lam,

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/plots.ipynb #30aa50bc
+# %% ../../nbs/internals/results/plots.ipynb #5c2982b7
 import itertools
 import math
 import textwrap
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.dates as mdates
 import numpy as np
@@ -36,6 +36,7 @@ from cpspline_nb.display.style import (
     shared_legend,
 )
 from cpspline_nb.errors import InputError
+from cpspline_nb.families.likelihood import LinkFamily
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.job import Variable
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
@@ -105,14 +106,14 @@ def in_groups(x: Floats, values: Floats, weights: Floats, by_value: bool) -> lis
         np.bincount(group, weights * each) / np.bincount(group, weights) for each in (x, values)
     ]
 
-# %% ../../nbs/internals/results/plots.ipynb #7e5d54a0
+# %% ../../nbs/internals/results/plots.ipynb #2d918b05
 def own_rows(fit: Fit, number: int, copy: int) -> Flags:
     """Which of the kept rows lie on one copy's spline."""
     term, columns = fit.terms[number], fit.sample.columns
-    rows = ~np.isnan([columns[column] for column in term.columns]).any(axis=0)
+    rows = ~np.isnan(np.sum([columns[column] for column in term.columns], axis=0))
     return rows if term.by is None else rows & (np.fmin(columns[term.by], term.copies - 1) == copy)
 
-# %% ../../nbs/internals/results/plots.ipynb #9242dd41
+# %% ../../nbs/internals/results/plots.ipynb #7e66ef67
 def points_of(fit: Fit, number: int | None, copy: int = 0) -> list[Floats]:
     """The columns and the heights of the dots. A factor's missing level is its last."""
     sample, link = fit.sample, fit.family.link
@@ -130,7 +131,9 @@ def points_of(fit: Fit, number: int | None, copy: int = 0) -> list[Floats]:
     if not link or not rows.any() or len(columns) > 1:
         return [*columns, heights[rows]]
     weights = np.ones(len(eta)) if sample.weights is None else sample.weights
-    weights = weights * fit.family.law(sample.y, weights).information(eta) + 1e-300
+    weights = (
+        weights * cast(LinkFamily, fit.family).law(sample.y, weights).information(eta) + 1e-300
+    )
     return in_groups(columns[0], heights[rows], weights[rows], by_value=is_factor)
 
 
@@ -138,7 +141,7 @@ def height_name(face: Any) -> str:
     """What the values of a curve or a surface are."""
     return face._fit.response if face._term is None else effect_name(face._fit)
 
-# %% ../../nbs/internals/results/plots.ipynb #ab6614c1
+# %% ../../nbs/internals/results/plots.ipynb #a65993db
 def draw_line(
     ax: Axes, curve: Any, x: Floats, level: float | None, kind: str, **style: Any
 ) -> Floats:
@@ -148,21 +151,22 @@ def draw_line(
     if level is not None:
         label = f"{100 * level:g}% {'band' if kind == 'pointwise' else kind + ' band'}"
         edges = curve.band(axis.present(x), level, kind)
-        shade = {"color": line.get_color(), "alpha": 0.25, "lw": 0, "label": label}
+        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "lw": 0, "label": label}
         ax.fill_between(for_drawing(axis, x), *edges, **shade)
     return values
 
-# %% ../../nbs/internals/results/plots.ipynb #d8bb82ab
-def draw_curve(curve: Any, given: Axes | None, level: float | None, kind: str) -> Axes:
-    """The data, the curve, and its bounds."""
+# %% ../../nbs/internals/results/plots.ipynb #c38696a0
+def draw_curve(curve: Any, given: Axes | None, level: float, band: bool | str) -> Axes:
+    """The data, the curve, and its bounds. `band` is a flag, or a kind of band."""
+    kind = band if isinstance(band, str) else "pointwise"
     (basis,), (variable,) = curve._effect.bases, curve._effect.variables
-    if level is not None:  # a band that cannot be had should leave no empty figure behind
+    if band:  # a band that cannot be had should leave no empty figure behind
         curve.band(curve.domain[0], level, kind)
     ax, (x, y) = given or panels(x="", y=""), points_of(curve._fit, curve._term, curve._copy)
     if len(x):
         dots(ax, for_drawing(variable.axis, x), y)
     width, label = 1.8 if basis.segments < 200 else 1, curve._effect.family.legend
-    draw_line(ax, curve, plot_points(basis), level, kind, label=label, lw=width)
+    draw_line(ax, curve, plot_points(basis), level if band else None, kind, label=label, lw=width)
     bottom, top = ax.get_ylim()
     for bound in curve._effect.conditions:
         height, on = level_of(bound), for_drawing(variable.axis, bound.on or basis.domain)
@@ -222,7 +226,7 @@ def boundary(bases: Sequence[Basis], hull: Hull) -> list[Floats]:
     )
     return list(map(to_x, bases, around))
 
-# %% ../../nbs/internals/results/plots.ipynb #62e82bca
+# %% ../../nbs/internals/results/plots.ipynb #8b6ab56e
 # The contacts of each condition have their own mark. At most two bounds and four shapes can bind.
 CONTACT_MARKS = (
     (RED, "x"),
@@ -236,13 +240,12 @@ CONTACT_MARKS = (
 
 def contacts_of(fit: Fit) -> dict[str, Floats]:
     """Rows (x, y) at which each constraint of a surface binds, by its label."""
-    if fit.contacts is not None or fit.posterior.free is None or not fit.conditions:
+    free = fit.posterior.free if fit.posterior else None
+    if fit.contacts is not None or free is None or not fit.conditions:
         return fit.contacts or {}
     centre, scale = fit.scaling.centre, fit.scaling.scale
     constraints = Constraints(fit.terms, fit.conditions).rescaled(centre, scale)
-    found = contacts(
-        constraints, (fit.coef - constant(fit.terms, centre)) / scale, fit.posterior.free
-    )
+    found = contacts(constraints, (fit.coef - constant(fit.terms, centre)) / scale, free)
     labels = np.array([condition.label for condition in found.condition])
     return {label: found.places[labels == label] for label in dict.fromkeys(labels.tolist())}
 
@@ -334,7 +337,7 @@ def draw_contours(ax: Axes, surface: Any, points: Sequence[Floats]) -> Any:
     bar.set_label(height_name(surface), parse_math=False)
     return filled
 
-# %% ../../nbs/internals/results/plots.ipynb #215a345c
+# %% ../../nbs/internals/results/plots.ipynb #34f932cc
 def draw_surface(surface: Any, ax: Axes | None) -> Axes:
     """Filled contours, the data in the same colours, and the contacts."""
     if ax is None:
@@ -342,8 +345,10 @@ def draw_surface(surface: Any, ax: Axes | None) -> Axes:
         ax.figure.set_size_inches(6.5, 4.8)
     own, points = surface._effect, points_of(surface._fit, surface._term, surface._copy)
     filled, dot = draw_contours(ax, surface, points), np.clip(9000 / max(len(points[2]), 1), 3, 30)
+    x, y = map(for_drawing, [variable.axis for variable in own.variables], points)
     ax.scatter(
-        *map(for_drawing, [variable.axis for variable in own.variables], points),
+        x,
+        y,
         dot,
         np.clip(points[2], filled.levels[0], filled.levels[-1]),
         edgecolors="#555555",
@@ -358,7 +363,11 @@ def draw_surface(surface: Any, ax: Axes | None) -> Axes:
     for along in (0, 1):
         dress_axis(ax, along, own.bases[along], own.variables[along], points[along])
     if ax.get_legend_handles_labels()[0]:
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
+        below: dict[str, Any] = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "borderaxespad": 4,
+        }
         ax.legend(ncols=2, frameon=False, markerscale=1.5, **below)
     return ax
 

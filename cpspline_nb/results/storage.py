@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['load']
 
-# %% ../../nbs/internals/results/storage.ipynb #453849d4
+# %% ../../nbs/internals/results/storage.ipynb #aface71b
 import hashlib
 import json
 import math
@@ -35,7 +35,13 @@ from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.results.bands import BANDS, Uncertainty
 from cpspline_nb.results.checks import Report
 from cpspline_nb.results.record import VERSION, Fit, fields_of, fit_from, refuse_newer, without_rows
-from cpspline_nb.results.values import Effect, effect_of, nearest_points, scipy_spline
+from cpspline_nb.results.values import (
+    FARTHEST_POINT,
+    Effect,
+    effect_of,
+    nearest_points,
+    scipy_spline,
+)
 
 if TYPE_CHECKING:
     from cpspline_nb.results.summary import Summary
@@ -388,18 +394,28 @@ class SplineResult(Result):
         own = self._effect.term.each_copy()[self._copy].place
         return max(float(self._uncertainty.edf[own].sum()), 0.0)
 
-# %% ../../nbs/internals/results/storage.ipynb #08c6b895
+# %% ../../nbs/internals/results/storage.ipynb #32756182
 def spline_band(
-    face: SplineResult, points: Sequence[Floats], outside: Any, *options: Any, nu: int = 0
+    face: SplineResult,
+    points: Sequence[Floats],
+    outside: Any,
+    level: Any,
+    kind: Any,
+    exposure: Any,
+    nu: int = 0,
 ) -> tuple[Any, Any]:
-    """The band of a curve or a surface. The `options` are the level, the kind and the exposure."""
+    """The band of a curve or a surface."""
     outside, effect = checked_outside(outside, BAND_OUTSIDE), face._effect
     columns, blank = [np.zeros(())] * len(face._fit.variables), np.False_
     nearest = nearest_points(effect, points, outside)
-    for column, x, (inside, past) in zip(effect.term.columns, points, nearest, strict=True):
-        columns[column] = inside if nu else np.where(past, x, inside)
+    along = zip(effect.bases, effect.term.columns, points, nearest, strict=True)
+    for basis, column, x, (inside, past) in along:
+        far = FARTHEST_POINT * np.ptp(basis.domain)  # an infinity would be taken for a code
+        columns[column] = (
+            inside if nu else np.where(past, x.clip(inside - far, inside + far), inside)
+        )
         blank = blank | np.isnan(inside) | (past & (outside == "nan"))
-    edges = band_of(face, columns, blank, *options, nu=nu)
+    edges = band_of(face, columns, blank, level, kind, exposure, nu)
     is_flat = past & (outside == "hold") & bool(nu)  # a held curve has no slope
     return np.where(is_flat, 0.0, edges[0])[()], np.where(is_flat, 0.0, edges[1])[()]
 

@@ -320,18 +320,20 @@ def rule_along(basis: Basis, ends: Interval, linked: bool) -> tuple[Floats, Floa
         weights.append((times * halves * shares).ravel())
     return np.concatenate(points), np.concatenate(weights)
 
-# %% ../../nbs/internals/results/values.ipynb #7b568422
+# %% ../../nbs/internals/results/values.ipynb #325e271d
 # Six points are exact on a trapezoid up to degree 5, and a link needs more.
 TRAPEZOID_POINTS = 12
 
 
-def rule_on_hull(effect: Effect, limits: Sequence[Interval]) -> tuple[list[Floats], Floats]:
+def rule_on_hull(
+    effect: Effect, hull: Hull, limits: Sequence[Interval]
+) -> tuple[list[Floats], Floats]:
     """Points and weights that integrate over the part of a rectangle that lies in the hull."""
     lines_x, lines_y = (
         np.unique(np.clip(basis.knots, *ends))
         for basis, ends in zip(effect.bases, limits, strict=True)
     )
-    parts = Hull(effect.term.hull).outline(lines_x, lines_y).trapezoids
+    parts = hull.outline(lines_x, lines_y).trapezoids
     nodes, weights = np.polynomial.legendre.leggauss(TRAPEZOID_POINTS)
     shares = (nodes[:, None] + 1) / 2
     t_x, t_y = parts.at(shares, shares[:, None])
@@ -341,7 +343,7 @@ def rule_on_hull(effect: Effect, limits: Sequence[Interval]) -> tuple[list[Float
     areas = depth * width * (parts.sides[1] - parts.sides[0])
     return points, np.outer(weights, weights)[..., None] / 4 * areas
 
-# %% ../../nbs/internals/results/values.ipynb #d4e4e4da
+# %% ../../nbs/internals/results/values.ipynb #91f32859
 def integral(effect: Effect, limits: Sequence[Interval]) -> float:
     """The integral of the fit between a pair of limits on each basis, within the domain."""
     size = math.prod(stop - start for start, stop in limits)
@@ -349,11 +351,11 @@ def integral(effect: Effect, limits: Sequence[Interval]) -> float:
         return 0.0
     ordered = [(min(ends), max(ends)) for ends in limits]
     if effect.term.hull is not None:
-        points, weights = rule_on_hull(effect, ordered)
+        points, weights = rule_on_hull(effect, Hull(effect.term.hull), ordered)
         return float(np.sign(size) * np.sum(weights * effect.response(points)))
     rules = map(rule_along, effect.bases, ordered, itertools.repeat(bool(effect.family.link)))
     lines, factors = zip(*rules, strict=True)
-    values, weights = effect.response(np.ix_(*lines)), math.prod(np.ix_(*factors))
+    values, weights = effect.response(np.ix_(*lines)), np.asarray(math.prod(np.ix_(*factors)))
     if not (counted := values[weights > 0]).size:  # the limits differ only past the domain's end
         return 0.0
     mean = np.clip(np.sum(weights * values) / abs(size), counted.min(), counted.max())
@@ -386,7 +388,7 @@ def effect_of(fit: Fit, number: int = 0, copy: int = 0) -> Effect:
     made = vars(fit).setdefault("effects", {})
     return made.get((number, copy)) or made.setdefault((number, copy), Effect(fit, number, copy))
 
-# %% ../../nbs/internals/results/values.ipynb #fdaaa5bf
+# %% ../../nbs/internals/results/values.ipynb #977e1402
 def effect(fit: Fit, number: int, columns: Sequence[Floats], outside: str = "hold") -> Floats:
     """One term at each row. An unseen level of its `by` gets the average of the copies."""
     term = fit.terms[number]
@@ -395,7 +397,7 @@ def effect(fit: Fit, number: int, columns: Sequence[Floats], outside: str = "hol
         return of_copy(fit, number, 0, own, outside)
     level = np.where(np.isnan(columns[term.by]), term.copies - 1, columns[term.by])
     total = np.where(level == NO_PREDICTION, np.nan, 0.0)
-    for copy, share in enumerate(fit.sample.shares[number]):
+    for copy, share in enumerate(np.asarray(fit.sample.shares[number])):
         rows = (level == copy) | (level == UNSEEN)
         values = of_copy(fit, number, copy, [x[rows] for x in own], outside)
         total[rows] += np.where(level[rows] == copy, 1, share) * values
