@@ -218,9 +218,9 @@ class CurveAttributes(SplineResult):
         """For "cpspline", a record of each iteration, in the units of `spline`. Otherwise empty."""
         return copy.deepcopy(self._fit.history)
 
-# %% ../../nbs/internals/results/curve.ipynb #d2fafb9c
+# %% ../../nbs/internals/results/curve.ipynb #636ebf5c
 class CurveCalculus(CurveAttributes):
-    """The values of a curve, its integrals and its roots."""
+    """The values of a curve, and its integrals."""
 
     def __call__(self, x: Any, nu: int = 0, outside: str = "raise") -> Any:
         """The curve or its derivative `nu`, on the response scale and in the shape of `x`.
@@ -249,6 +249,10 @@ class CurveCalculus(CurveAttributes):
         if np.isnan(nearest_points(self._effect, [np.array(ends)], None)[0][0]).any():
             raise InputError(f"a is {a!r} and b is {b!r}. A periodic curve needs finite limits.")
         return integral(self._effect, [ends])
+
+# %% ../../nbs/internals/results/curve.ipynb #9a9a9736
+class CurveRoots(CurveCalculus):
+    """Where a curve takes a given value."""
 
     def inverse(self, y: Any, outside: str = "raise") -> Any:
         """The x at which a monotone curve reaches each `y`, to rounding, in the shape of `y`.
@@ -280,8 +284,8 @@ class CurveCalculus(CurveAttributes):
         level, nu = real_number(y, "y"), whole_number(nu, "nu", 0, 20)
         return self._axis.present(solutions(self._effect, level, nu))
 
-# %% ../../nbs/internals/results/curve.ipynb #a9fe6f2d
-class Curve(CurveCalculus):
+# %% ../../nbs/internals/results/curve.ipynb #4aca131a
+class Curve(CurveRoots):
     """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
 
     Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
