@@ -31,7 +31,7 @@ def read_columns(name: str) -> dict[str, Any]:
         for column in table.T
     }
 
-# %% ../nbs/internals/demo.ipynb #fecf892a
+# %% ../nbs/internals/demo.ipynb #e6db4761
 def snowfall() -> dict[str, Floats]:
     """Monthly snowfall in Grand Rapids, Michigan, for twenty seasons (NOAA, public domain).
 
@@ -73,13 +73,12 @@ def meat_spectra() -> tuple[Floats, Floats, Floats]:
     fat, *channels = read_columns("meat").values()
     return np.linspace(850, 1050, len(channels)), np.array(channels), fat
 
-
+# %% ../nbs/internals/demo.ipynb #ba8fbccf
 def lowest(curve: Curve) -> Extremum:
     """The exact minimum of a curve's spline, and the x where it is."""
-    value, at = minimum(curve.state.basis, curve.coef)
-    return Extremum(value, curve.state.knot_map.to_x(at))
+    return minimum(curve.smoothing.term.bases[0], curve.coef)
 
-# %% ../nbs/internals/demo.ipynb #221c8319
+# %% ../nbs/internals/demo.ipynb #7a3a74c0
 def draw_pair(ax: Axes, x: Floats, y: Floats, free: Curve, constrained: Curve) -> None:
     """Draws the data and both fits."""
     grid = np.linspace(*free.domain, 5000)
@@ -101,7 +100,7 @@ def show_snow(whole: Axes, near_zero: Axes) -> None:
         ax.set(xlabel="month of the season, from July", ylabel="inches of snow")
     near_zero.set_ylim(-1.2, 2)
 
-
+# %% ../nbs/internals/demo.ipynb #8ed9e3a1
 def show_cars(ax: Axes) -> None:
     """Fits fuel economy against engine size, prints the result and draws it."""
     cars = auto_mpg()
@@ -115,7 +114,7 @@ def show_cars(ax: Axes) -> None:
     draw_pair(ax, size, mpg, free, falling)
     ax.set(xlabel="engine size, cubic inches", ylabel="miles per gallon")
 
-
+# %% ../nbs/internals/demo.ipynb #204e4e58
 def show_sunspots(ax: Axes) -> None:
     """Fits the sunspots by the paper's loop, prints the result and draws the deepest dip."""
     years, numbers = sunspots()

@@ -130,8 +130,7 @@ def wait_for_kernel(page):
         ("chapters/02_sampling/03_prune", "ceiling"),
         ("chapters/02_sampling/05_loop", "step"),
         ("chapters/02_sampling/06_lipschitz", "halvings"),
-        ("internals/api/explore", "segments"),
-        ("internals/experiments/explorers", "segments"),
+        ("internals/api/explore", "lambda times"),
     ],
 )
 def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
@@ -154,6 +153,8 @@ def test_moving_a_slider_changes_the_picture(notebook, slider, lab, browser):
         picture.evaluate("image => image.decode()")
         assert picture.screenshot() != before
         assert page.locator(".widget-vbox", has=picture).bounding_box()["height"] < TALLEST_EXPLORER
+        caption = page.locator(".widget-html-content div").last
+        expect(caption).to_have_css("word-break", "normal")
         expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
         screenshot(page, Path(notebook).name)
         page.evaluate(f"{SESSION}.shutdown()")
@@ -212,6 +213,7 @@ def phone(browser):
         "guide/*_libraries.html",
         "reference/fit.html",
         "chapters/01_*/*_criteria.html",
+        "chapters/02_*/*_loop.html",
         "chapters/*/*_findings.html",
         "chapters/*/*_duality.html",
     ],
@@ -232,7 +234,7 @@ def test_a_page_of_the_site_typesets_and_fits_a_phone(pattern, phone):
 
 @needs_the_site
 def test_no_code_of_the_paper_scrolls_sideways_on_a_laptop(browser):
-    with browser.new_page(viewport={"width": 1440, "height": 900}) as page:
+    with browser.new_page(viewport={"width": 1280, "height": 900}) as page:
         for path in SITE.glob("chapters/02_sampling/0*.html"):
             page.goto(path.as_uri())
             page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")

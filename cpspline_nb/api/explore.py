@@ -5,44 +5,57 @@
 # %% auto #0
 __all__ = ['explore']
 
-# %% ../../nbs/internals/api/explore.ipynb #e7d37364
-from collections.abc import Iterable
+# %% ../../nbs/internals/api/explore.ipynb #745f2076
+import ast
+import inspect
+import linecache
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from types import FrameType
 from typing import Any
 
 import ipywidgets as W
 import numpy as np
 from matplotlib.axes import Axes
 
+from cpspline_nb.api.fit import fit
+from cpspline_nb.constraints.stated import Constraint, Point, as_code
 from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu, tick_box
-from cpspline_nb.errors import collected_warnings
-from cpspline_nb.exact.constraints import Constraint, Point, as_code
+from cpspline_nb.errors import Notice, collected_warnings, warn
+from cpspline_nb.families.names import FAMILIES
 from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.families.tweedie import Tweedie
-from cpspline_nb.inputs.columns import as_column
-from cpspline_nb.inputs.data import gather
-from cpspline_nb.inputs.options import (
-    DEFAULTS,
-    FIT_SHAPES,
-    LOG_SHAPES,
-    MAX_SEGMENTS,
-    METHODS,
-    TURNS,
-    as_list,
-    check_options,
-    shape_named,
-    weight_column,
-)
+from cpspline_nb.families.variances import Tweedie
+from cpspline_nb.inputs.job import Job
+from cpspline_nb.inputs.options import DEFAULTS, curve_job
 from cpspline_nb.inputs.smoothing import Smoothing
-from cpspline_nb.inputs.translate import options_for
-from cpspline_nb.pipeline.curve import fit_data
-from cpspline_nb.pipeline.prepare import SharedSetup
+from cpspline_nb.inputs.words import LOG_SHAPES, TURNS, as_list, split_shapes
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/api/explore.ipynb #c6166822
+# %% ../../nbs/internals/api/explore.ipynb #3bc01416
+def as_typed(frame: FrameType | None) -> dict[str, str]:
+    """The source of the arguments that this frame is passing to `explore`: "x, y", and keywords."""
+    place = frame and inspect.getframeinfo(frame, 0).positions
+    if frame is None or not place:
+        return {}
+    with suppress(SyntaxError):
+        source = "".join(linecache.getlines(frame.f_code.co_filename, frame.f_globals))
+        for call in ast.walk(ast.parse(source)):
+            if (
+                isinstance(call, ast.Call)
+                and (call.end_lineno, call.end_col_offset)
+                == (place.end_lineno, place.end_col_offset)
+                and ast.unparse(call.func).endswith("explore")
+            ):
+                named = {each.arg: ast.unparse(each.value) for each in call.keywords if each.arg}
+                data = [*map(ast.unparse, call.args), *(named[k] for k in "xy" if k in named)]
+                return named | ({"x, y": ", ".join(data)} if data else {})
+    return {}
+
+# %% ../../nbs/internals/api/explore.ipynb #10ce1f7f
 def with_zones(places: Iterable[Any]) -> tuple[Any, ...]:
     """Each datetime64 as text that says UTC, since plain text is read in the data's zone."""
     return tuple(
@@ -59,13 +72,13 @@ def constraint_code(constraint: Constraint) -> str:
         constraint = replace(constraint, on=with_zones(constraint.on))
     return f"cps.{constraint!r}"
 
-
-def argument_code(name: str, value: Any) -> str:
-    """Python for one argument of `fit`. A column, or another curve's smoothing, goes by a name."""
-    if isinstance(value, Smoothing):
-        return "smoothing"
-    if name == "weights" or (name == "noise" and np.ndim(value)):
-        return name
+# %% ../../nbs/internals/api/explore.ipynb #480b23c8
+def argument_code(name: str, value: Any, typed: dict[str, str]) -> str:
+    """Python for one argument of `fit`."""
+    if name == "lam" and hasattr(getattr(value, "smoothing", value), "knots"):
+        return typed.get(name, "smoothing" if isinstance(value, Smoothing) else name)
+    if name in ("weights", "exposure", "groups") or (name == "noise" and np.ndim(value)):
+        return typed.get(name, name)
     if name == "constraints":
         return f"[{', '.join(map(constraint_code, value))}]"
     if name in ("domain", "knots") and not isinstance(value, str):
@@ -73,139 +86,156 @@ def argument_code(name: str, value: Any) -> str:
     return f"cps.{value!r}" if isinstance(value, CPSpline | Quantile | Tweedie) else as_code(value)
 
 
-def fit_call(options: dict[str, Any]) -> str:
+def fit_call(options: dict[str, Any], typed: dict[str, str]) -> str:
     """The call to `fit` with those options that are not the defaults."""
-    usual = check_options(
-        segments=options["segments"], method=options["method"], periodic=options["periodic"]
-    )
-    implied = DEFAULTS | {"lam": usual.lam}
-    given = {
-        name: value
+    arguments = [
+        f"{name}={argument_code(name, value, typed)}"
         for name, value in options.items()
-        if value is not None and not (isinstance(value, str | int) and value == implied[name])
-    }
-    arguments = [f"{name}={argument_code(name, value)}" for name, value in given.items()]
-    return f"cps.fit({', '.join(['x', 'y', *arguments])})"
+        if value is not None and not (isinstance(value, str | int) and value == DEFAULTS[name])
+    ]
+    return f"cps.fit({', '.join([typed.get('x, y', 'x, y'), *arguments])})"
 
-# %% ../../nbs/internals/api/explore.ipynb #05ced63b
-def data_controls(options: dict[str, Any], first: Curve) -> dict[str, Any]:
-    """The controls by name, set to the options and centred on a first fit."""
-    controls = {}
-    shapes = [shape_named(name, FIT_SHAPES) for name in as_list(options["shape"])]
-    y = first.state.source.y
-    for side, usual in (("lower", 0.0), ("upper", float(f"{y.max():.3g}"))):
-        controls[f"use_{side}"] = tick_box(f"{side} bound", options[side] is not None)
-        controls[side] = W.FloatText(
-            usual if options[side] is None else options[side], layout={"width": "90px"}
-        )
-    logs = LOG_SHAPES if first.state.link == "log" else ()
+# %% ../../nbs/internals/api/explore.ipynb #6518eb1d
+def menu_with(label: str, offered: dict[str, Any], given: Any, words: str) -> Any:
+    """A menu that starts at `given`, which it calls `words` if that is not on offer."""
+    is_offered = any(given == each for each in offered.values())
+    return menu(label, offered if is_offered else offered | {words: given}, given)
+
+# %% ../../nbs/internals/api/explore.ipynb #2d0825ce
+def constraint_controls(options: dict[str, Any], job: Job) -> dict[str, Any]:
+    """The controls for the bounds and the shapes."""
+    controls, (shapes, turn) = {}, split_shapes(options["shape"])
+    for side, usual in (("lower", 0.0), ("upper", float(f"{job.y.max():.3g}"))):
+        given = options[side]
+        controls[f"use_{side}"] = tick_box(f"{side} bound", given is not None)
+        controls[side] = W.FloatText(usual if given is None else given, layout={"width": "90px"})
     for name, offered in (
         ("trend", ["increasing", "decreasing", *TURNS]),
-        ("bend", ["convex", "concave", *logs]),
+        ("bend", ["convex", "concave", *LOG_SHAPES]),
     ):
-        chosen = tuple(shape for shape in offered if shape in shapes)
-        choices = {
-            " and ".join(choice) or "any": choice
-            for choice in [(), *zip(offered, strict=True), chosen]
-        }
-        controls[name] = menu(name, choices, chosen)
-    lam = float(first.lam) or 1e-6
-    reused = isinstance(options["lam"], Smoothing)
-    return controls | {
-        "periodic": tick_box("periodic", bool(options["periodic"])),
-        "method": menu("method", METHODS, first.state.method),
-        "criterion": menu(
-            "lambda by",
-            ["smoothing"] if reused else ["auto", *CRITERIA, "slider"],
-            "smoothing" if reused else first.state.criterion or "slider",
+        chosen = tuple(shape for shape in offered if shape in (*shapes, turn and turn.name))
+        choices = {"any": (), **{shape: (shape,) for shape in offered}}
+        controls[name] = menu_with(name, choices, chosen, " and ".join(chosen))
+    return controls | {"periodic": tick_box("periodic", bool(options["periodic"]))}
+
+# %% ../../nbs/internals/api/explore.ipynb #e00d3414
+def model_controls(options: dict[str, Any], job: Job) -> dict[str, Any]:
+    """The controls for the family, the method, the smoothness and the x axis."""
+    family, method, lam, segments = (options[k] for k in ("family", "method", "lam", "segments"))
+    families = {name: name for name in FAMILIES} | {"median": Quantile(0.5)}
+    methods = {name: name for name in ("exact", "cpspline", "conic", "coefficients")}
+    criteria = {name: name for name in ("default", *CRITERIA)}
+    count = 1 if isinstance(segments, str) else segments
+    controls = {
+        "family": menu_with("family", families, family, str(family)),
+        "method": menu_with("method", methods, method, "cpspline, as given"),
+        "criterion": menu_with(
+            "lambda by", criteria, "default" if lam is None else lam, "as given"
         ),
-        "lam": log_slider("lambda", lam, lam / 1e4, lam * 1e4),
-        "segments": int_slider(
-            "segments", first.segments, 1, min(max(200, 2 * first.segments), MAX_SEGMENTS)
-        ),
+        "factor": log_slider("lambda times", 1, 1e-3, 1e3),
+        "segments": int_slider("segments", count, 1, max(200, 2 * count)),
+        "automatic": tick_box("automatic segments", isinstance(segments, str)),
+        "log_x": tick_box("log x axis", False),
+    }
+    has_knots = isinstance(lam, Smoothing) or not isinstance(options["knots"], str)
+    controls["segments"].disabled = controls["automatic"].disabled = has_knots
+    controls["log_x"].disabled = job.variables[0].axis.kind != "number"
+    return controls
+
+# %% ../../nbs/internals/api/explore.ipynb #56586255
+def options_from(value: dict[str, Any]) -> dict[str, Any]:
+    """The options that the controls' values stand for."""
+    shapes = value["trend"] + value["bend"]
+    return {
+        "lower": value["lower"] if value["use_lower"] else None,
+        "upper": value["upper"] if value["use_upper"] else None,
+        "shape": shapes[0] if len(shapes) == 1 else shapes or None,
+        "lam": None if value["criterion"] == "default" else value["criterion"],
+        "segments": "auto" if value["automatic"] else value["segments"],
+        **{name: value[name] for name in ("periodic", "family", "method")},
     }
 
-# %% ../../nbs/internals/api/explore.ipynb #53ad4224
+# %% ../../nbs/internals/api/explore.ipynb #7070d0e6
+def draw_on_log_axis(curve: Curve, ax: Axes) -> None:
+    """Gives a curve's plot a logarithmic x axis, and enough points in each decade."""
+    data, line = ax.lines[:2]
+    sizes, (start, stop) = np.abs(data.get_xdata()), curve.domain
+    least = sizes[sizes > 0].min()
+    if start > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=least)
+    steps = np.geomspace(least, max(-start, stop), 500)
+    x = np.union1d(line.get_xdata(), np.clip([-steps, steps], start, stop))
+    line.set_data(x, curve(x))
+    ax.autoscale_view()
+
+# %% ../../nbs/internals/api/explore.ipynb #a9edd850
+class Scaler:
+    """Fits the user's data, with the chosen lambda times a factor."""
+
+    def __init__(self, x: Any, y: Any, typed: dict[str, str]) -> None:
+        self.x, self.y, self.typed = x, y, typed
+        self.last: dict[str, tuple[Curve, list[Notice]]] = {}
+
+    def __call__(self, options: dict[str, Any], factor: float = 1) -> tuple[Curve, str]:
+        """The curve, and the call that gives it."""
+        if (call := fit_call(options, self.typed)) not in self.last:
+            with collected_warnings() as notices:
+                self.last = {call: (fit(self.x, self.y, **options), notices)}
+        chosen, notices = self.last[call]
+        if factor == 1:
+            for notice in notices:
+                warn(*notice)
+            return chosen, call
+        scaled = options | dict.fromkeys(["segments", "knots"], "auto")  # the smoothing has them
+        scaled["lam"] = chosen.smoothing.scaled(factor)
+        typed = self.typed | {"lam": f"{call}.smoothing.scaled({factor:g})"}
+        return fit(self.x, self.y, **scaled), fit_call(scaled, typed)
+
+# %% ../../nbs/internals/api/explore.ipynb #579be0cf
 class DataExplorer(Explorer):
     """The widget that `explore` returns. `curve` is the fit shown, and `call` is its code."""
 
-    def __init__(self, x: Any, y: Any, options: dict[str, Any]) -> None:
-        options = options | {"constraints": as_list(options.get("constraints")) or None}
-        checked = check_options(**options)
-        places = as_column(x, "x")
-        weights = weight_column(options.get("weights"), checked, len(places.values))
-        self.data = gather(places, as_column(y, "y"), weights, checked.nan_policy)
-        checked = options_for(self.data, checked)
-        self.options = DEFAULTS | options
-        if checked.smoothing_is_recalled:  # a slider holds only the number
-            self.options |= {"lam": checked.smoothing, "segments": "auto"}
+    def __init__(self, x: Any, y: Any, options: dict[str, Any], typed: dict[str, str]) -> None:
         with collected_warnings():  # the widget shows them
-            first = fit_data(
-                self.data, SharedSetup(self.data, replace(checked, constraints={}, turn=None))
-            )
-        controls = data_controls(self.options, first)
-        self.following = False
-        self.segments_follow = isinstance(self.options["segments"], str)
-        controls["lam"].disabled = checked.smoothing is not None
-        controls["segments"].disabled = checked.smoothing is not None or not isinstance(
-            checked.knots, str
-        )
-        # These observers come before the explorer's own, so that one redraw serves both changes.
-        controls["lam"].observe(self.take_over, "value")
+            job = curve_job(x, y, **options)
+        self.options, self.scaler, self.following = DEFAULTS | options, Scaler(x, y, typed), False
+        controls = constraint_controls(self.options, job) | model_controls(self.options, job)
+        # This observer comes before the explorer's own, so that one redraw serves both changes.
         controls["segments"].observe(self.fix_segments, "value")
-        super().__init__(controls, self.refit, self.show, [("", "")])
+        super().__init__(controls, self.refit, self.paint_curve, [("", "")])
         if self.result is None:  # the given constraints conflict, so start from the free fit
-            free = self.options | dict.fromkeys(["lower", "upper", "shape", "constraints"])
-            self.draw((first, fit_call(free)))
-
-    def switch_criterion(self, name: str) -> None:
-        """Sets the menu without a redraw of its own."""
-        paused, self.paused = self.paused, True
-        self.controls["criterion"].value = name
-        self.paused = paused
-
-    def take_over(self, _: Any) -> None:
-        """Moving the lambda slider by hand turns the criterion off."""
-        if not self.following:
-            self.switch_criterion("slider")
+            free = dict.fromkeys(["lower", "upper", "shape", "constraints"])
+            with collected_warnings():
+                self.draw(self.scaler(self.options | free))
 
     def fix_segments(self, _: Any) -> None:
-        """Moving the other slider by hand fixes the segments, so the default becomes "reml"."""
+        """Moving the slider by hand turns the automatic choice off, with no redraw of its own."""
         if not self.following:
-            self.segments_follow = False
-            if self.controls["criterion"].value == "auto" and self.options["lam"] is None:
-                self.switch_criterion("reml")
+            paused, self.paused = self.paused, True
+            self.controls["automatic"].value = False
+            self.paused = paused
 
     def refit(self, **value: Any) -> tuple[Curve, str]:
         """The curve for the controls' values, and the call that gives it."""
-        shapes = value["trend"] + value["bend"]
-        method = value["method"]
-        if method == "cpspline" and isinstance(self.options["method"], CPSpline):
-            method = self.options["method"]
-        lams = {"slider": value["lam"], "smoothing": self.options["lam"]}
-        options = self.options | {
-            "lower": value["lower"] if value["use_lower"] else None,
-            "upper": value["upper"] if value["use_upper"] else None,
-            "shape": shapes[0] if len(shapes) == 1 else shapes or None,
-            "method": method,
-            "lam": lams.get(value["criterion"], value["criterion"]),
-            "periodic": value["periodic"],
-            "segments": "auto" if self.segments_follow else value["segments"],
-        }
-        curve = fit_data(self.data, SharedSetup(self.data, check_options(**options)))
-        self.following = True
-        self.controls["lam"].value = float(curve.lam) or self.controls["lam"].value
-        self.controls["segments"].max = max(self.controls["segments"].max, curve.segments)
-        self.controls["segments"].value = curve.segments
-        self.following = False
-        return curve, fit_call(options)
+        factor = float(f"{value['factor']:.3g}")  # as the slider and the call print it
+        curve, call = self.scaler(self.options | options_from(value), factor)
+        slider, self.following = self.controls["segments"], True
+        slider.max = max(slider.max, curve.segments)
+        slider.value, self.following = curve.segments, False
+        return curve, call
 
-    def show(self, result: tuple[Curve, str], ax: Axes) -> str:
+    def paint_curve(self, result: tuple[Curve, str], ax: Axes) -> str:
         """Draws the curve, and returns the caption."""
         curve, call = result
+        ax.set_xscale("linear")
         curve.plot(ax)
-        chosen = "; ".join([f"lambda {curve.lam:.3g}, edf {curve.edf:.1f}", *curve.state.reasons])
-        return f"certificate: {verdict(curve.state)}\n{chosen}\n{call}"
+        if self.controls["log_x"].value:
+            draw_on_log_axis(curve, ax)
+        chosen = "; ".join([f"lambda {curve.lam:.3g}, edf {curve.edf:.1f}", *curve._fit.reasons])
+        note = "" if "x, y" in self.scaler.typed else "  # with your own x and y"
+        return f"certificate: {verdict(curve._fit)}\n{chosen}\n{call}{note}"
 
     @property
     def curve(self) -> Curve:
@@ -217,9 +247,12 @@ class DataExplorer(Explorer):
         """The code that reproduces it."""
         return self.result[1]
 
-# %% ../../nbs/internals/api/explore.ipynb #7decae4d
+# %% ../../nbs/internals/api/explore.ipynb #620e1e67
 def explore(x: Any, y: Any, **options: Any) -> DataExplorer:
-    """A Jupyter widget for trying bounds, shapes, methods, lambda and segments on your data.
+    """A Jupyter widget for trying bounds, shapes, families, lambda and segments on your data.
+
+    Its slider for lambda multiplies the chosen penalty on the chosen knots, so it starts at the
+    curve that `fit` gives.
 
     Parameters
     ----------
@@ -227,12 +260,18 @@ def explore(x: Any, y: Any, **options: Any) -> DataExplorer:
 
     Returns
     -------
-    A widget. Its `.curve` is the fit that it shows, and `.call` is the code that reproduces it.
+    A widget. Its `.curve` is the fit that it shows, and `.call` is the code that reproduces it,
+    with the data as you wrote them.
 
     Examples
     --------
-    >>> widget = cps.explore(range(6), [4, 0, 0, 0, 1, 5], lower=0)
-    >>> widget.call
-    'cps.fit(x, y, lower=0)'
+    >>> days, counts = range(6), [4, 0, 0, 0, 1, 5]
+    >>> cps.explore(days, counts, lower=0).call
+    'cps.fit(days, counts, lower=0)'
     """
-    return DataExplorer(x, y, options)
+    here = inspect.currentframe()
+    given = {"x": x, "y": y, **options, "constraints": as_list(options.get("constraints")) or None}
+    kept = {
+        name: list(each) if isinstance(each, Iterator) else each for name, each in given.items()
+    }
+    return DataExplorer(kept.pop("x"), kept.pop("y"), kept, as_typed(here and here.f_back))

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/display/widgets.ipynb #c810723c
+# %% ../../nbs/internals/display/widgets.ipynb #48a3fcc9
 import html
 import io
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import ipywidgets as W
 from IPython.display import display
@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from cpspline_nb.display.style import PALETTE, RED, dress, shared_legend
 from cpspline_nb.errors import InputError, collected_warnings
 
-# %% ../../nbs/internals/display/widgets.ipynb #ae118bed
+# %% ../../nbs/internals/display/widgets.ipynb #59ee63f8
 def blank_figure(labels: Sequence[tuple[str, str]]) -> Figure:
     """Its margins are fixed, so the panels never jump."""
     figure = Figure(figsize=(10, 3.6), dpi=80)
@@ -32,7 +32,7 @@ def blank_figure(labels: Sequence[tuple[str, str]]) -> Figure:
         dress(figure.add_subplot(1, len(labels), index), x, y)
     return figure
 
-
+# %% ../../nbs/internals/display/widgets.ipynb #94f96447
 def wipe(ax: Axes) -> None:
     """Removes what was drawn, which is much faster than clearing the Axes."""
     for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts):
@@ -49,17 +49,14 @@ def as_png(figure: Figure) -> bytes:
     figure.savefig(buffer, format="png", dpi=80, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
-
+# %% ../../nbs/internals/display/widgets.ipynb #71cdbe7f
 def as_html(text: str, colour: str = "inherit") -> str:
     """Plain text, escaped for an HTML widget."""
-    return (
-        "<pre"
-        f' style="color:{colour};white-space:pre-wrap;line-height:1.3">{html.escape(text)}</pre>'
-        if text
-        else ""
-    )
+    style = f"color:{colour};font-family:monospace;line-height:1.3;white-space:pre-wrap"
+    lines = html.escape(text).replace("\n", "<br>")
+    return text and f'<div style="{style};word-break:normal;overflow-wrap:anywhere">{lines}</div>'
 
-
+# %% ../../nbs/internals/display/widgets.ipynb #75da3b7f
 @dataclass(frozen=True)
 class Still:
     """An explorer's picture and caption, for readers without a kernel."""
@@ -67,53 +64,30 @@ class Still:
     png: bytes = field(repr=False)
     caption: str
 
+    def outputs(self) -> list[dict[str, Any]]:
+        """The picture and then the caption, each in the formats that Jupyter chooses from."""
+        return [
+            {"image/png": self.png, "text/plain": "<Figure>"},
+            {"text/html": as_html(self.caption), "text/plain": self.caption},
+        ]
+
     def _ipython_display_(self) -> None:
-        display({"image/png": self.png, "text/plain": "<Figure>"}, raw=True)
-        print(self.caption)
+        display(*self.outputs(), raw=True)
 
-# %% ../../nbs/internals/display/widgets.ipynb #acf1ca1d
-class Explorer(W.VBox):
-    """Controls, a picture and a caption. `labels` holds the x and y labels of each panel."""
+# %% ../../nbs/internals/display/widgets.ipynb #c780122f
+LIVE = "application/vnd.jupyter.widget-view+json"
 
-    def __init__(
-        self,
-        controls: dict[str, Any],
-        compute: Callable[..., Any],
-        paint: Callable[..., str],
-        labels: Sequence[tuple[str, str]],
-    ) -> None:
-        self.controls = controls
-        self.compute = compute
-        self.paint = paint
-        self.paused = False
-        self.figure = blank_figure(labels)
-        self.axes = self.figure.axes
+
+class Canvas(W.VBox):
+    """One picture and its caption. `labels` holds the x and y labels of each panel."""
+
+    def __init__(self, paint: Callable[..., str], labels: Sequence[tuple[str, str]]) -> None:
+        self.paint, self.figure = paint, blank_figure(labels)
+        self.axes, self.text = self.figure.axes, ""
         self.picture = W.Image(format="png", layout={"max_width": "800px", "width": "100%"})
-        self.message, self.caption = W.HTML(), W.HTML()
+        self.caption = W.HTML()
         self.result: Any = None
-        self.bar = W.HBox(list(controls.values()), layout={"flex_flow": "row wrap"})
-        super().__init__([self.bar, self.message, self.picture, self.caption])
-        self.refresh()
-        for control in controls.values():
-            control.observe(lambda _: None if self.paused else self.refresh(), "value")
-
-    def refresh(self) -> None:
-        """Computes and draws for the present controls. An InputError is shown, not raised."""
-        self.paused = True  # `compute` may move a control, such as a slider's end
-        try:
-            with collected_warnings() as notices:
-                result = self.compute(
-                    **{name: control.value for name, control in self.controls.items()}
-                )
-        except InputError as error:
-            self.message.value = as_html(
-                f"{error}\nThe picture is that of the last valid settings.", RED
-            )
-        else:
-            self.draw(result)
-            self.message.value = as_html("\n".join(message for message, _ in notices), RED)
-        finally:
-            self.paused = False
+        super().__init__([self.picture, self.caption])
 
     def draw(self, result: Any) -> None:
         """Replaces the picture and the caption by those of `result`."""
@@ -125,7 +99,59 @@ class Explorer(W.VBox):
         shared_legend(self.axes, "lower center")
         self.picture.value, self.caption.value = as_png(self.figure), as_html(self.text)
 
-    def set(self, **values: Any) -> "Explorer":
+    def still(self) -> Still:
+        """The present picture and caption, as an output that a stored notebook keeps."""
+        return Still(bytes(self.picture.value), self.text)
+
+    def show(self) -> None:
+        """Displays the widget, with a still picture to stand in for it where no kernel runs."""
+        still = Still(bytes(self.picture.value), f"{self.text}\n\n{self!r}")
+        # The widget has its own caption, so an empty one takes the place of the still's.
+        for widget, output in zip((self, W.Box()), still.outputs(), strict=True):
+            view = {"model_id": widget.model_id, "version_major": 2, "version_minor": 0}
+            display(output | {LIVE: view}, raw=True)
+
+# %% ../../nbs/internals/display/widgets.ipynb #870437b4
+class Explorer(Canvas):
+    """Controls, a picture and a caption. `labels` holds the x and y labels of each panel."""
+
+    def __init__(
+        self,
+        controls: dict[str, Any],
+        compute: Callable[..., Any],
+        paint: Callable[..., str],
+        labels: Sequence[tuple[str, str]],
+    ) -> None:
+        self.controls, self.compute, self.paused = controls, compute, False
+        super().__init__(paint, labels)
+        # The status keeps its room when it is empty, so that nothing jumps.
+        self.message, self.status = W.HTML(), W.HTML(layout={"width": "6em"})
+        self.bar = W.HBox(
+            [*controls.values(), self.status], layout={"flex_flow": "row wrap", "grid_gap": "0 1em"}
+        )
+        self.children = (self.bar, self.message, self.picture, self.caption)
+        self.refresh()
+        for control in controls.values():
+            control.observe(lambda _: None if self.paused else self.refresh(), "value")
+
+    def refresh(self) -> None:
+        """Computes and draws for the present controls. An InputError is shown, not raised."""
+        self.paused = True  # `compute` may move a control, such as a slider's end
+        self.status.value = "<b>Working…</b>"
+        values = {name: control.value for name, control in self.controls.items()}
+        try:
+            with collected_warnings() as notices:
+                result = self.compute(**values)
+        except InputError as error:
+            words = f"{error}\nThe picture is that of the last valid settings."
+            self.message.value = as_html(words, RED)
+        else:
+            self.draw(result)
+            self.message.value = as_html("\n".join(message for message, _ in notices), RED)
+        finally:
+            self.paused, self.status.value = False, ""
+
+    def set(self, **values: Any) -> Self:
         """Moves several controls, and redraws once."""
         self.paused = True
         try:
@@ -136,14 +162,11 @@ class Explorer(W.VBox):
         self.refresh()
         return self
 
-    def still(self) -> Still:
-        """The present picture and caption, as an output that a stored notebook keeps."""
-        return Still(bytes(self.picture.value), self.text)
-
     def __repr__(self) -> str:
-        return f"Run this cell in Jupyter for live controls: {', '.join(self.controls)}."
+        labels = [control.description for control in self.controls.values() if control.description]
+        return f"The controls need Jupyter. Run this cell there to set: {', '.join(labels)}."
 
-# %% ../../nbs/internals/display/widgets.ipynb #62cdaecf
+# %% ../../nbs/internals/display/widgets.ipynb #5d0de587
 LOOK: dict[str, Any] = {"style": {"description_width": "initial"}}
 
 
@@ -151,6 +174,13 @@ def int_slider(label: str, value: int, least: int, most: int) -> Any:
     """A slider for whole numbers, which reports when it is released."""
     return W.IntSlider(
         value=value, min=least, max=most, description=label, continuous_update=False, **LOOK
+    )
+
+
+def float_slider(label: str, value: float, least: float, most: float, step: float) -> Any:
+    """A slider for any numbers, which reports when it is released."""
+    return W.FloatSlider(
+        value, min=least, max=most, step=step, description=label, continuous_update=False, **LOOK
     )
 
 
@@ -167,7 +197,7 @@ def log_slider(label: str, value: float, least: float, most: float) -> Any:
         **LOOK,
     )
 
-
+# %% ../../nbs/internals/display/widgets.ipynb #0d1720dc
 def menu(label: str, options: Any, value: Any) -> Any:
     """A drop-down list, as wide as its longest option."""
     return W.Dropdown(

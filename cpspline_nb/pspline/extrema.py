@@ -39,7 +39,7 @@ def powers_of(t: Floats, terms: int) -> Floats:
         np.multiply(powers[r - 1], t, out=powers[r])
     return powers
 
-# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #dd021c08
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #9e78c4c6
 def root_candidates(polynomials: Floats) -> Floats:
     """Points of [0, 1] that include both ends and every place where a polynomial changes sign."""
     count, terms = polynomials.shape
@@ -64,7 +64,7 @@ def root_candidates(polynomials: Floats) -> Floats:
                 points[:, 1], points[:, 2] = q / a, c / q
     return np.fmin(np.fmax(points, 0), 1)  # these also turn 0/0 into 0
 
-
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #883fa82d
 def minima(polynomials: Floats) -> tuple[Floats, Floats]:
     """Where on [0, 1] each polynomial is least, and its value there."""
     t = root_candidates(differentiate(polynomials))
@@ -72,7 +72,7 @@ def minima(polynomials: Floats) -> tuple[Floats, Floats]:
     best = np.arange(len(t)), values.argmin(axis=1)
     return t[best], values[best]
 
-# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #30349bf3
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #8a874707
 class Span(NamedTuple):
     """A derivative of the spline on an interval, as one polynomial on [0, 1] a segment."""
 
@@ -89,7 +89,7 @@ def substitution(start: float, width: float, terms: int) -> Floats:
         [[math.comb(r, k) * start ** max(r - k, 0) * width**k for r in powers] for k in powers]
     )
 
-
+# %% ../../nbs/chapters/01_pspline/07_extrema.ipynb #cd5f7478
 def span(basis: Basis, start: float, stop: float, derivative: int = 0) -> Span:
     """The polynomials of a derivative on [start, stop], as linear maps of the coefficients.
 

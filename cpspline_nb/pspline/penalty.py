@@ -16,7 +16,7 @@ import numpy as np
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.rows import Rows
 
-# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #78614aa4
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #6a2e7725
 @dataclass(frozen=True, eq=False)
 class Penalty:
     """The cost lam**2 * |Da|^2, where D has these `rows`."""
@@ -35,7 +35,7 @@ class Penalty:
         """lam**2 times Ta."""
         return self.lam**2 * self.rows.transposed_times(self.rows.times(coef))
 
-
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #dc38db72
 def cost(penalties: Sequence[Penalty], coef: Floats) -> float:
     """What all the penalties charge for these coefficients."""
     return float(sum(penalty.lam**2 * penalty.roughness(coef) for penalty in penalties))
@@ -48,7 +48,7 @@ def difference_penalty(size: int, order: int = 2) -> Penalty:
     places = np.arange(size - order)[:, None] + np.arange(order + 1)
     return Penalty(Rows(stencil.repeat(len(places), axis=0), places, size), 1.0, order, order)
 
-# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #697b64b1
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #2589ff90
 def spacings(basis: Basis, order: int) -> list[Floats]:
     """The divisors that turn each of `order` differences into a derivative's coefficients."""
     degree, knots, found = basis.degree, basis.knots, list[Floats]()
@@ -65,7 +65,8 @@ def derivative_rows(basis: Basis, order: int, unit: float = 1.0) -> Rows:
     """The map to the B-spline coefficients of a derivative, for each `unit` of x."""
     values = np.ones((basis.size, 1))
     for spacing in spacings(basis, order):
-        later, earlier = np.pad(values[1:], ((0, 0), (1, 0))), np.pad(values[:-1], ((0, 0), (0, 1)))
+        zeros = np.zeros((len(spacing), 1))
+        later, earlier = np.hstack([zeros, values[1:]]), np.hstack([values[:-1], zeros])
         values = (later - earlier) * (unit / spacing)[:, None]
     return Rows(values, np.arange(len(values))[:, None] + np.arange(order + 1), basis.size)
 

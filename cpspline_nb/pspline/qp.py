@@ -16,7 +16,7 @@ import numpy as np
 
 from cpspline_nb.pspline.basis import Flags, Floats
 
-# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #e1dbe6af
+# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #24748cae
 # These are DAQP's codes for a row that starts active at its lower end, and for an equality.
 DAQP_ACTIVE, DAQP_EQUALITY = 3, 5
 # DAQP takes a limit of this size for none.
@@ -36,12 +36,14 @@ def nearest_point(rows: Floats, levels: Floats, warm: Flags, equalities: int = 0
     sense, upper = DAQP_ACTIVE * warm.astype(np.intc), np.maximum(levels, DAQP_INFINITY)
     if equalities:
         sense[:equalities], upper[:equalities] = DAQP_EQUALITY, levels[:equalities]
+    # Left to itself, DAQP eliminates six or more equalities, and then gets the multipliers wrong.
+    settings = {"primal_tol": 1e-13, "eq_reduction": -1}
     point, _, flag, info = daqp.solve(
-        None, None, np.ascontiguousarray(rows), upper, levels, sense, primal_tol=1e-13
+        None, None, np.ascontiguousarray(rows), upper, levels, sense, **settings
     )
     return Nearest(point, -2 * info["lam"], info["iterations"]) if flag > 0 else None
 
-
+# %% ../../nbs/chapters/01_pspline/08_qp.ipynb #519704ac
 def solve_model(model: Any, accuracy: float = 1e-11) -> None:
     """Solves a CVXPY model to about `accuracy`. On failure its variables have no value."""
     import cvxpy as cp

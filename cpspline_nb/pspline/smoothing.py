@@ -29,7 +29,7 @@ def lam_range(normal: Normal, penalty: Penalty) -> tuple[float, float]:
     scale = lam_scale(normal, penalty)
     return math.sqrt(1e-7) * scale, 1e6 * scale
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #f61254bf
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #d3bdf72a
 def promising(scores: Floats) -> list[int]:
     """The indices of up to three local minima that may hide the global one."""
     values, least = scores.tolist(), float(scores.min())
@@ -41,14 +41,14 @@ def promising(scores: Floats) -> list[int]:
     ]
     return sorted(dips, key=lambda index: (values[index], -index))[:3] or [len(values) - 1]
 
-
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #b103a487
 def corner(scores: Floats) -> int | None:
     """The index of the L-curve's sharpest interior corner, if it has one."""
     inner = scores[1:-1]
     is_corner = (inner < np.minimum(scores[:-2], scores[2:]) - 1e-3 * np.abs(inner)) & (inner < 0)
     return int(np.where(is_corner, inner, np.inf).argmin()) + 1 if is_corner.any() else None
 
-
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #e597d03f
 def vertex(squares: Floats, scores: Floats) -> tuple[float, float]:
     """The least score and its lam**2, from a parabola in log lambda through the best three."""
     best = len(scores) - 1 - int(scores[::-1].argmin())
@@ -59,7 +59,7 @@ def vertex(squares: Floats, scores: Floats) -> tuple[float, float]:
             return at, float(squares[best] * (squares[best + 1] / squares[best - 1]) ** (shift / 2))
     return float(scores[best]), float(squares[best])
 
-# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #c26557f6
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #d1212ee6
 # The scan takes these places in the range of log lambda, between three and four to a decade.
 SCAN = np.linspace(0, 1, 33)
 # A closer look takes these places between the neighbours of a dip, enough to fit a parabola.
@@ -99,7 +99,7 @@ class LambdaSearch:
         )
         return math.sqrt(square)
 
-
+# %% ../../nbs/chapters/01_pspline/06_smoothing.ipynb #bc31c59e
 def choose_lam(normal: Normal, criterion: str = "reml", order: int = 2) -> float:
     """The lambda that "reml", "gcv" or "lcurve" prefers for these normal equations."""
     return LambdaSearch(normal, difference_penalty(len(normal.rhs), order)).choose(

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['CPSpline', 'Sampling', 'Iteration', 'cp_spline', 'record']
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #6553cf47
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #06ca88cd
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ..pickles import Portable
 from ..pspline.basis import Basis, Flags, Floats, Ints
 from ..pspline.extrema import minimum, segment_minima
 from ..pspline.least_squares import Problem
@@ -21,9 +22,9 @@ from .prune import prune
 from .qp import qp_by_clarabel, qp_by_daqp
 from .update import activity, update
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #477a4826
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #f0af8375
 @dataclass(frozen=True)
-class CPSpline:
+class CPSpline(Portable):
     """The paper's loop, with a safeguard that we add, for `fit(..., method=...)`.
 
     The other defaults are the paper's settings. With `safeguard=False` the loop is as printed, and
@@ -51,7 +52,7 @@ class CPSpline:
     safeguard: bool = True
     solver: str = "daqp"
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #63e3325f
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #eb15be9c
 @dataclass(frozen=True)
 class Sampling:
     """Sampling points with their margins, and a guess at which are active."""
@@ -62,7 +63,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Iteration:
+class Iteration(Portable):
     """One solve, and the changes that followed it. The arrays run through the bounds in turn."""
 
     coef: Floats
@@ -74,7 +75,7 @@ class Iteration:
     dropped: Floats
     violation: float
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #2f4e9ba3
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #c7ac9291
 def size_cap(basis: Basis) -> int:
     """The most sampling points that one bound may have."""
     return max(1000, 12 * basis.segments)
@@ -87,7 +88,7 @@ def first_points(u: Floats, limit: Limit, cap: int) -> Floats:
     )
     return z[np.linspace(0, len(z) - 1, min(len(z), cap // 2)).round().astype(int)]
 
-
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #e8700ee8
 def solve_on(
     problem: Problem, limits: Sequence[Limit], sets: Sequence[Sampling], solver: str
 ) -> Floats | None:
@@ -101,7 +102,7 @@ def solve_on(
                 return coef
     return qp_by_clarabel(problem, rows, levels)
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #46b23e30
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #d57e072a
 def touch_tolerance(method: CPSpline) -> float:
     """How near its margin a point counts as active. An interior-point solver stops further off."""
     return 1e-12 + method.epsilon * (0.01 if method.solver == "daqp" else 0.5)
@@ -126,7 +127,7 @@ def update_and_prune(
     ceiling = max(method.mu * method.epsilon, points.epsilon.max()) + touch_tolerance(method)
     return prune(z, clearance(z), active, method.mu, ceiling)
 
-
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #8c258ba6
 def next_points(
     basis: Basis,
     coef: Floats,
@@ -156,7 +157,7 @@ def next_points(
     margins = forcing(clearance(z), np.isin(z, marked), method.epsilon, ramp)
     return Sampling(z=z, epsilon=margins, active=np.isin(z, points.z[points.active]))
 
-# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #7fa9383f
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #79f61b60
 def cp_spline(
     problem: Problem,
     limits: Sequence[Limit],
@@ -194,7 +195,7 @@ def cp_spline(
         sets = following
     return history
 
-
+# %% ../../nbs/chapters/02_sampling/05_loop.ipynb #e1cb40dd
 def record(
     coef: Floats, solved: list[Sampling], following: list[Sampling], violation: float
 ) -> Iteration:

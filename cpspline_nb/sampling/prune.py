@@ -10,13 +10,13 @@ import numpy as np
 
 from ..pspline.basis import Flags, Floats
 
-# %% ../../nbs/chapters/02_sampling/03_prune.ipynb #acb99c33
+# %% ../../nbs/chapters/02_sampling/03_prune.ipynb #3e780716
 def runs(active: Flags) -> list[slice]:
     """The longest stretches of consecutive true flags."""
     edges = np.flatnonzero(np.diff(active, prepend=False, append=False)).tolist()
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
-
+# %% ../../nbs/chapters/02_sampling/03_prune.ipynb #99b02d65
 def prune(
     z: Floats, values: Floats, active: Flags, mu: int, ceiling: float
 ) -> tuple[Floats, Flags]:
