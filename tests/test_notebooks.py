@@ -33,7 +33,7 @@ def test_runs(path, monkeypatch):
 
 def test_an_experiment_runs_without_the_covid_file(monkeypatch):
     monkeypatch.setenv("CPSPLINE_COVID", "")
-    notebook = execute(ROOT / "nbs/chapters/03_experiments/06_table3.ipynb", fork=True)
+    notebook = execute(ROOT / "nbs/chapters/03_experiments/03_cone.ipynb", fork=True)
     assert "COVID is left out" in str([cell.get("outputs") for cell in notebook.cells])
 
 
