@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from dataclasses import replace
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -66,15 +68,19 @@ def test_every_family_and_method(kind, family, tmp_path):
 
     beyond, edge = at(np.array([9.0]), y[:1]), at(x.max(keepdims=True), y[:1])
     assert np.isnan(result.band(*beyond, outside="nan")).all()
-    assert_allclose(result.band(*beyond, outside="hold"), result.band(*edge))
+    held, last = result.band(*beyond, outside="hold"), result.band(*edge)
+    assert held[0] < last[0] and last[1] <= held[1] <= 0.8  # less is known past the data
     with pytest.raises(cps.InputError, match="is outside the domain"):
         result.band(*beyond, outside="raise")
 
-    result.save(tmp_path / "whole.json")
-    result.save(tmp_path / "bare.json", data=False)
+    result.save(tmp_path / "whole.json", data=True)
+    result.save(tmp_path / "bare.json")
     twins = [cps.load(tmp_path / name) for name in ("whole.json", "bare.json")]
     for twin in [*twins, pickle.loads(pickle.dumps(result))]:
-        assert repr(twin) == repr(result) and twin._repr_html_() == result._repr_html_()
+        if twin is twins[1]:  # a finding quotes the rows only while the result has them
+            assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(result))
+        else:
+            assert repr(twin) == repr(result) and twin._repr_html_() == result._repr_html_()
         assert np.array_equal(twin.band(*at(x, y)), (low, high)) and twin.verify()
     middle = json.dumps(float(np.sort(x)[100]))
     assert middle in (tmp_path / "whole.json").read_text()
@@ -145,10 +151,8 @@ def test_a_quantile_surface_matches_cvxpy():
 def test_verify_catches_spoiled_coefficients(kind):
     x, y, z, _ = draw("gaussian", np.random.default_rng(5))
     result, _ = fit(kind, x, y, z, upper=UPPER)
-    field = {"curve": "coef", "surface": "table", "additive": "intercept"}[kind]
     assert result.verify()
-    vars(result.state)[field] = getattr(result.state, field) + 1e-3
-    assert not result.verify()
+    assert not type(result)(replace(result._fit, coef=result._fit.coef + 1e-3)).verify()
 
 
 @pytest.mark.parametrize(

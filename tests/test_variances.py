@@ -1,5 +1,7 @@
 """Amounts, overdispersed counts, exposure and log shapes, against statsmodels and CVXPY."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -26,9 +28,18 @@ def totals(family, mean=MEAN, seed=0):
     return rng.negative_binomial(4, 4 / (4 + total))
 
 
+def parameter_of(curve, family):
+    """Tweedie's power, or the theta of the curve, which it prints to four digits."""
+    if family == "negative_binomial":
+        theta = curve._fit.family.parameter
+        assert f"theta {theta:.4g}" in repr(curve)
+        return theta
+    return getattr(family, "power", 2)
+
+
 def glm(curve, family, y, rows):
     """statsmodels' fit of the same model, with these rows and no penalty."""
-    parameter, log = curve.state.family_parameter, sm.families.links.Log()
+    parameter, log = parameter_of(curve, family), sm.families.links.Log()
     if family == "poisson":
         return sm.GLM(y, rows, sm.families.Poisson(), exposure=EXPOSURE).fit(scale="X2")
     if family == "negative_binomial":
@@ -55,12 +66,49 @@ def test_without_a_penalty_it_is_a_glm(family):
     assert_allclose((high - low) / 2, 1.97 * errors, rtol=0.06)
 
 
+@every_family
+def test_the_summary_has_the_deviance_and_the_aic_of_a_glm(family):
+    y = totals(family)
+    curve = cps.fit(X, y, exposure=EXPOSURE, family=family, segments=4, lam=0)
+    theirs, ours = glm(curve, family, y, basis_rows(curve, X)), curve.summary()
+    assert_allclose(ours.deviance, theirs.deviance, rtol=1e-6)
+    # statsmodels divides the likelihood of overdispersed counts by their dispersion.
+    likelihood = theirs.llf_scaled(1.0) if family == "poisson" else theirs.llf
+    assert_allclose(ours.aic, 2 * len(curve.coef) - 2 * likelihood, atol=0.1)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", *FAMILIES], ids=str)
+def test_a_prediction_band_is_for_its_exposure(family):
+    rng, x = np.random.default_rng(1), np.linspace(0, 10, 1500)
+    rate = 0.3 * np.exp(np.sin(0.7 * x) / 2)
+
+    def draw(exposure):
+        total, power = rate * exposure, getattr(family, "power", 1.5)
+        amounts = rng.poisson(exposure * rate ** (2 - power) / (2 - power))
+        return {
+            "gaussian": rng.normal(total, np.sqrt(exposure)),
+            "binomial": rng.binomial(exposure, rate),
+            "poisson": rng.poisson(total),
+            "negative_binomial": rng.negative_binomial(8, 8 / (8 + total)),
+            "gamma": rng.gamma(exposure, rate),
+        }.get(
+            family,
+            rng.gamma(amounts * (2 - power) / (power - 1), (power - 1) * rate ** (power - 1)),
+        )
+
+    seen = rng.integers(20, 90, 1500)
+    curve = cps.fit(x, draw(seen), exposure=seen, family=family, lam="reml")
+    for exposure in (60, 1000):
+        low, high = curve.band(x, kind="prediction", exposure=exposure)
+        new = draw(exposure)
+        assert 0.925 < np.mean((low <= new) & (new <= high)) < 0.985
+
+
 def test_theta_is_the_likeliest():
     y = totals("negative_binomial")
     curve = cps.fit(X, y, exposure=EXPOSURE, family="negative_binomial", segments=4)
     theirs = sm.NegativeBinomial(y, basis_rows(curve, X), exposure=EXPOSURE).fit(disp=0, maxiter=99)
-    assert_allclose(curve.state.family_parameter, 1 / theirs.params[-1], rtol=0.05)
-    assert f"theta {curve.state.family_parameter:.4g}" in repr(curve)
+    assert_allclose(parameter_of(curve, "negative_binomial"), 1 / theirs.params[-1], rtol=0.05)
 
 
 def cvxpy_loss(family, parameter, y, eta):
@@ -81,7 +129,7 @@ def test_a_log_shape_matches_cvxpy(family, shape, sign):
     options = {"shape": shape, "upper": 12, "segments": 8, "lam": 0.5}
     curve = cps.fit(X, y, exposure=EXPOSURE, family=family, **options)
     a = cp.Variable(11)
-    loss = cvxpy_loss(family, curve.state.family_parameter, y, basis_rows(curve, X) @ a)
+    loss = cvxpy_loss(family, parameter_of(curve, family), y, basis_rows(curve, X) @ a)
     objective = loss + 0.25 * cp.sum_squares(cp.diff(a, 2))
     limits = [sign * cp.diff(a, 2) >= 0, basis_rows(curve, GRID) @ a <= np.log(12)]
     best = cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL)
@@ -97,8 +145,8 @@ def test_a_log_shape_is_not_a_shape_of_the_curve(tmp_path):
     cps.fit(X, bell, family="poisson", shape="log concave").save(tmp_path / "bell.json")
     curve = cps.load(tmp_path / "bell.json")
     assert curve.verify() and curve(1, nu=2) > 0 > curve(5, nu=2)
-    curve.state.coef[len(curve.coef) // 2] -= 5
-    assert not curve.verify()
+    dented = curve._fit.coef - 5 * (np.arange(len(curve.coef)) == len(curve.coef) // 2)
+    assert not cps.Curve(replace(curve._fit, coef=dented)).verify()
     for family in ("gaussian", "binomial"):
         with pytest.raises(cps.InputError, match="needs a family with a log link"):
             cps.fit(X, bell / 1000, family=family, shape="log-convex")
@@ -158,8 +206,10 @@ def test_rare_large_claims_get_a_band_as_wide_as_their_scatter():
 
 def test_labels_have_no_overdispersion():
     labels = (X > 5) ^ np.isin(np.arange(150), [2, 70, 80])
-    posterior = cps.fit(X, labels, family="binomial", lam=1e3).state.posterior
-    assert posterior.least_variance == posterior.most_variance == 1
+    curve = cps.fit(X, labels, family="binomial", lam=1e4)
+    line = sm.GLM(labels, sm.add_constant(X), sm.families.Binomial()).fit()
+    assert line.pearson_chi2 > 2 * line.df_resid  # which an estimated dispersion would follow
+    assert_allclose(np.transpose(curve.band(X)), line.get_prediction().conf_int(), atol=2e-3)
 
 
 def test_bad_input():

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/family.ipynb #be8584c0
+# %% ../../nbs/internals/families/family.ipynb #12aaf80d
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.design import Points, Scaling, scaling_of
 from cpspline_nb.pspline.least_squares import Design, LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty, cost
-from cpspline_nb.solvers.solution import GAP, excess, relative_gap
+from cpspline_nb.solvers.solution import GAP, Solution, excess, relative_gap
 from cpspline_nb.solvers.solve import Solver
 
 # %% ../../nbs/internals/families/family.ipynb #a272672f
@@ -199,11 +199,7 @@ def single_x(points: Points) -> Floats | None:
     first, *others = points.terms
     return None if others or len(first.bases) != 1 else points.columns[first.columns[0]]
 
-# %% ../../nbs/internals/families/family.ipynb #c52de540
-# Below this share of y'Wy, an objective from the normal equations has too few digits left.
-CANCELLATION_SHARE = 1e-6
-
-
+# %% ../../nbs/internals/families/family.ipynb #9378de29
 @dataclass(frozen=True, eq=False)
 class SquaredLoss(Loss):
     """Weighted least squares. Here `y` is in the user's units."""
@@ -218,10 +214,17 @@ class SquaredLoss(Loss):
         """The normal equations, from one pass over the data."""
         return self.points.normal(self.y, self.scaling)
 
+    def problem(self, penalties: Sequence[Penalty]) -> LeastSquares:
+        """The factored problem. The latest is kept, since a fit is checked before it is solved."""
+        key, last = [(each.rows, each.lam) for each in penalties], vars(self).get("last_problem")
+        if last is None or last[0] != key:
+            last = vars(self)["last_problem"] = key, LeastSquares(self.normal, penalties)
+        return last[1]
+
     def value(self, coef: Floats) -> float:
         """The sum of squares."""
         misfit = float(self.normal.misfit(coef))
-        if misfit < CANCELLATION_SHARE * self.normal.square:
+        if misfit < 1e-6 * self.normal.square:  # too few digits are left
             return self.points.misfit(self.y, self.scaling, coef)
         return misfit
 
@@ -246,19 +249,21 @@ class SquaredLoss(Loss):
         self, penalties: Sequence[Penalty], solver: Solver, start: Normal | None = None
     ) -> Estimate:
         """One call to the solver."""
-        problem = LeastSquares(self.normal, penalties)
-        solution = solver(problem)
-
-        def measure(coef: Floats) -> tuple[float, float]:
-            objective, above = (
-                self.value(coef) + cost(penalties, coef),
-                excess(problem, solution, coef),
-            )
-            return objective, relative_gap(above, objective, problem.normal.weight)
-
+        solution = solver(problem := self.problem(penalties))
+        measure = partial(measured, self, problem, solution)
         return Estimate(solution.coef, measure, problem, self.noise.least, self.noise.most)
 
-# %% ../../nbs/internals/families/family.ipynb #91b4dd85
+# %% ../../nbs/internals/families/family.ipynb #53a03528
+def measured(
+    loss: Loss, problem: LeastSquares, solution: Solution, coef: Floats
+) -> tuple[float, float]:
+    """The objective of `coef`, and its proven gap."""
+    objective = loss.value(coef) + cost(problem.penalties, coef)
+    return objective, relative_gap(
+        excess(problem, solution, coef), objective, problem.normal.weight
+    )
+
+# %% ../../nbs/internals/families/family.ipynb #d2477685
 class Response:
     """How a fit follows from its spline. Without a `link`, it is the spline itself."""
 
@@ -271,6 +276,9 @@ class Response:
 
     def response(self, spline: Callable[..., Floats], x: Any, nu: Any) -> Floats:
         """The fit or a derivative. `nu` is an order, or a tuple with one for each variable."""
+        # SciPy writes past its memory if the order is well above the degree.
+        if np.any(np.greater(nu, getattr(spline, "k", math.inf))):
+            return np.where(np.isnan(spline(x)), np.nan, 0.0)
         return spline(x, nu=nu)
 
     def spline_level(self, level: float, sign: int, derivative: int, label: str) -> float | None:

@@ -137,7 +137,7 @@ def not_linear(label: str, family: str) -> InputError:
         ' or family="gaussian".'
     )
 
-# %% ../../nbs/internals/families/likelihood.ipynb #5ac367b7
+# %% ../../nbs/internals/families/likelihood.ipynb #3819a0b1
 class LinkedResponse(Response):
     """A fit whose spline is its log, or its logit."""
 
@@ -147,8 +147,8 @@ class LinkedResponse(Response):
 
     def response(self, spline: Callable[..., Floats], x: Any, nu: Any) -> Floats:
         """The mean, or a derivative of it."""
-        orders = np.ndindex(*np.atleast_1d(nu) + 1)
-        etas = {order: spline(x, nu=order if np.ndim(nu) else order[0]) for order in orders}
+        orders, of_spline = np.ndindex(*np.atleast_1d(nu) + 1), super().response
+        etas = {each: of_spline(spline, x, each if np.ndim(nu) else each[0]) for each in orders}
         return mean_partial(etas, self.link)
 
     def spline_level(self, level: float, sign: int, derivative: int, label: str) -> float | None:
@@ -335,6 +335,22 @@ def scoring_model(loss: LawLoss, coef: Floats, misfit: float) -> Normal:
     information, score = weights * law.information(eta), weights * law.slopes(eta)[0]
     return quadratic_model(loss.points.design, coef, information, score, misfit)
 
+# %% ../../nbs/internals/families/likelihood.ipynb #184f0f6c
+def scoring_data(law: Law, eta: Floats) -> WorkingData:
+    """The working data of Fisher's scoring at these fitted values."""
+    # The floor keeps the response finite.
+    information = np.maximum(law.information(eta), 1e-12 * law.size / law.weights.sum())
+    variance = max(dispersion(law, eta), law.least_dispersion or 1e-12 * law.size / len(eta))
+    response = eta + law.slopes(eta)[0] / information
+    return WorkingData(response, law.weights * information, NoiseVariance(variance, variance))
+
+# %% ../../nbs/internals/families/likelihood.ipynb #50239343
+def safe_step(law: Law, last: Floats | None, eta: Floats) -> Floats:
+    """The fitted values `eta`, held near the `last` ones."""
+    if last is None:
+        return eta
+    return np.where((law.y > 0) & (law.y < law.link.ceiling), np.clip(eta, last - 2, last + 2), eta)
+
 # %% ../../nbs/internals/families/likelihood.ipynb #0b2c1cf1
 def near_means(loss: LawLoss) -> Normal:
     """The model at the link of the mean of y under each B-spline, with half an event added."""
@@ -376,12 +392,13 @@ def band_problem(loss: LawLoss, coef: Floats, penalties: Sequence[Penalty]) -> L
     present = normal.square - float(free @ (2 * normal.rhs - band_times(normal.gram, free)))
     return LeastSquares(replace(normal, square=normal.square + wanted - present), penalties)
 
-# %% ../../nbs/internals/families/likelihood.ipynb #6c0fbf4b
+# %% ../../nbs/internals/families/likelihood.ipynb #37c8a767
 @dataclass(frozen=True, eq=False)
 class Deviance(LawLoss):
     """The weighted deviance, with the least squares that resemble it."""
 
     has_settled: bool = field(default=True, kw_only=True)
+    last_eta: Floats | None = field(default=None, kw_only=True)  # of its latest working data
 
     rounds = Rounds(most=41, undamped=11, tolerance=1e-3, stop_at_polynomial=False)
 
@@ -396,16 +413,14 @@ class Deviance(LawLoss):
         return weights * self.law.slopes(eta)[0] / information, information
 
     def working_data(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
-        """The working response of Fisher's scoring, with the dispersion of this fit."""
-        law, weights = (loss := self if eta is None else self.learnt(eta)).law, self.points.weights
+        """The working response of Fisher's scoring, at most a safe step from the last one."""
         if eta is None:
-            guess, noise = law.first_guess(), NoiseVariance(law.least_dispersion)
-            return loss, WorkingData(guess, weights * law.information(guess), noise)
-        # The floor keeps the response finite.
-        information = np.maximum(law.information(eta), 1e-12 * law.size / weights.sum())
-        variance = max(dispersion(law, eta), law.least_dispersion or 1e-12 * law.size / len(eta))
-        response, noise = eta + law.slopes(eta)[0] / information, NoiseVariance(variance, variance)
-        return loss, WorkingData(response, weights * information, noise)
+            guess, noise = self.law.first_guess(), NoiseVariance(self.law.least_dispersion)
+            return self, WorkingData(
+                guess, self.points.weights * self.law.information(guess), noise
+            )
+        eta = safe_step(self.law, self.last_eta, eta)
+        return (loss := replace(self.learnt(eta), last_eta=eta)), scoring_data(loss.law, eta)
 
     def first_model(self) -> Normal:
         """Least squares near the local means of a long series, and otherwise near the data."""

@@ -146,7 +146,7 @@ class Examiner:
                 above = min(above, self(coef)[1])
         return value, max(above, 0.0) / max(value - above, unit)
 
-# %% ../../nbs/internals/families/newton.ipynb #1ead0668
+# %% ../../nbs/internals/families/newton.ipynb #56289118
 # Three to ten steps are usual, and more where a long stretch has no events.
 MOST_NEWTON_STEPS = 200
 # The loop gives up after this many steps in a row that bring no progress.
@@ -157,7 +157,9 @@ def minimum(
     loss: SmoothLoss, penalties: Sequence[Penalty], solver: Solver, start: Normal
 ) -> Estimate:
     """The constrained minimum. Every iterate lies between two that are feasible."""
-    problem, aim = LeastSquares(start, penalties), solver.aimed_gap(start.count)
+    # The last steps are the cheapest digits, except where a surface must find more cuts for them.
+    margin = 1 if solver.constraints.patches else 5
+    problem, aim = LeastSquares(start, penalties), solver.aimed_gap(start.count) / margin
     examine = Examiner(loss, penalties, solver(problem), aim)
     coef, mean = examine.solution.coef, loss.points.design.constant(1.0) @ start.rhs / start.weight
     # Stepping from a constant guards against a first model that swings wildly.
@@ -180,7 +182,7 @@ def minimum(
             break
         # The solver is one step of several, so it is asked for more than the loop itself.
         size = max(unit, min(objective, math.sqrt(unit * start.weight)))
-        examine.solution = solver(problem, size / 4)
+        examine.solution = solver(problem, size / (4 * margin))
         coef, value, halvings = stepped(loss, penalties, coef, examine.solution.coef)
         fall, objective = objective - value, value
         excess -= fall

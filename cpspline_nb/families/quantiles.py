@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Quantile']
 
-# %% ../../nbs/internals/families/quantiles.ipynb #a636df29
+# %% ../../nbs/internals/families/quantiles.ipynb #20d68af3
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import percentile_filter
 from scipy.optimize import brentq
 from scipy.special import expit, ndtri
 
@@ -30,7 +31,8 @@ from cpspline_nb.families.family import (
     quadratic_model,
     single_x,
 )
-from cpspline_nb.families.huber import HuberFamily
+from cpspline_nb.families.huber import HuberFamily, rows_in_order
+from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.design import Points, Scaling, model_rows
 from cpspline_nb.pspline.least_squares import Design, LeastSquares, Normal, Problem
@@ -40,9 +42,9 @@ from cpspline_nb.pspline.smoothing import choose_lam, lam_range
 from cpspline_nb.solvers.elastic import QUANTILE_GAP, TUNING_GAP, QuantileFit, fit_quantile
 from cpspline_nb.solvers.solve import Solver
 
-# %% ../../nbs/internals/families/quantiles.ipynb #80af30c3
+# %% ../../nbs/internals/families/quantiles.ipynb #b4e84508
 @dataclass(frozen=True)
-class Quantile:
+class Quantile(Portable):
     """The family for a quantile curve, which minimises sum(w * check_loss) + lam**2 * roughness.
 
     Parameters
@@ -81,8 +83,8 @@ def sparsity(residuals: Floats, tau: float) -> float:
     # Ties can make the quotient zero.
     return max(float(quotient), float(np.median(np.abs(off_curve))), 1e-4)
 
-# %% ../../nbs/internals/families/quantiles.ipynb #6a48bd65
-def pseudo_model(loss: "QuantileLoss", coef: Floats, pulls: Floats) -> WorkingModel:
+# %% ../../nbs/internals/families/quantiles.ipynb #fcb233d6
+def pseudo_model(loss: "CheckLoss", coef: Floats, pulls: Floats) -> WorkingModel:
     """The least squares that a quantile fit resembles, given each point's pull on it."""
     residuals, weights = loss.residuals(coef)
     spread = sparsity(residuals, loss.tau)
@@ -107,36 +109,79 @@ def relative_spread(x: Floats | None, residuals: Floats) -> Floats:
     logs = design.times(Problem(design.basis, normal, 2 * choose_lam(normal)).free)
     return np.exp(logs - logs.mean())
 
-# %% ../../nbs/internals/families/quantiles.ipynb #588fa852
+# %% ../../nbs/internals/families/quantiles.ipynb #6b71face
 # This many widths from the corner, a point pulls as it would at infinity.
 FAR_FROM_CORNER = 40
 # Every point keeps this share of the average curvature, so that no stretch is left without any.
 LEAST_BEND = 0.01
 
 
-def rounded_loss(residuals: Floats, spreads: Floats, tau: float) -> tuple[Floats, Floats, float]:
-    """Each point's score and curvature, and the noise's variance, at a fit near the quantile."""
-    standard = residuals / spreads
-    middle = float(np.quantile(standard, tau))
-    width, far = tau * (1 - tau) * sparsity(standard - middle, tau), FAR_FROM_CORNER
-    t = np.clip((standard - middle) / width, -far, far)
-    shift = brentq(lambda shift: expit(shift - t).mean() - tau, -2 * far, 2 * far)
-    below, widths = expit(shift - t), width * spreads
-    scatter = max(float(np.mean((tau - below) ** 2)), 1e-6 * tau * (1 - tau))
-    bends, variance = below * (1 - below), width / 2  # that of a quantile's pseudo-data
-    gain = variance * bends.mean() / scatter
-    # A far point pulls hard and has no curvature, so REML would take it for a great bargain.
-    # It is given the curvature that its pull would imply.
-    least = np.maximum((tau - below) ** 2 / scatter, LEAST_BEND) * bends.mean()
-    return gain * (tau - below) / widths, gain * np.maximum(bends, least) / widths**2, variance
+class RoundedCheckLoss:
+    """The check loss with a logistic corner, which suits the residuals of one fit."""
 
-# %% ../../nbs/internals/families/quantiles.ipynb #70239abf
+    def __init__(self, residuals: Floats, spreads: Floats, tau: float) -> None:
+        standard = residuals / spreads
+        middle = float(np.quantile(standard, tau))
+        width = tau * (1 - tau) * sparsity(standard - middle, tau)
+        # The corner is moved until the pulls balance, so that the fit remains the quantile.
+        t = np.clip((standard - middle) / width, -FAR_FROM_CORNER, FAR_FROM_CORNER)
+        self.shift = middle / width + brentq(
+            lambda shift: expit(shift - t).mean() - tau, -2 * FAR_FROM_CORNER, 2 * FAR_FROM_CORNER
+        )
+        self.tau = tau
+        self.widths = width * spreads
+        self.variance = width / 2  # that of a quantile's pseudo-data, at unit weight
+        below = expit(self.shift - residuals / self.widths)
+        scatter = max(float(np.mean((tau - below) ** 2)), 1e-6 * tau * (1 - tau))
+        bends = below * (1 - below)
+        gain = self.gain = self.variance * bends.mean() / scatter
+        self.score = gain * (tau - below) / self.widths
+        # A far point pulls hard and has no curvature, so REML would take it for a great bargain.
+        # It is given the curvature that its pull would imply.
+        least = np.maximum((tau - below) ** 2 / scatter, LEAST_BEND) * bends.mean()
+        self.curvature = gain * np.maximum(bends, least) / self.widths**2
+
+    def change(self, residuals: Floats, rise: Floats) -> Floats:
+        """What each point's loss gains when the fit rises by so much."""
+        before, step = self.shift - residuals / self.widths, rise / self.widths
+        before = np.clip(before, -1e6, 1e6)  # a wild point must not round the others away
+        return (
+            2
+            * self.gain
+            * (np.logaddexp(0, before + step) - np.logaddexp(0, before) - self.tau * step)
+        )
+
+# %% ../../nbs/internals/families/quantiles.ipynb #27624592
+def rounded_round(
+    loss: "QuantileLoss", model: WorkingModel, penalties: Sequence[Penalty]
+) -> WorkingModel:
+    """The quadratic model of the rounded loss, after a step towards the free fit of `model`."""
+    design, weights, start = loss.points.design, loss.points.weights, model.coef
+    coef = LeastSquares(model.normal, penalties).free
+    if start is None:
+        coef = coef + design.constant(float(np.quantile(loss.residuals(coef)[0], loss.tau)))
+    else:
+        residuals, step = loss.residuals(start)[0], coef - start
+        before, rise = loss.rounded(residuals), design.times(step)
+        coef = start + step * min(
+            2.0 ** np.arange(1, -7, -1),
+            key=lambda share: (
+                weights @ before.change(residuals, share * rise)
+                + cost(penalties, start + share * step)
+            ),
+        )
+    at = loss.rounded(loss.residuals(coef)[0])
+    misfit, noise = at.variance * len(weights), NoiseVariance(at.variance, at.variance)
+    normal = quadratic_model(design, coef, weights * at.curvature, weights * at.score, misfit)
+    return WorkingModel(normal, noise, coef)
+
+# %% ../../nbs/internals/families/quantiles.ipynb #0e86be37
 # Values are drawn in to the first of these many interquartile ranges that the fit stays clear of.
 WILD_LIMITS = (1e2, 1e5)
 
 
 def tamed_fit(
-    loss: "QuantileLoss", penalties: Sequence[Penalty], constraints: Constraints, aim: float
+    loss: "CheckLoss", penalties: Sequence[Penalty], constraints: Constraints, aim: float
 ) -> QuantileFit:
     """A feasible fit within `aim` of the best, with a floor under the optimum."""
     weights, tau = loss.points.weights, loss.tau
@@ -148,8 +193,8 @@ def tamed_fit(
             break
     return found._replace(bound=found.bound + float(weights @ (beyond * (tau - (beyond < 0)))))
 
-# %% ../../nbs/internals/families/quantiles.ipynb #0df1c568
-def described(loss: "QuantileLoss", found: QuantileFit, penalties: Sequence[Penalty]) -> Estimate:
+# %% ../../nbs/internals/families/quantiles.ipynb #40c99936
+def described(loss: "CheckLoss", found: QuantileFit, penalties: Sequence[Penalty]) -> Estimate:
     """The estimate of a quantile fit, with the least squares of its pseudo-data."""
 
     def measure(coef: Floats) -> tuple[float, float]:
@@ -167,14 +212,12 @@ def described(loss: "QuantileLoss", found: QuantileFit, penalties: Sequence[Pena
     problem = LeastSquares(normal, carried)
     return Estimate(found.coef, measure, problem, noise.least, noise_from_misfit=False)
 
-# %% ../../nbs/internals/families/quantiles.ipynb #f5e9842b
+# %% ../../nbs/internals/families/quantiles.ipynb #a3b64fe4
 @dataclass(frozen=True, eq=False)
-class QuantileLoss(Loss):
+class CheckLoss(Loss):
     """The weighted check loss."""
 
     tau: float
-
-    rounds = Rounds(tolerance=0.05)
 
     @cached_property
     def rows(self) -> Rows:
@@ -191,18 +234,50 @@ class QuantileLoss(Loss):
         r, weights = self.residuals(coef)
         return weights * np.where(r == 0, 0, self.tau - (r < 0)) / 2
 
+    def solved(
+        self, penalties: Sequence[Penalty], solver: Solver, start: Normal | None = None
+    ) -> Estimate:
+        """The constrained minimum, described by its pseudo-data."""
+        found = tamed_fit(self, penalties, solver.constraints, QUANTILE_GAP)
+        return described(self, found, penalties)
+
+# %% ../../nbs/internals/families/quantiles.ipynb #16d9d238
+def first_values(loss: CheckLoss) -> Floats:
+    """A version of y without its outliers, and without features too narrow for this quantile."""
+    y, start = loss.y, HuberFamily().loss(loss.points, loss.y, Scaling()).start
+    if (x := single_x(loss.points)) is None:
+        return start
+    window = int(min(2 / min(loss.tau, 1 - loss.tau), len(y) / 8)) | 1
+    rows, running = rows_in_order(x, y), np.empty(len(y))
+    running[rows] = percentile_filter(y[rows], 100 * loss.tau, size=window, mode="mirror")
+    reach = 4 * np.median(np.abs(y - running))
+    return np.clip(start, running - reach, running + reach) if reach else start
+
+# %% ../../nbs/internals/families/quantiles.ipynb #3e2b9f67
+@dataclass(frozen=True, eq=False)
+class QuantileLoss(CheckLoss):
+    """The check loss, with the least squares that resemble it."""
+
+    rounds = Rounds(tolerance=0.05)
+
+    def rounded(self, residuals: Floats) -> RoundedCheckLoss:
+        """The rounded loss that suits these residuals."""
+        spreads = relative_spread(single_x(self.points), residuals)
+        return RoundedCheckLoss(residuals, spreads, self.tau)
+
     def working_data(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
         """Those of the rounded loss. A lambda for the opening guess is not yet the quantile's."""
         if eta is None:
-            return self, HuberFamily().loss(self.points, self.y, Scaling()).working_data()[1]
+            return self, WorkingData(first_values(self), self.points.weights)
         eta = eta + np.quantile(self.y - eta, self.tau)
-        spreads = relative_spread(single_x(self.points), self.y - eta)
-        score, curvature, variance = rounded_loss(self.y - eta, spreads, self.tau)
-        noise = NoiseVariance(variance, variance)
-        return self, WorkingData(eta + score / curvature, self.points.weights * curvature, noise)
+        at = self.rounded(self.y - eta)
+        noise, weights = NoiseVariance(at.variance, at.variance), self.points.weights * at.curvature
+        return self, WorkingData(eta + at.score / at.curvature, weights, noise)
 
     def opening(self) -> WorkingModel:
-        """The pseudo-data of the constant that has the right share of the points below it."""
+        """For a curve, the pseudo-data of the constant with the right share of points below it."""
+        if single_x(self.points) is None:
+            return super().opening()
         constant = self.points.design.constant(level := float(np.quantile(self.y, self.tau)))
         sides = np.where(self.y == level, 0, self.tau - (self.y < level))
         return pseudo_model(self, constant, self.points.weights * sides)
@@ -210,16 +285,11 @@ class QuantileLoss(Loss):
     def refitted(
         self, model: WorkingModel, penalties: Sequence[Penalty]
     ) -> tuple[Self, WorkingModel]:
-        """The pseudo-data of the free fit."""
+        """For a curve, the pseudo-data of the free fit."""
+        if single_x(self.points) is None:
+            return self, rounded_round(self, model, penalties)
         found = tamed_fit(self, penalties, Constraints(self.points.terms, ()), TUNING_GAP)
         return self, pseudo_model(self, found.coef, found.subgradients)
-
-    def solved(
-        self, penalties: Sequence[Penalty], solver: Solver, start: Normal | None = None
-    ) -> Estimate:
-        """The constrained minimum, described by its pseudo-data."""
-        found = tamed_fit(self, penalties, solver.constraints, QUANTILE_GAP)
-        return described(self, found, penalties)
 
 # %% ../../nbs/internals/families/quantiles.ipynb #d1667c68
 class QuantileFamily(RobustFamily):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Tweedie']
 
-# %% ../../nbs/internals/families/variances.ipynb #1b66a9eb
+# %% ../../nbs/internals/families/variances.ipynb #0ecdef45
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +29,7 @@ from cpspline_nb.families.likelihood import (
     rate_reach,
     softplus_pair,
 )
+from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.design import Points, Scaling
 
@@ -160,9 +161,9 @@ class NegativeBinomialFamily(DispersedFamily):
         """The Poisson variance, and that of the means themselves."""
         return mean / weight + mean**2 / (self.parameter or math.inf)
 
-# %% ../../nbs/internals/families/variances.ipynb #90976bb4
+# %% ../../nbs/internals/families/variances.ipynb #bf4b98a3
 @dataclass(frozen=True)
-class Tweedie:
+class Tweedie(Portable):
     """The family for amounts that are zero or positive, with a variance like mean**power.
 
     It has a log link, and minimises the weighted Tweedie deviance plus the penalty.

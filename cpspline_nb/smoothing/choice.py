@@ -68,7 +68,7 @@ def with_lams(term: Term, lams: Sequence[float]) -> Term:
     pairs = zip(term.penalties, lams, strict=True)
     return replace(term, penalties=tuple(replace(each, lam=float(lam)) for each, lam in pairs))
 
-# %% ../../nbs/internals/smoothing/choice.ipynb #a6c7ab91
+# %% ../../nbs/internals/smoothing/choice.ipynb #1be55921
 def units_of(job: Job) -> Units:
     """The units for these data."""
     family, y, first = job.family, job.y, job.requests[0]
@@ -79,11 +79,13 @@ def units_of(job: Job) -> Units:
     if job.noise_is_relative or any(
         (abs(rows.sum(axis=1)) > 1e-9 * abs(rows).sum(axis=1)).any() for rows in recalled
     ):
-        return Units(family, Scaling(0.0, float(np.abs(y).max()) or 1.0), weight)
+        # A power of two, so that a saved file does not give away the largest y.
+        return Units(family, Scaling(0.0, 2.0 ** math.frexp(np.abs(y).max())[1]), weight)
     if len(first.along) == 2:
-        bounds = [each for each in job.conditions if not each.order]
-        beyond = [each.level for each in bounds if (each.sign * (each.level - y) > 0).all()]
-        y = np.append(y, beyond)
+        ends = np.array([y.min(), y.max()])
+        for bound in (each for each in job.conditions if not each.order):
+            ends = (np.maximum if bound.sign > 0 else np.minimum)(ends, bound.level)
+        y = np.append(y, ends)
     return Units(family, family.scaling(y), weight)
 
 # %% ../../nbs/internals/smoothing/choice.ipynb #130eba65
@@ -111,7 +113,7 @@ class Correlation:
     inflation: float  # the variance that the fit feels, over that of one point
     freedom: float  # the degrees of freedom with which that variance is known
 
-# %% ../../nbs/internals/smoothing/choice.ipynb #cf8365ca
+# %% ../../nbs/internals/smoothing/choice.ipynb #6ed6bb2e
 @dataclass(frozen=True, eq=False)
 class Choice:
     """All that is settled before the constraints are imposed, in the solver's units."""
@@ -128,3 +130,5 @@ class Choice:
     penalty_edf: float = 0.0  # the degrees of freedom that shaping the penalty has used
     correlation: Correlation | None = None
     noise_is_refuted: bool = False  # whether the data are plainly noisier than the user stated
+    # If the data fight a shape, the earlier choice that had room for what the shape forbids.
+    detailed: "Choice | None" = None
