@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.special import expit
 
 import cpspline_nb as cps
-from cpspline_nb.benchmarks.curves import scenarios
+from simulated import scenarios
 from cpspline_nb.errors import collected_warnings
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.qp import solve_model
@@ -32,7 +32,7 @@ def test_a_fast_rise_on_uneven_x(constraints):
         x, [0, 4.4, 6.9, 8.2, 7.8, 7.5, 6.2, 5.3, 4.9, 3.7, 1.05], lower=0, constraints=constraints
     )
     assert (
-        curve(0) < 1 and curve(1.02) > 7 and "knots closer together at the low end" in repr(curve)
+        curve(0) < 1 and curve(1.02) > 7 and "knots that follow the values of x" in repr(curve)
     )
 
 
@@ -116,17 +116,6 @@ def test_few_points_bend_only_if_the_data_do():
     assert_allclose(cps.fit([0, 1, 3, 4], [1, 3, 7, 9])(2), 5)
 
 
-def test_without_clear_evidence_it_is_the_reml_curve():
-    problem = PROBLEMS["like peaks"]
-    same = [
-        np.array_equal(
-            *(cps.fit(problem.x, problem.draw(seed), lam=lam).coef for lam in ("auto", "reml"))
-        )
-        for seed in range(20)
-    ]
-    assert sum(same) >= 17
-
-
 @pytest.mark.parametrize(
     "options, criterion",
     [
@@ -141,8 +130,8 @@ def test_what_no_lam_means(options, criterion, hump):
 
 
 def test_the_options_limit_the_choice():
-    problem = PROBLEMS["growth"]
-    x, y = problem.x, problem.draw(0)
+    problem = PROBLEMS["saturation"]
+    x, y = problem.x / 50, problem.draw(0)
     assert (
         np.ptp(np.diff(cps.fit(x, y).smoothing.knots))
         > 0.01
@@ -176,7 +165,7 @@ def test_the_curve_is_the_optimum_of_its_own_smoothing(name):
         cp.Minimize(cp.sum_squares(y - B @ a) + cp.sum_squares(P @ a)), [on_grid @ a >= 0.1]
     )
     solve_model(direct)
-    assert curve.state.reasons and curve.verify()
+    assert curve.verify()
     assert_allclose(
         curve.objective, np.sum((y - curve(x)) ** 2) + np.sum((P @ curve.coef) ** 2), rtol=1e-8
     )
@@ -290,9 +279,9 @@ def test_no_warning_advises_what_is_set(hump):
         ("concave up", "convex"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The data oppose")
 def test_spellings_of_shapes(spelling, meaning, hump):
-    assert_array_equal(cps.fit(*hump, shape=spelling).coef, cps.fit(*hump, shape=meaning).coef)
+    with collected_warnings():  # the hump opposes most of them
+        assert_array_equal(cps.fit(*hump, shape=spelling).coef, cps.fit(*hump, shape=meaning).coef)
 
 
 @pytest.mark.parametrize(

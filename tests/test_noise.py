@@ -10,8 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import cpspline_nb as cps
-from cpspline_nb.benchmarks.curves import peaks
-from cpspline_nb.benchmarks.noise_problems import autoregressive, noisy_problems
+from simulated import autoregressive, noisy_problems, peaks
 from cpspline_nb.demo import sunspots
 from cpspline_nb.pspline.banded import to_dense
 

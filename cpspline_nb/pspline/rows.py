@@ -6,7 +6,6 @@
 __all__ = []
 
 # %% ../../nbs/internals/pspline/rows.ipynb #032ca1ba
-import itertools
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -143,9 +142,17 @@ def inverse_by_blocks(factor: Floats) -> Floats:
         block[:] = np.vstack([later, under]).take(places)
     return band[:size]
 
-# %% ../../nbs/internals/pspline/rows.ipynb #3182ecaa
+# %% ../../nbs/internals/pspline/rows.ipynb #d9543567
 # The one system grows with the cube of the number of diagonals, so a wider band goes by blocks.
 WIDEST_RECURSION = 8
+
+
+@cache
+def needed(width: int) -> tuple[Ints, Ints]:
+    """Where each entry of a column of the factor goes in that column's equations."""
+    r, k = np.mgrid[:width, 1:width].reshape(2, -1)
+    # Entry [j, r] needs entry [j + min(k, r), |k - r|], which comes this many places later.
+    return r * (width**2 - width + 1) + np.minimum(k, r) * width + abs(k - r) - r, k
 
 
 def inverse_band(factor: Floats) -> Floats:
@@ -155,11 +162,8 @@ def inverse_band(factor: Floats) -> Floats:
         return full_band(call_lapack(lapack.dpotri, np.triu(to_dense(factor)).T, lower=1).T)
     if width > WIDEST_RECURSION:
         return inverse_by_blocks(factor)
-    ratios = factor[:, 1:] / factor[:, :1]
-    system = np.zeros((size, width, width * (width - 1) + 1))
-    for r, k in itertools.product(range(width), range(1, width)):
-        # Entry [j, r] needs entry [j + min(k, r), |k - r|], which comes this many places later.
-        system[:, r, min(k, r) * width + abs(k - r) - r] = ratios[:, k - 1]
+    system, (places, which) = np.zeros((size, width * (width**2 - width + 1))), needed(width)
+    system[:, places] = factor[:, which] / factor[:, :1]
     known = np.zeros((size, width))
     known[:, 0] = factor[:, 0] ** -2
     triangle = system.reshape(size * width, -1).T

@@ -5,27 +5,33 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #c4ad3649
+# %% ../../nbs/internals/smoothing/automatic.ipynb #3304a38b
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.errors import InputError
-from cpspline_nb.families.family import Loss, NoiseVariance, SquaredLoss
+from cpspline_nb.families.family import NoiseVariance, SquaredLoss
 from cpspline_nb.inputs.job import Along, Job, Request
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.design import design_of
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.smoothing import lam_range
-from cpspline_nb.pspline.term import penalties_of, to_x
-from cpspline_nb.smoothing.choice import Choice, loss_of, points_of, units_of, with_lams
-from cpspline_nb.smoothing.evidence import field_spreads
+from cpspline_nb.pspline.term import Term, laid_out, penalties_of, row_products, to_x
+from cpspline_nb.smoothing.choice import (
+    Choice,
+    Correlation,
+    loss_of,
+    points_of,
+    units_of,
+    with_lams,
+)
+from cpspline_nb.smoothing.evidence import field_freedom
 from cpspline_nb.smoothing.noise import (
     correlated,
     edf_of,
@@ -37,119 +43,146 @@ from cpspline_nb.smoothing.noise import (
 from cpspline_nb.smoothing.prior import FIELD_CORNERS, centred, weighted
 from cpspline_nb.smoothing.search import (
     Found,
+    Model,
+    data_of,
     first_model,
+    fitted_to,
     independent,
+    row_counts,
     searched,
 )
 from cpspline_nb.smoothing.stated import settled_loss, stated_choice, stated_loss
 from cpspline_nb.solvers.solve import Solver
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #64b11aac
+# %% ../../nbs/internals/smoothing/automatic.ipynb #3e9a9090
 # A ratio that is worth a remark: of the spacing of x, of the reach of the smoothing, or of the noise.
 NOTABLE_RATIO = 2.0
 
 
 def noise_ratios(found: Found) -> Floats | None:
     """The relative variance of the noise at each coefficient of a curve, if it clearly varies."""
-    variances, (term, *_) = 1 / found.trial.precisions, found.model.terms
-    if len(found.model.zones) == 1 or variances.max() < NOTABLE_RATIO**2 * variances.min():
-        return None
-    (basis,), (ruler,), ratios = term.bases, found.model.rulers[0], np.empty(term.copy_size)
-    centres = np.convolve(basis.knots[1:-1], np.ones(basis.degree) / basis.degree, "valid")
-    ratios[term.index] = found.noise_at(ruler(centres)) / np.average(
-        variances, weights=found.trial.evidence.counts
-    )
-    return ratios
+    variances = found.variances
+    is_even = variances.max() < NOTABLE_RATIO**2 * variances.min()
+    return None if is_even or not found.model.is_curve else variances / felt_variance(found)
 
 
-def reasons_for(found: Found) -> Iterator[str]:
-    """What was chosen for a curve, in plain words."""
-    (ruler,), (term,), trial = found.model.rulers[0], found.model.terms, found.trial
-    if (
-        ruler.is_free
-        and not term.bases[0].is_equal
-        and np.ptp(np.log(np.diff(ruler.marks) / np.diff(ruler.readings)))
-        > 2 * math.log(NOTABLE_RATIO)
-    ):
-        yield "knots closer together where x crowds"
-    # A weight acts over a length that goes as its fourth root.
-    if np.ptp(trial.theta[: trial.evidence.split][-FIELD_CORNERS:]) > 4 * math.log(NOTABLE_RATIO):
+def reasons_for(job: Job, found: Found) -> Iterator[str]:
+    """What was chosen, in plain words."""
+    for term, rulers in zip(found.model.terms, found.model.rulers, strict=True):
+        for basis, ruler in zip(term.bases, rulers, strict=True):
+            spacings = np.diff(ruler.marks) / np.diff(ruler.readings)
+            is_ours = isinstance(ruler.along.knots, str) and not (
+                ruler.along.basis or basis.is_equal
+            )
+            if is_ours and spacings.max() > NOTABLE_RATIO**2 * spacings.min():
+                yield f"knots that follow the values of {job.variables[ruler.along.column].role}"
+    field = found.trial.theta[: found.trial.evidence.split][-FIELD_CORNERS:]
+    # A weight smooths over a length that goes as its fourth root.
+    if found.model.is_curve and np.ptp(field) > 4 * math.log(NOTABLE_RATIO):
         yield "smoother in some places than in others"
-    if noise_ratios(found) is not None:
-        yield "the noise varies along x"
+    if found.variances.max() >= NOTABLE_RATIO**2 * found.variances.min():
+        yield "the noise varies " + (
+            "along x" if found.model.is_curve else "with the level of the fit"
+        )
+    if job.groups is not None:
+        yield "allows for errors that a group shares"
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #3ab9dab7
-def choice_of(job: Job, found: Found, loss: Loss, **said: Any) -> Choice:
-    """What was found, as penalties on the user's own loss. `said` are the other fields."""
-    units, data, prior = units_of(job), found.data, found.model.prior
-    noise = (
-        found.noise_at(prior.parts[0].places)
-        if found.noise is independent
-        else felt_variance(found)
-    )
+# %% ../../nbs/internals/smoothing/automatic.ipynb #cb9749d8
+def terms_of(job: Job, found: Found) -> list[Term]:
+    """What was found, as penalties on the user's own loss."""
+    data, size = found.data, len(found.trial.coef)
+    noise = found.variances if found.noise is independent else np.full(size, felt_variance(found))
     total = data.weight * len(job.y)
-    terms = weighted(prior, found.trial.weights * noise * data.weight, total / len(prior.pins))
-    points = points_of(job, units, terms)
-    if job.kind == "additive":
-        terms = tuple(centred(term, job.columns, points.weights, total) for term in terms)
-    loss = stated_loss(job, units, loss.on(replace(points, terms=terms)))
-    return Choice(job, units, terms, loss, is_automatic=True, **said)
+    terms = weighted(found.model.prior, found.trial.weights, data.weight * noise, total / size)
+    weights = np.ones(len(job.y)) if job.weights is None else job.weights
+    return [
+        centred(term, job.columns, weights, total) if job.kind == "additive" else term
+        for term in terms
+    ]
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #89c72afc
+
+def on_terms(choice: Choice, terms: Sequence[Term]) -> Choice:
+    """The choice with other terms, and its loss laid over them."""
+    loss = choice.loss.on(replace(choice.loss.points, terms=(placed := laid_out(terms))))
+    return replace(choice, terms=placed, loss=stated_loss(choice.job, choice.units, loss))
+
+# %% ../../nbs/internals/smoothing/automatic.ipynb #ecd6b025
+def at_constrained_fit(choice: Choice, first: Model, found: Found) -> Found:
+    """The top of the evidence, on the working data of the fit that obeys the constraints."""
+    job, loss, scaling = choice.job, choice.loss, choice.units.scaling
+    constraints = Constraints(choice.terms, job.conditions).rescaled(scaling.centre, scaling.scale)
+    coef = loss.solved(penalties_of(choice.terms), Solver(constraints)).coef
+    data = data_of(loss.working_data(loss.fitted_values(coef))[1], row_counts(job, first), True)
+    return fitted_to(found.model, data, found.noise, found)
+
+# %% ../../nbs/internals/smoothing/automatic.ipynb #557b9f29
+def with_shapes_heeded(choice: Choice, first: Model, plain: Found, found: Found) -> Choice:
+    """The choice, or a smoother one if the data fight a shape. `plain` has every row."""
+    job = choice.job
+    if (fight := under_shapes(job, first, plain.data, found)) is None:
+        return choice
+    if job.family.tau:
+        plain = at_constrained_fit(choice, first, plain)
+        fight = under_shapes(job, first, plain.data, plain) or (plain, fight[1])
+    sides = zip(terms_of(job, fight[0]), choice.terms, fight[1], strict=True)
+    calmer = on_terms(choice, [calm if fights else term for calm, term, fights in sides])
+    reasons = (*choice.reasons, "smoother where the data fight the shape")
+    return replace(
+        calmer, reasons=reasons, lam_is_estimated=False, noise_ratios=None, detailed=choice
+    )
+
+# %% ../../nbs/internals/smoothing/automatic.ipynb #9053d846
+def with_correlation(
+    job: Job, first: Model, found: Found, weights: Floats
+) -> tuple[Found, Correlation | None]:
+    """The fit with any correlation of the noise that is stated or clear, and that correlation."""
+    if (
+        job.kind != "curve"
+        or not job.correlation
+        or (job.correlation == "auto" and job.groups is not None)
+    ):
+        return found, None
+    # A family's dispersion was measured on a fit that may have absorbed the noise.
+    data = found.data if job.noise else replace(found.data, known=None)
+    if job.family.tau:  # its working weights come from the errors, and must not count as known
+        pulls = data.weights * (data.y - found.fitted)
+        data = replace(data, y=found.fitted + pulls / weights, weights=weights)
+    return correlated(found, data, first, job.correlation, job.unfolded) or (found, None)
+
+# %% ../../nbs/internals/smoothing/automatic.ipynb #35223e28
 # A stated noise is set aside if a larger one raises the evidence by this much.
 DECISIVE_GAIN = 6.0
-POLICY = "given"
 
 
 def by_evidence(job: Job) -> Choice:
     """The choice for a job whose weights are settled."""
-    units, reasons, is_refuted = units_of(job), list[str](), False
+    units, is_refuted = units_of(job), False
     first = first_model(job, units)
     opening = loss_of(job, units, points_of(job, units, first.terms))
     noise = independent if job.groups is None else partial(grouped, job.groups)
-    trusts = (
-        POLICY == "given"
-        or job.noise is not None
-        or job.family.tau is not None
-        or getattr(getattr(opening, "law", None), "is_binary", False)
-    )
-    found, loss = searched(job, first, opening, noise, trusts)
+    plain, loss = searched(job, first, opening, noise)
     if job.noise and isinstance(loss, SquaredLoss):
         free, _ = searched(job, first, opening, noise, trusts=False)
-        is_larger = np.mean(1 / free.trial.precisions) > np.mean(1 / found.trial.precisions)
-        if is_refuted := bool(is_larger and free.trial.score + DECISIVE_GAIN < found.trial.score):
-            found, loss = free, replace(loss, noise=NoiseVariance(loss.noise.least))
-            reasons.append("the noise is larger than was stated")
-    reasons += ["allows for errors that a group shares"] * (job.groups is not None)
-    if job.kind != "curve":
-        return choice_of(job, found, loss, reasons=tuple(reasons), lam_is_estimated=True)
-    correlation = None
-    if job.correlation and (job.groups is None or job.correlation != "auto"):
-        # A family's dispersion was measured on a fit that may have absorbed the noise.
-        unsure = found if job.noise else replace(found, data=replace(found.data, known=None))
-        found, correlation = correlated(unsure, first, job.correlation, job.unfolded) or (
-            found,
-            None,
-        )
-    reasons += ["allows for correlated noise"] * bool(correlation) + list(reasons_for(found))
-    said = {
-        "noise_is_refuted": is_refuted,
-        "correlation": correlation,
-        "penalty_edf": float(field_spreads(found.trial)[1][2]),
-    }
-    choice = choice_of(
+        is_larger = free.variances.mean() > plain.variances.mean()
+        if is_refuted := bool(is_larger and free.trial.score + DECISIVE_GAIN < plain.trial.score):
+            plain, loss = free, replace(loss, noise=NoiseVariance(loss.noise.least))
+    found, correlation = with_correlation(job, first, plain, opening.points.weights)
+    reasons = ["the noise is larger than was stated"] * is_refuted
+    reasons += ["allows for correlated noise"] * bool(correlation)
+    choice = Choice(
         job,
-        found,
+        units,
+        first.terms,
         loss,
-        reasons=tuple(reasons),
+        reasons=(*reasons, *reasons_for(job, found)),
+        is_automatic=True,
         lam_is_estimated=True,
         noise_ratios=noise_ratios(found),
-        **said,
+        penalty_edf=field_freedom(found.trial) if found.model.is_curve else 0.0,
+        correlation=correlation,
+        noise_is_refuted=is_refuted,
     )
-    if found.noise is independent and (calm := under_shapes(job.conditions, first, found)):
-        reasons.append("smoother where the data fight the shape")
-        return choice_of(job, calm, loss, reasons=tuple(reasons), detailed=choice, **said)
-    return choice
+    return with_shapes_heeded(on_terms(choice, terms_of(job, found)), first, plain, found)
 
 # %% ../../nbs/internals/smoothing/automatic.ipynb #e4368454
 def with_stated_lam(job: Job) -> Choice:
@@ -254,12 +287,17 @@ def with_relative_noise(job: Job) -> Choice:
     reasons = ("the noise and the roughness are in proportion to the curve", *pilot.reasons)
     return replace(pilot, job=job, units=units, terms=terms, loss=loss, reasons=reasons)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #01ec3623
-def is_straight(job: Job) -> bool:
-    """Whether a curve's data lie on a line, to within rounding."""
-    (x,), y = job.columns, job.y
-    ends = [x.argmin(), x.argmax()]
-    return bool(np.abs(np.interp(x, x[ends], y[ends]) - y).max() <= 1e-13 * np.abs(y).max())
+# %% ../../nbs/internals/smoothing/automatic.ipynb #83d41679
+def is_plain(job: Job) -> bool:
+    """Whether the data lie on a line, or on a surface that is straight along both its axes."""
+    if np.ptp(job.y) and (job.family.link or any(each.periodic for each in job.requests[0].along)):
+        return False
+    for rows in slice(10), slice(None):  # the first few nearly always settle it
+        lines = [np.vander((x[rows] - x[0]) / (np.ptp(x[rows]) or 1), 2) for x in job.columns]
+        design, y = row_products(lines, len(lines[0])), job.y[rows]
+        if np.abs(design @ np.linalg.lstsq(design, y)[0] - y).max() > 1e-13 * np.abs(y).max():
+            return False
+    return True
 
 
 def choose(job: Job) -> Choice:
@@ -269,7 +307,10 @@ def choose(job: Job) -> Choice:
     request = job.requests[0]
     if job.kind != "additive" and all(along.lam != "auto" for along in request.along):
         return with_stated_lam(job)
-    if job.kind == "curve" and is_straight(job) and not (job.family.link and np.ptp(job.y)):
-        plain = replace(request, along=(replace(request.along[0], lam="reml"),))
-        return replace(with_stated_lam(replace(job, requests=(plain,))), job=job, is_automatic=True)
+    if job.kind != "additive" and is_plain(job):
+        named = (
+            replace(each, lam="reml") if each.lam == "auto" else each for each in request.along
+        )
+        plain = replace(job, requests=(replace(request, along=tuple(named)),), correlation=None)
+        return replace(stated_choice(plain), job=job, is_automatic=True)
     return by_evidence(job)

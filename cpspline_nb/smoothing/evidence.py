@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #a7215c69
+# %% ../../nbs/internals/smoothing/evidence.ipynb #7deaff51
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky, solve_
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.rows import inverse_band
-from cpspline_nb.smoothing.prior import STIFFEST, Belief, Prior, diagonal_of
+from cpspline_nb.smoothing.prior import FIELD_CORNERS, STIFFEST, Belief, Prior, diagonal_of
 
 # %% ../../nbs/internals/smoothing/evidence.ipynb #ce2566de
 @dataclass(frozen=True, eq=False)
@@ -31,16 +31,15 @@ class Strata:
     weight: float = 1.0  # of a row, in the units of any stated lambda
     links: int = 0  # pairs of neighbours, whose correlation is the tanh of the last hyperparameter
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #0cb0abe4
+# %% ../../nbs/internals/smoothing/evidence.ipynb #a21b7202
 # Each point errs by at least this share of the variance of y, so exact data have a finite score.
 LEAST_SQUARE = 1e-8
-FIELD_START = 2.3
 
 
 class Evidence:
     """A family of penalties and of noises, with the data and a prior on the hyperparameters."""
 
-    def __init__(self, prior: Prior, strata: Strata, spreads: Floats | None = None) -> None:
+    def __init__(self, prior: Prior, strata: Strata) -> None:
         self.prior, self.strata, self.split = prior, strata, prior.design.shape[1]
         normals, size = strata.normals, len(prior.pins)
         width = max(prior.bands.shape[0] // size, *(each.gram.shape[1] for each in normals))
@@ -57,22 +56,16 @@ class Evidence:
         self.sides = np.minimum(np.arange(1.0, width + 1), 2)  # an entry off the diagonal is two
         # A stated lambda is relative to the noise, so its weight falls as the noise's level rises.
         self.design = np.column_stack([prior.design, -np.sign(prior.stated)])
-        self.base = np.where(prior.stated, strata.weight / np.maximum(prior.stated, 1e-300), 1.0)
+        self.base = np.divide(
+            strata.weight, prior.stated, np.ones(len(prior.stated)), where=prior.stated > 0
+        )
         self.beliefs = [*prior.beliefs, *strata.beliefs]
         self.mean = np.concatenate([belief.mean for belief in self.beliefs])
-        self.spread_by(
-            np.array([FIELD_START * each.usual_spread or 1.0 for each in self.beliefs])
-            if spreads is None
-            else spreads
-        )
+        self.precision = diagonal_of([belief.precision for belief in self.beliefs])
+        self.tails = np.array([belief.tails for belief in self.beliefs])
+        self.belief = np.repeat(range(len(self.beliefs)), [len(each.mean) for each in self.beliefs])
 
-    def spread_by(self, spreads: Floats) -> None:
-        """Scales the standard deviations of each belief."""
-        pairs = zip(self.beliefs, spreads, strict=True)
-        self.spreads = spreads
-        self.precision = diagonal_of([each.precision / spread**2 for each, spread in pairs])
-
-# %% ../../nbs/internals/smoothing/evidence.ipynb #d3578dd2
+# %% ../../nbs/internals/smoothing/evidence.ipynb #1362835f
 class Trial:
     """The fit at one vector of hyperparameters. Its `score` is minus their log posterior."""
 
@@ -97,8 +90,13 @@ class Trial:
         self.rhs = self.precisions @ evidence.rhs
         self.coef = solve_factored(self.factor, self.rhs)
         self.objective = abs(self.precisions @ evidence.squares - self.rhs @ self.coef)
-        self.pull = evidence.precision @ (theta - evidence.mean)
-        squares = self.objective + self.pull @ (theta - evidence.mean) + evidence.counts @ log_noise
+        pull = evidence.precision @ (theta - evidence.mean)
+        distances = np.bincount(evidence.belief, pull * (theta - evidence.mean)) / evidence.tails
+        self.holds = (1 / (1 + distances))[evidence.belief]  # a heavy tail lets go with distance
+        self.pull = self.holds * pull
+        squares = (
+            self.objective + evidence.counts @ log_noise + evidence.tails @ np.log1p(distances)
+        )
         self.score = squares / 2 + np.log(self.factor[:, 0] / self.prior_factor[:, 0]).sum()
         self.score -= strata.links and strata.links * math.log(math.cosh(theta[-1]))
 
@@ -137,7 +135,7 @@ def slope_of(trial: Trial) -> Floats:
     slope[-1] -= evidence.strata.links * math.tanh(trial.theta[-1])
     return slope
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #0c3a7781
+# %% ../../nbs/internals/smoothing/evidence.ipynb #7eb722eb
 def doubt_of(trial: Trial) -> Floats:
     """Roughly the posterior covariance of the hyperparameters, which is the inverse Hessian."""
     evidence, (of_rows, of_strata) = trial.evidence, trial.freedoms
@@ -146,9 +144,9 @@ def doubt_of(trial: Trial) -> Floats:
         0.35 * (rows.T * np.maximum(of_rows, 0)) @ rows,
         0.5 * (strata.T * np.maximum(evidence.counts - of_strata, 0)) @ strata,
     )
-    return np.linalg.inv(evidence.precision + diagonal_of(blocks))
+    return np.linalg.inv(trial.holds * evidence.precision + diagonal_of(blocks))
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #bbe8bfa6
+# %% ../../nbs/internals/smoothing/evidence.ipynb #bc26627e
 # The climb ends when a step promises less than this, and no step is longer than the second number.
 SMALL_GAIN, LONGEST_STEP = 0.01, 2.5
 
@@ -176,21 +174,9 @@ def climbed(trial: Trial) -> Trial:
             inverse += mixed + mixed.T
     return trial
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #cd2a9f6b
-def field_spreads(trial: Trial) -> tuple[Floats, Floats]:
-    """How far each field wanders, by MacKay's update, and the degrees of freedom of each belief."""
-    evidence, spreads, freedoms, start = trial.evidence, [], [], 0
-    unlearnt = np.sum(evidence.precision * doubt_of(trial), axis=1)
-    for belief, spread in zip(evidence.beliefs, evidence.spreads, strict=True):
-        mine = slice(start, start := start + len(belief.mean))
-        freedoms.append(len(belief.mean) - unlearnt[mine].sum())
-        square = spread**2 * trial.theta[mine] @ trial.pull[mine] + belief.usual_spread**2
-        spreads.append(math.sqrt(square / (freedoms[-1] + 1)) if belief.usual_spread else 1.0)
-    return np.array(spreads), np.array(freedoms)
-
-# %% ../../nbs/internals/smoothing/evidence.ipynb #1367424a
+# %% ../../nbs/internals/smoothing/evidence.ipynb #4a6ee8f1
 # The scan takes these steps towards a smoother fit.
-SCAN = (2.0, -2.0, -6.0, -10.0, -14.0, -18.0)
+SCAN = (1.0, -3.0, -7.0, -11.0, -15.0)
 
 
 def scanned(evidence: Evidence) -> list[Trial]:
@@ -210,3 +196,9 @@ def scanned(evidence: Evidence) -> list[Trial]:
                 break
         trials.append(trial)
     return trials
+
+# %% ../../nbs/internals/smoothing/evidence.ipynb #51b8e674
+def field_freedom(trial: Trial) -> float:
+    """The degrees of freedom that a curve's varying penalty has taken from the data."""
+    learnt = 1 - np.sum(trial.holds * trial.evidence.precision * doubt_of(trial), axis=1)
+    return float(learnt[: trial.evidence.split][-FIELD_CORNERS:].sum())

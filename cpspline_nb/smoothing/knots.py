@@ -5,18 +5,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #17d2c09a
+# %% ../../nbs/internals/smoothing/knots.ipynb #85405eef
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from cpspline_nb.inputs.job import Along
 from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.term import basis_on, equal_basis
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #e6a4665f
+# %% ../../nbs/internals/smoothing/knots.ipynb #e74795c1
 # A ruler gives this much weight to the rank of x, and the rest to x itself.
 RANK_SHARE = 0.75
 
@@ -25,17 +27,19 @@ def corners(x: Floats, u: Floats, tolerance: float) -> Ints:
     """The places of a few points whose broken line passes within `tolerance` of every u."""
     kept = np.array([0, len(x) - 1])
     while (misses := np.abs(np.interp(x, x[kept], u[kept]) - u)).max() > tolerance:
-        kept = np.union1d(kept, [misses.argmax()])
+        kept = np.sort(np.append(kept, misses.argmax()))
     return kept
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #2426f264
+# %% ../../nbs/internals/smoothing/knots.ipynb #d35c3539
 @dataclass(frozen=True, eq=False)
 class Ruler:
     """A broken line that reads from 0 to 1 over the data, and rises fastest where they crowd."""
 
     along: Along
     sites: Floats  # the distinct x
-    site: Ints  # the place of each row among them. That of a missing x is past the last
+    site: NDArray[
+        np.int32
+    ]  # the place of each row among them. That of a missing x is past the last
     marks: Floats  # the x of its corners
     readings: Floats
 
@@ -63,7 +67,7 @@ class Ruler:
         steps = np.diff(self.readings)
         return math.exp(steps @ np.log(np.diff(self.marks) / steps))
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #08040fd2
+# %% ../../nbs/internals/smoothing/knots.ipynb #15940133
 # Values that are closer than this share of their range get no knot between them.
 CLOSEST = 1e-9
 
@@ -71,7 +75,7 @@ CLOSEST = 1e-9
 def ruler_of(along: Along, x: Floats, segments: int) -> Ruler:
     """The ruler of a column, true to half of one of so many segments."""
     sites, site = np.unique(x, return_inverse=True)
-    sites = sites[~np.isnan(sites)]
+    sites, site = sites[~np.isnan(sites)], site.astype(np.int32)
     if along.periodic or len(sites) < 2:
         return Ruler(along, sites, site, np.array(along.domain), np.array([0.0, 1.0]))
     apart = sites[np.diff(sites, append=np.inf) > CLOSEST * np.ptp(sites)]
@@ -129,24 +133,27 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
     joined = np.hstack([start, before, inner[is_kept], after, stop])
     return basis_for(along, np.unique(joined))
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #dafbfa30
-# Residuals show a pattern if neighbours agree by this many standard errors.
-CLEAR_PATTERN = 2.0
+# %% ../../nbs/internals/smoothing/knots.ipynb #0a08875f
+# Residuals without any pattern pass the test for one this often, which costs only time.
+FALSE_ALARM = 0.05
 
 
 def has_pattern(ruler: Ruler, scores: Floats, segments: int) -> bool:
-    """Whether runs of weighted residuals resemble the next, on any scale finer than the knots."""
-    sums = np.bincount(ruler.site, scores)[: len(ruler.sites)]
-    while len(sums) > segments:
-        products = sums[1:] * sums[:-1]
-        if products.sum() > CLEAR_PATTERN * np.linalg.norm(products):
+    """Whether weighted residuals resemble their neighbours, on any scale finer than the knots."""
+    sums, squares = (
+        np.bincount(ruler.site, each)[: len(ruler.sites)] for each in (scores, scores**2)
+    )
+    products = sums**2 - squares  # of the rows at one x
+    scales = math.ceil(math.log2(len(sums) / segments)) + (len(sums) > segments)
+    for _ in range(scales):
+        if products.sum() > ndtri(1 - FALSE_ALARM / scales) * np.linalg.norm(products):
             return True
-        sums = sums[:-1:2] + sums[1::2]
+        products, sums = sums[1:] * sums[:-1], sums[:-1:2] + sums[1::2]
     return False
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #d618f457
+# %% ../../nbs/internals/smoothing/knots.ipynb #efb192cf
 # Knots limit a fit where each coefficient has more than this share of a degree of freedom.
-BUSY_SHARE = 0.45
+BUSY_SHARE = 0.35
 
 
 def finer_basis(ruler: Ruler, basis: Basis, shares: Floats, everywhere: int) -> Basis:

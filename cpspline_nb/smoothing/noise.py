@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #ebc67bf4
+# %% ../../nbs/internals/smoothing/noise.ipynb #174c22c5
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +18,9 @@ from scipy.special import chdtri
 
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import Constraints
+from cpspline_nb.inputs.job import Job
 from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky
-from cpspline_nb.pspline.basis import Floats, Ints
+from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.design import model_rows
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
@@ -66,7 +68,7 @@ def grouped(groups: Ints, model: Model, data: Data) -> Strata:
         data.weight,
     )
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #2a9b58fb
+# %% ../../nbs/internals/smoothing/noise.ipynb #c25c6bb4
 # Neighbours that are more segments apart count as independent, which keeps the bands narrow.
 LONGEST_LINK = 8
 
@@ -91,7 +93,7 @@ def serial(correlation: float | None, model: Model, data: Data) -> Strata:
         normal_of(later - earlier, (y[links + 1] - y[links]) / 2, len(links) / 2),
         normal_of(later + earlier, (y[links + 1] + y[links]) / 2, len(links) / 2),
     ]
-    belief = about(0.5, 1.0) if correlation is None else about(math.atanh(correlation), 1e-4)
+    belief = about(0.8, 1.0) if correlation is None else about(math.atanh(correlation), 1e-4)
     return Strata(
         normals,
         np.array([[1.0, 0], [1, -2], [1, 2]]),
@@ -100,41 +102,42 @@ def serial(correlation: float | None, model: Model, data: Data) -> Strata:
         len(links),
     )
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #f77a118c
-def series_of(found: Found, order: Floats | None) -> tuple[Model, Data, float]:
-    """The model on the mean of each distinct x in `order`, and the scatter round those means."""
-    model, data = found.model, found.data
-    site = model.rulers[0][0].site if order is None else np.unique(order, return_inverse=True)[1]
+# %% ../../nbs/internals/smoothing/noise.ipynb #c0770659
+def series_of(
+    found: Found, data: Data, first: Model, order: Floats | None
+) -> tuple[Model, Data, Floats, float]:
+    """The first model on the mean of each x in `order`, its residuals, and the scatter within."""
+    site = first.rulers[0][0].site if order is None else np.unique(order, return_inverse=True)[1]
     weights = np.bincount(site, data.weights)
     x, y = np.empty(len(weights)), np.bincount(site, data.weights * data.y) / weights
-    x[site] = model.columns[0]
+    x[site] = first.columns[0]
+    residuals = np.bincount(site, data.weights * (data.y - found.fitted)) / np.sqrt(weights)
+    model = replace(first, columns=[x], zones=[slice(None)])
     pooled = replace(data, y=y, weights=weights, counts=np.ones(len(y)))
-    return (
-        replace(model, columns=[x], zones=[slice(None)]),
-        pooled,
-        float(data.weights @ (data.y - y[site]) ** 2),
-    )
+    return model, pooled, residuals, float(data.weights @ (data.y - y[site]) ** 2)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #9e07464f
-def lag_correlations(values: Floats, lags: int) -> Floats:
-    """The correlations of values whose mean is zero with those 1, 2, ... places on."""
-    products = [values[lag:] @ values[:-lag] for lag in range(1, lags + 1)]
-    return np.array(products) / (values @ values + 1e-300)
+# %% ../../nbs/internals/smoothing/noise.ipynb #23585a48
+def neighbours_of(values: Floats) -> float:
+    """The correlation of values whose mean is zero with the next ones."""
+    return float(values[1:] @ values[:-1] / (values @ values + 1e-300))
+
+
+# Innovations are not noise if, beyond chance, neighbours have this correlation or one wave has this
+# share of their variance. Nor are they with this kurtosis, which is 3 for normal noise.
+MOST_SMOOTHNESS, MOST_WAVE, MOST_KURTOSIS = 0.15, 0.03, 8.0
 
 
 def is_white(values: Floats) -> bool:
-    """Whether these values have no memory, no cycle and no rare shocks, as far as matters."""
-    lags = min(len(values) // 4, 40)
-    memory = np.sum(lag_correlations(values, lags) ** 2) - chdtri(lags, 1e-3) / len(values)
-    first = lag_correlations(values, 1)[0] - 2 / math.sqrt(len(values))
+    """Whether these values are rough and steady, unlike smooth bends, seasons or a few peaks."""
+    count, variance = len(values), np.mean(values**2) + 1e-300
+    wave = 2 * np.abs(np.fft.rfft(values, 4 * count)).max() ** 2 / count**2 / variance
     return bool(
-        memory < 0.03 and first < 0.15 and np.mean(values**4) < KURT * np.mean(values**2) ** 2
+        neighbours_of(values) < MOST_SMOOTHNESS + 2 / math.sqrt(count)
+        and wave < MOST_WAVE + 2 * math.log(50 * count) / count
+        and np.mean(values**4) < MOST_KURTOSIS * variance**2
     )
 
-
-KURT = 6
-
-# %% ../../nbs/internals/smoothing/noise.ipynb #22e10d85
+# %% ../../nbs/internals/smoothing/noise.ipynb #0181f725
 # Fewer distinct x cannot tell correlation from signal.
 FEWEST_FOR_CORRELATION = 40
 # Independent noise gains this much from a correlation in about one fit of a hundred.
@@ -150,45 +153,47 @@ def is_suspect(found: Found, residuals: Floats) -> bool:
         return False
     # Smoothing alone makes neighbouring residuals a little unlike.
     share = found.trial.shares.sum() / count
-    return bool(
-        share > 0.15 or (lag_correlations(residuals, 1)[0] + 1.5 * share) * math.sqrt(count) > 1.5
+    return bool(share > 0.15 or (neighbours_of(residuals) + 1.5 * share) * math.sqrt(count) > 2)
+
+
+def is_believed(best: Found, rival: Found) -> bool:
+    """Whether correlated noise is a better account than a `rival` fit with independent noise."""
+    data, neighbours = best.data, math.tanh(best.trial.theta[-1])
+    residuals = np.sqrt(data.weights) * (data.y - best.fitted)
+    innovations = residuals[1:] - neighbours * residuals[:-1]
+    if not (0 < neighbours < 1 - FEWEST_MEMORIES / len(data.y) and is_white(innovations)):
+        return False
+    plain = fitted_to(
+        replace(best.model, terms=rival.model.terms), data, independent, rival, scans=False
     )
+    saved = plain.trial.shares.sum() - best.trial.shares.sum()
+    return bool(plain.trial.score - best.trial.score + PARSIMONY * saved > CLEAR_GAIN)
+
+
+PARSIMONY = 0.15
 
 
 def correlated(
-    found: Found, first: Model, wanted: float | str, order: Floats | None
+    found: Found, data: Data, first: Model, wanted: float | str, order: Floats | None
 ) -> tuple[Found, Correlation] | None:
     """The fit under `correlation=wanted`, or None if the noise is to count as independent."""
-    model, data, scatter = series_of(found, order)
-    roots, count = np.sqrt(data.weights), len(data.y)
-    if wanted == "auto" and not is_suspect(found, roots * (data.y - model.times(found.trial.coef))):
+    model, data, residuals, scatter = series_of(found, data, first, order)
+    if wanted == "auto" and not is_suspect(found, residuals):
         return None
-    noise = partial(serial, None if isinstance(wanted, str) else wanted)
-    best = fitted_to(model, data, noise, found).relaxed()
-    neighbours = math.tanh(best.trial.theta[-1]) if isinstance(wanted, str) else wanted
-    if wanted == "auto":
-        residuals = roots * (data.y - best.fitted)
-        if not 0 < neighbours < 1 - FEWEST_MEMORIES / count or not is_white(
-            residuals[1:] - neighbours * residuals[:-1]
-        ):
-            return None
-        if (
-            fitted_to(model, data, partial(serial, 0.0), found).relaxed().trial.score
-            < best.trial.score + CLEAR_GAIN
-        ):
-            return None
-    if found.model is not first:  # its knots were added to follow the noise
-        coarse = fitted_to(replace(model, terms=first.terms), data, noise, best)
-        coarse = grown(coarse, noise, len(best.trial.coef), seeks=False)
-        best = coarse if coarse.trial.score < best.trial.score + CLEAR_GAIN else best
-    trial = best.trial
+    noise, count = partial(serial, None if isinstance(wanted, str) else wanted), len(data.y)
+    best = fitted_to(model, data, noise)
+    if wanted == "auto" and not is_believed(best, found):
+        return None
+    trial = (best := grown(best, noise, len(found.trial.coef), seeks=False)).trial
+    neighbours = math.tanh(trial.theta[-1]) if isinstance(wanted, str) else wanted
     variance = math.exp(trial.noise[0])
-    felt = (trial.freedoms[1] @ (1 / trial.precisions)) / trial.shares.sum()
+    felt = float(trial.freedoms[1] @ (1 / trial.precisions) / trial.shares.sum())
+    # An estimated correlation leaves about one degree of freedom for two independent points.
     worth = count * min(variance / felt, 1) / (2 if isinstance(wanted, str) else 1)
     of_one_point = (scatter + count * variance) / len(found.data.y)
-    return best, Correlation(neighbours, float(felt / of_one_point), max(float(worth), 2.0))
+    return best, Correlation(neighbours, felt / of_one_point, max(worth, 2.0))
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #bf1252f6
+# %% ../../nbs/internals/smoothing/noise.ipynb #410e34e1
 def edf_of(gram: Floats, penalty: Floats) -> float:
     """The effective degrees of freedom of least squares, from the bands of their two parts."""
     covariance = inverse_band(cholesky(band_sum(gram, penalty)))[:, : gram.shape[1]]
@@ -211,41 +216,69 @@ def matching(gram: Floats, penalty: Floats, edf: float) -> float:
 def felt_variance(found: Found) -> float:
     """The variance of independent noise under which the fit would have the edf that it has."""
     trial, prior, variance = found.trial, found.model.prior, math.exp(found.trial.noise[0])
+    if found.noise is independent:
+        return float(np.average(1 / trial.precisions, weights=trial.evidence.counts))
     gram = trial.evidence.grams.sum(axis=0).reshape(trial.gram.shape) / variance
     penalty = (prior.bands @ trial.weights).reshape(len(gram), -1)
     penalty[:, 0] += prior.shared_pins
     return variance * matching(gram, penalty, trial.shares.sum())
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #67bc4567
+# %% ../../nbs/internals/smoothing/noise.ipynb #7f108484
+def shapes_of(job: Job, found: Found) -> list[Condition]:
+    """The shapes of a job's curves. A turn is put where the free fit has it."""
+    terms = found.model.terms
+    shapes = [
+        each
+        for each in job.conditions
+        if each.order and each.sign and not each.level and len(each.nu) == 1
+    ]
+    if turn := job.turn:
+        (basis,) = terms[0].bases
+        heights = basis.spline(found.trial.coef)(basis.breakpoints[1:-1], turn.derivative - 1)
+        at = float(basis.breakpoints[1 + np.argmax(turn.sign * heights)]) if len(heights) else None
+        for sign, on in [(1, (basis.domain[0], at)), (-1, (at, basis.domain[1]))] * (
+            at is not None
+        ):
+            shapes.append(Condition(sign * turn.sign, 0.0, (turn.derivative,), on))
+    return shapes
+
+
 def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, float]:
-    """The part of a curve's coefficients that these shapes forbid, and what its loss would cost."""
-    trial, rows, count = found.trial, found.model.prior.rows, len(found.data.y)
+    """The part of the coefficients that these shapes forbid, and what its loss would cost."""
+    trial, prior, count = found.trial, found.model.prior, len(found.data.y)
     precision = float(trial.precisions @ trial.evidence.counts) / count
-    normal = Normal(trial.gram / precision, trial.rhs / precision, count, count, count)
-    roots = np.sqrt(trial.weights / precision)[:, None]
-    problem = LeastSquares(normal, [Penalty(Rows(roots * rows.values, rows.places, rows.size))])
+    gram = band_sum(trial.gram, prior.shared_pins[:, None]) / precision
+    roots, rows = np.sqrt(trial.weights[prior.owner, None] / precision), prior.rows
+    penalty = Penalty(Rows(roots * rows.values, rows.places, rows.size))
+    problem = LeastSquares(Normal(gram, trial.rhs / precision, count, count, count), [penalty])
     constraints = Constraints(found.model.terms, shapes)
     change = problem.free - nearest_feasible(problem, constraints, problem.free[None])[0]
     return change, precision * float(change @ problem.hessian_times(change))
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #b39e3980
+# %% ../../nbs/internals/smoothing/noise.ipynb #b1dcb958
 # A smaller change, as a share of the variance of y, cannot be seen in a plot.
 VISIBLE_CHANGE = 1e-4
 
 
-def under_shapes(conditions: Sequence[Condition], first: Model, found: Found) -> Found | None:
-    """The fit that takes what the shapes forbid for noise, or None if they forbid nothing clear."""
-    shapes = [each for each in conditions if each.order and each.sign and not each.level]
-    if not shapes:
+def under_shapes(job: Job, first: Model, data: Data, found: Found) -> tuple[Found, Flags] | None:
+    """The fit that takes what the shapes forbid for noise, and which terms they forbid it to."""
+    if not (shapes := shapes_of(job, found)):
         return None
-    (change, rise), data, trial = forbidden_by(shapes, found), found.data, found.trial
-    if rise < chdtri(trial.shares.sum(), 1e-3):
+    (change, rise), trial, terms = forbidden_by(shapes, found), found.trial, found.model.terms
+    shaped = np.isin(range(len(terms)), [each.term for each in shapes])
+    edf = sum(trial.shares[term.place].sum() for term in itertools.compress(terms, shaped))
+    if rise < chdtri(max(edf, 1), 1e-3):
         return None
-    squares = data.weights * (forbidden := found.model.times(change)) ** 2
-    if squares.mean() < VISIBLE_CHANGE:
+    forbidden = replace(first, terms=terms).times(change)
+    if (squares := data.weights * forbidden**2).mean() < VISIBLE_CHANGE:
         return None
-    added = [squares[rows].sum() for rows in first.zones] / np.maximum(trial.freedoms[1], 1)
-    logs = np.log(1 / trial.precisions + added)
+    if found.noise is independent and first.is_curve:
+        variances, shares = 1 / trial.precisions, trial.freedoms[1]
+    else:
+        variances, shares = np.array([felt_variance(found)]), np.array([edf / len(first.zones)])
+    added = np.array([squares[rows].sum() for rows in first.zones]) / np.maximum(shares, 1)
+    logs = np.log(variances + added)
     known = logs if len(logs) == 1 else np.append(logs.mean(), logs - logs.mean())
     calm = fitted_to(first, replace(data, y=data.y - forbidden, known=known), independent)
-    return grown(calm.relaxed(), independent, len(change), seeks=False)
+    sizes = shaped * [np.ptp(change[term.place]) for term in terms]
+    return grown(calm, independent, len(change), seeks=False), sizes > sizes.max() / 4

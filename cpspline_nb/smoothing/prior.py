@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #4cc05655
+# %% ../../nbs/internals/smoothing/prior.ipynb #e205f9f9
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,20 +21,23 @@ from cpspline_nb.pspline.rows import Rows, stacked
 from cpspline_nb.pspline.term import Term, along, penalties_of, term_rows
 from cpspline_nb.smoothing.knots import Ruler
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #44aa4d29
+# %% ../../nbs/internals/smoothing/prior.ipynb #bddee800
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """A normal prior on some hyperparameters. That of a field is scaled by the evidence."""
+    """A prior on some hyperparameters, which is normal unless it has heavy `tails`."""
 
     mean: Floats
     precision: Floats
-    usual_spread: float = 0.0  # of a field, and zero for anything else
+    tails: float = 1e12  # the fewer, the heavier, as with Student's degrees of freedom
     smoother: Floats | float = 0.0  # the direction in which the fit gets smoother
 
 
 def about(mean: float, spread: float) -> Belief:
     """The belief in one hyperparameter."""
     return Belief(np.array([mean]), np.array([[spread**-2]]))
+
+
+TAILS = 12.0
 
 
 @cache
@@ -44,9 +48,9 @@ def field(count: int, spread: float, memory: float = 1.0, ends: float = 0.0) -> 
     plunge -= plunge.mean()
     at_ends = np.outer(plunge, plunge) + np.outer(plunge[::-1], plunge[::-1])
     covariance = np.exp(-np.abs(places[:, None] - places) / memory) + ends * at_ends
-    return Belief(np.zeros(count), np.linalg.inv(covariance), spread)
+    return Belief(np.zeros(count), np.linalg.inv(covariance) / spread**2, TAILS)
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #31a231df
+# %% ../../nbs/internals/smoothing/prior.ipynb #acd15371
 @dataclass(frozen=True, eq=False)
 class Roughness:
     """One penalty, the log weights of whose rows are `design` times its hyperparameters."""
@@ -54,22 +58,21 @@ class Roughness:
     penalty: Penalty  # on one copy of its term. A surface repeats the rows for each line
     design: Floats
     beliefs: tuple[Belief, ...] = ()
-    places: Floats | float = 0.0  # of the rows, on the ruler
     is_stated: bool = False
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #b70de69e
+# %% ../../nbs/internals/smoothing/prior.ipynb #73807bf0
 # The usual log weights of the first three derivatives, for y of unit variance, and their spreads.
-USUAL_WEIGHTS = np.array([-4.0, -4.0, -7.5])
-WEIGHT_SPREADS = np.array([2.0, 3.0, 2.0])
+USUAL_WEIGHTS = np.array([-5.0, -2.5, -6.5, -10.5])
+WEIGHT_SPREADS = np.array([2.0, 3.0, 2.0, 3.0])
 # They also move together: by these steps as the curve gets smoother, and all alike as it flattens.
-SMOOTHER = np.array([0.0, 1.0, 1.5])
+SMOOTHER = np.array([0.0, 1.0, 1.5, 2.0])
 TOGETHER_SPREAD = 3.0
 FLAT_SPREAD = 0.0
-FLAT_SPREAD_ADD = 3.0
+FLAT_SPREAD_ADD = 4.0
 # The weights rise with the spacing of the data, by a power between none and full invariance.
-SPACING = about(0.5, 0.25)
+SPACING = about(0.55, 0.2)
 # Along a curve they follow a broken line with so many corners, which usually wanders this far.
-FIELD_CORNERS, FIELD_SPREAD = 30, 2.0
+FIELD_CORNERS, FIELD_SPREAD = 30, 1.5
 LOCAL = np.array([0.5, 1, 1.5, 2])
 POWERS = np.array([3.0, 3, 3, 3])
 
@@ -90,7 +93,7 @@ def weight_belief(orders: Sequence[int], may_vanish: bool) -> Belief:
     )
 
 
-ADD_SHIFT = np.zeros(3)
+ADD_SHIFT = np.array([4.0, 0, 0, 0])
 
 # %% ../../nbs/internals/smoothing/prior.ipynb #601237f9
 def derivative_integral(ruler: Ruler, basis: Basis, order: int) -> tuple[Rows, Floats, Floats]:
@@ -105,11 +108,11 @@ def derivative_integral(ruler: Ruler, basis: Basis, order: int) -> tuple[Rows, F
     spacing = np.log((right - left) / (high - low) / ruler.unit)
     return Rows(values, rows.places[first], rows.size), np.clip((low + high) / 2, 0, 1), spacing
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #dd7a9763
+# %% ../../nbs/internals/smoothing/prior.ipynb #d9f52111
 def smooth_roughness(term: Term, axis: int, ruler: Ruler, is_additive: bool) -> Roughness:
     """The penalties that a smooth term may have along one basis."""
-    basis = term.bases[axis]
-    highest = min(basis.degree + (not basis.periodic), 3, basis.size - 1)
+    basis, is_alone = term.bases[axis], len(term.bases) == 1 and not is_additive
+    highest = min(basis.degree + (not basis.periodic), 3 + is_alone, basis.size - 1)
     orders = [ruler.along.order] if ruler.along.order else list(range(1, highest + 1))
     rows, places, spacing = zip(
         *(derivative_integral(ruler, basis, k) for k in orders), strict=True
@@ -117,13 +120,13 @@ def smooth_roughness(term: Term, axis: int, ruler: Ruler, is_additive: bool) -> 
     order, place = np.repeat(orders, [len(part) for part in rows]), np.concatenate(places)
     columns = [order[:, None] == orders, POWERS[order - 1] * np.concatenate(spacing)]
     beliefs = [weight_belief(orders, is_additive), SPACING]
-    if len(term.bases) == 1 and not is_additive:
+    if is_alone:
         hats = 1 - np.abs(place[:, None] * (FIELD_CORNERS - 1) - np.arange(FIELD_CORNERS))
         columns.append(LOCAL[order - 1, None] * np.maximum(hats, 0))
         beliefs.append(field(FIELD_CORNERS, FIELD_SPREAD, memory=0.3, ends=0.7))
     penalty = along(term, axis, Penalty(stacked(rows), 1.0, orders[-1], orders[0]))
     penalty.rows.values /= math.sqrt(len(penalty.rows) / len(order))  # the mean over the lines
-    return Roughness(penalty, np.column_stack(columns), tuple(beliefs), place)
+    return Roughness(penalty, np.column_stack(columns), tuple(beliefs))
 
 # %% ../../nbs/internals/smoothing/prior.ipynb #55c6fa62
 # An effect that is not shrunk has a prior of this many standard deviations of y.
@@ -221,29 +224,31 @@ class Prior:
         """Its transpose, which is kept since SciPy is slow to make one."""
         return self.bands.T
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #01e34e26
-def weighted(prior: Prior, weights: Floats, density: float) -> tuple[Term, ...]:
-    """The terms with these weights on their rows, where a coefficient has `density` of data."""
-    penalties = []
-    for part, start, stop in zip(prior.parts, prior.ends, prior.ends[1:], strict=False):
-        rows, lengths = part.penalty.rows, prior.lengths[start:stop]
-        if part.is_stated:
-            penalties.append(part.penalty)
-            continue
-        # Only the lowest order gets a floor. On any other, it would make the fit swing in a gap.
-        is_lowest = part.design[:, 0] if part.design.size else 1
-        costs = np.clip(
-            weights[start:stop] * lengths, is_lowest * density / STIFFEST, 10 * STIFFEST * density
+# %% ../../nbs/internals/smoothing/prior.ipynb #a4ba22c2
+def carried(part: Roughness, weights: Floats, variances: Floats, density: float) -> Penalty:
+    """A penalty for the user's own loss, which is the stiffer the noisier its coefficients are."""
+    rows = part.penalty.rows
+    lengths = np.vecdot(rows.values, rows.values)
+    costs = np.resize(weights, len(rows)) * variances[rows.places].mean(axis=1) * lengths
+    # Only the lowest order gets a floor. On any other, it would make the fit swing in a gap.
+    is_lowest = np.resize(part.design[:, 0], len(rows)) if part.design.size else 1
+    costs = np.clip(costs, is_lowest * density / STIFFEST, 10 * STIFFEST * density)
+    lam = math.sqrt(np.sort(costs)[len(costs) // 2])
+    values = rows.values * (np.sqrt(costs / lengths) / lam)[:, None]
+    return replace(part.penalty, rows=Rows(values, rows.places, rows.size), lam=lam)
+
+
+def weighted(prior: Prior, weights: Floats, variances: Floats, density: float) -> Iterator[Term]:
+    """The terms with these weights. A coefficient has one of the `variances`, and such a weight of data."""
+    parts = zip(prior.parts, np.split(weights, prior.ends[1:-1]), strict=True)
+    for term in prior.terms:
+        own = variances[term.place].reshape(term.copies, -1).mean(axis=0)
+        mine = itertools.islice(parts, len(term.penalties))
+        penalties = (
+            part.penalty if part.is_stated else carried(part, each, own, density)
+            for part, each in mine
         )
-        lam = math.sqrt(np.median(costs))
-        factors = np.resize(np.sqrt(costs / lengths) / lam, (len(rows), 1))
-        penalties.append(
-            replace(part.penalty, rows=Rows(factors * rows.values, rows.places, rows.size), lam=lam)
-        )
-    left = iter(penalties)
-    return tuple(
-        replace(term, penalties=tuple(next(left) for _ in term.penalties)) for term in prior.terms
-    )
+        yield replace(term, penalties=tuple(penalties))
 
 # %% ../../nbs/internals/smoothing/prior.ipynb #0c7d60f6
 def centred(term: Term, columns: Sequence[Floats], weights: Floats, firmness: float) -> Term:

@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/search.ipynb #24615b32
-import copy
+# %% ../../nbs/internals/smoothing/search.ipynb #cbaa4967
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +20,13 @@ from cpspline_nb.pspline.design import design_of
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.term import Term, laid_out
 from cpspline_nb.smoothing.choice import Units
-from cpspline_nb.smoothing.evidence import Evidence, Strata, Trial, climbed, field_spreads, scanned
+from cpspline_nb.smoothing.evidence import (
+    Evidence,
+    Strata,
+    Trial,
+    climbed,
+    scanned,
+)
 from cpspline_nb.smoothing.knots import Ruler, finer_basis, first_basis, has_pattern, ruler_of
 from cpspline_nb.smoothing.prior import Belief, Prior, about, field
 from cpspline_nb.smoothing.stated import stated_term
@@ -58,10 +63,10 @@ def standard(y: Floats, weights: Floats, counts: Floats) -> Data:
     scale = scale if scale > 1e-12 else 1.0
     return Data((y - centre) / scale, weights, counts, centre, scale, weight)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #a7216a9c
+# %% ../../nbs/internals/smoothing/search.ipynb #85c1a9f2
 # The noise of a curve has a level of its own in up to so many zones, which usually differ this much.
-ZONES, NOISE_SPREAD = 10, 0.5
-PER_ZONE = 4
+ZONES, NOISE_SPREAD = 7, 0.5
+PER_ZONE = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,11 @@ class Model:
     rulers: Sequence[Sequence[Ruler]]
     columns: Sequence[Floats]
     zones: Sequence[Ints | slice]  # the rows of each
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether the model is one function of one x."""
+        return len(self.terms) == 1 == len(self.terms[0].bases)
 
     @cached_property
     def prior(self) -> Prior:
@@ -92,8 +102,9 @@ class Model:
 
     def normals(self, data: Data) -> list[Normal]:
         """The normal equations of each zone."""
+        counts = data.counts if data.known is None else np.ones(len(data.y))
         return [
-            replace(design.normal(data.y[rows], data.weights[rows]), count=data.counts[rows].sum())
+            replace(design.normal(data.y[rows], data.weights[rows]), count=counts[rows].sum())
             for rows, design in zip(self.zones, self.designs, strict=True)
         ]
 
@@ -156,7 +167,7 @@ def first_model(job: Job, units: Units) -> Model:
     zones = zones_of(rulers, len(job.y)) if job.groups is None else [slice(None)]
     return Model(laid_out(terms), rulers, job.columns, zones)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #7255dbec
+# %% ../../nbs/internals/smoothing/search.ipynb #871553e3
 def row_counts(job: Job, model: Model) -> Floats:
     """One for each row, but rows that repeat each other in every column share a count of one."""
     rulers = [ruler for own in model.rulers for ruler in own]
@@ -164,7 +175,9 @@ def row_counts(job: Job, model: Model) -> Floats:
         return np.ones(len(job.y))
     site = rulers[0].site
     for ruler in rulers[1:]:
-        site = np.unique(site * (len(ruler.sites) + 1) + ruler.site, return_inverse=True)[1]
+        site = np.unique(
+            site.astype(np.intp) * (len(ruler.sites) + 1) + ruler.site, return_inverse=True
+        )[1]
     one = np.empty(site.max() + 1)
     one[site] = job.y
     return np.where(np.bincount(site, job.y != one[site]), 1, 1 / np.bincount(site))[site]
@@ -186,7 +199,7 @@ def independent(model: Model, data: Data) -> Strata:
 
 Noise = Callable[[Model, Data], Strata]
 
-# %% ../../nbs/internals/smoothing/search.ipynb #cc7940aa
+# %% ../../nbs/internals/smoothing/search.ipynb #c0444c7f
 @dataclass(frozen=True, eq=False)
 class Found:
     """A model, its data, and the best trial so far."""
@@ -206,53 +219,53 @@ class Found:
         """The same in the solver's units."""
         return self.data.centre + self.data.scale * self.fitted
 
-    def noise_at(self, places: Floats | float) -> Floats | float:
-        """The variance of independent noise at these readings of the ruler, in standard units."""
-        if len(self.model.zones) == 1:
-            return math.exp(self.trial.noise[0])
-        (ruler,), logs = self.model.rulers[0], -np.log(self.trial.precisions)
-        middles = (np.arange(len(logs)) + 0.5) * len(ruler.sites) / len(logs)
-        return np.exp(np.interp(places, ruler(ruler.sites[middles.astype(int)]), logs))
-
-    def relaxed(self) -> "Found":
-        """The top of the evidence, once each field may wander as far as it was found to."""
-        evidence = self.trial.evidence
-        if not any(belief.usual_spread for belief in evidence.beliefs):
-            return self
-        again = copy.copy(evidence)
-        again.spread_by(field_spreads(self.trial)[0])
-        return replace(self, trial=climbed(Trial(again, self.trial.theta)))
+    @cached_property
+    def variances(self) -> Floats:
+        """The variance of independent noise round each coefficient, in standard units."""
+        model, logs = self.model, -np.log(self.trial.precisions)
+        if len(model.zones) == 1:
+            return np.full(len(self.trial.coef), math.exp(self.trial.noise[0]))
+        if not model.is_curve:  # a coefficient without data takes the largest, and is held firmly
+            held = self.trial.evidence.grams.reshape(len(logs), len(self.trial.coef), -1)[..., 0]
+            held = held + 1e-12 * (logs == logs.max())[:, None]
+            return np.exp(logs) @ held / held.sum(axis=0)
+        (term,), (ruler,), variances = model.terms, model.rulers[0], np.empty(len(self.trial.coef))
+        middles = (2 * np.arange(len(logs)) + 1) * len(ruler.sites) // (2 * len(logs))
+        (basis,) = term.bases
+        centres = np.convolve(basis.knots[1:-1], np.ones(basis.degree) / basis.degree, "valid")
+        variances[term.index] = np.exp(np.interp(ruler(centres), ruler(ruler.sites[middles]), logs))
+        return variances
 
 
 def fitted_to(
     model: Model, data: Data, noise: Noise, start: Found | None = None, scans: bool = True
 ) -> Found:
-    """The top of the evidence, climbed from the better of a scan and a fit with the same beliefs."""
-    strata = noise(model, data)
-    evidence = Evidence(
-        model.prior,
-        strata,
-        start.trial.evidence.spreads
-        if start and noise is start.noise and len(start.trial.noise) == strata.design.shape[1]
-        else None,
-    )
-    trials = []
+    """The top of the evidence, climbed from the better of an earlier fit and a scan."""
+    evidence, trials = Evidence(model.prior, noise(model, data)), []
     if start is not None:
         theta, shared = evidence.mean.copy(), evidence.split + 1
         shared = None if len(start.trial.theta) == len(theta) and noise is start.noise else shared
         theta[:shared] = start.trial.theta[:shared]
-        if data.known is not None:
-            theta[evidence.split :][: len(data.known)] = data.known
+        theta = np.where(evidence.precision.diagonal() > 1e6, evidence.mean, theta)
         trials.append(Trial(evidence, theta))
     if scans or trials[0].score == math.inf:
         trials += scanned(evidence)
-    return Found(model, data, noise, climbed(min(trials, key=lambda trial: trial.score)))
+    starts = [min(trials, key=lambda trial: trial.score)]
+    # A sharp feature among few points, or a season, can pass for noise from the stiff side.
+    if scans and (len(data.y) <= FEW_POINTS or start and start.model is not model):
+        starts += [
+            each for each in trials[-2:-1] if each is not starts[0] and each.score < math.inf
+        ]
+    return Found(model, data, noise, min(map(climbed, starts), key=lambda trial: trial.score))
 
-# %% ../../nbs/internals/smoothing/search.ipynb #d98914be
+
+FEW_POINTS = 30
+
+# %% ../../nbs/internals/smoothing/search.ipynb #3acb550a
 def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
     """The model with more knots where they limit it, and whether its residuals had a pattern."""
     model, data, terms, is_patterned = found.model, found.data, list(found.model.terms), False
-    residuals = data.y - found.fitted
+    residuals, size = data.y - found.fitted, len(found.trial.coef)
     seeks = seeks and data.weights @ residuals**2 > 1e-6 * len(residuals)
     for place, (term, rulers) in enumerate(zip(model.terms, model.rulers, strict=True)):
         if term.kind != "smooth":
@@ -264,14 +277,16 @@ def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
             has = seeks and has_pattern(ruler, data.weights * residuals, basis.segments)
             busiest = np.moveaxis(shares, axis, 0).reshape(basis.size, -1).max(axis=1)
             bases = list(terms[place].bases)
-            bases[axis] = finer_basis(ruler, basis, busiest, 4 // len(rulers) if has else 1)
+            bases[axis] = finer_basis(
+                ruler, basis, busiest, min(4 // len(rulers), max(most // size, 2)) if has else 1
+            )
             wider = [*terms[:place], replace(term, bases=tuple(bases)), *terms[place + 1 :]]
             if bases[axis] is not basis and laid_out(wider)[-1].place.stop <= most:
                 terms, is_patterned = wider, is_patterned or has
     is_same = all(new is old for new, old in zip(terms, model.terms, strict=True))
     return model if is_same else replace(model, terms=laid_out(terms)), is_patterned
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e9c874e7
+# %% ../../nbs/internals/smoothing/search.ipynb #a48a2c46
 GAIN = 1.0
 
 
@@ -283,45 +298,74 @@ def grown(found: Found, noise: Noise, most: int, seeks: bool = True) -> Found:
         if model is found.model:
             return best
         found = fitted_to(model, found.data, noise, found, scans=is_patterned)
-        if found.trial.score < best.trial.score - GAIN:
-            best = found = found.relaxed()
+        if found.trial.score < best.trial.score + (-GAIN if is_patterned else GAIN):
+            best = found
         elif not is_patterned:
             return best
 
-# %% ../../nbs/internals/smoothing/search.ipynb #215c2b67
+# %% ../../nbs/internals/smoothing/search.ipynb #e13b7044
 def data_of(working: WorkingData, counts: Floats, trusts: bool) -> Data:
     """The working data in standard units, with their noise if it is known and trusted."""
     data, noise = standard(working.y, working.weights, counts), working.noise
     if not trusts or noise.least < noise.most:
         return data
     known = np.log([noise.least / data.weight / data.scale**2])
-    return replace(data, known=known, counts=np.ones(len(counts)))
+    return replace(data, known=known)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #f272640e
+# %% ../../nbs/internals/smoothing/search.ipynb #ba4d0fc2
 # The working data are renewed at most so many times on one set of knots.
 MOST_ROUNDS = 8
 
 
-def settled(found: Found, loss: Loss, counts: Floats, trusts: bool) -> tuple[Found, Loss]:
+def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
+    """Whether to take the family's word for the noise. Counts may scatter less than it says."""
+    if not job.family.link or job.family.link.name != "log":
+        return True
+    scatter = working.weights @ (working.y - eta) ** 2
+    return not job.family.relative_weights and scatter > UNDER * working.noise.least * len(eta)
+
+
+UNDER = 0.5
+
+
+def settled(job: Job, found: Found, loss: Loss) -> tuple[Found, Loss]:
     """The fit whose own working data move it by far less than its error, and their loss."""
     for index in range(0 if isinstance(loss, SquaredLoss) else MOST_ROUNDS):
         loss, working = loss.working_data(before := found.eta)
-        found = fitted_to(
-            found.model, data_of(working, counts, trusts), found.noise, found, not index
-        )
+        data = data_of(working, found.data.counts, is_trusted(job, working, before))
+        found = fitted_to(found.model, data, found.noise, found, scans=not index)
         moved = found.data.weights @ ((found.eta - before) / found.data.scale) ** 2
         if moved * found.trial.precisions.mean() < found.trial.shares.sum() / 10:
             break
     return found, loss
 
 
-def searched(job: Job, model: Model, loss: Loss, noise: Noise, trusts: bool) -> tuple[Found, Loss]:
+def zoned_by_level(found: Found) -> Found:
+    """The fit with zones from its lowest values to its highest, if the noise differs among them."""
+    data, count = found.data, min(ZONES, len(found.data.y) // (2 * PER_ZONE))
+    if (
+        found.model.is_curve
+        or found.noise is not independent
+        or data.known is not None
+        or count < 2
+    ):
+        return found
+    zones = np.array_split(np.argsort(found.fitted), count)
+    squares = data.weights * (data.y - found.fitted) ** 2
+    variances = [squares[rows].mean() for rows in zones]
+    if max(variances) <= 4 * min(variances):
+        return found
+    return fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
+
+
+def searched(
+    job: Job, model: Model, loss: Loss, noise: Noise, trusts: bool = True
+) -> tuple[Found, Loss]:
     """The top of the evidence, on enough knots and on working data that agree with the fit."""
-    counts, (loss, working) = row_counts(job, model), loss.working_data()
-    found, loss = settled(
-        fitted_to(model, data_of(working, counts, trusts), noise), loss, counts, trusts
-    )
+    loss, working = loss.working_data()
+    found = fitted_to(model, data_of(working, row_counts(job, model), trusts), noise)
+    found, loss = settled(job, found, loss)
     # Groups make the matrices dense, as the terms of an additive model do.
     most = MOST_COEFFICIENTS[job.kind if job.groups is None and not job.sampling else "additive"]
-    found = grown(found.relaxed(), noise, min(most, 2 * len(job.y) + 200))
-    return (found, loss) if found.model is model else settled(found, loss, counts, trusts)
+    found = grown(zoned_by_level(found), noise, min(most, 2 * len(job.y) + 150))
+    return (found, loss) if found.model.terms is model.terms else settled(job, found, loss)
