@@ -16,7 +16,7 @@ from scipy.stats import poisson
 import cpspline_nb as cps
 from cpspline_nb.experiments.grouped import ABRIDGED_AGES, Grouped, known_truths, us_deaths
 from cpspline_nb.experiments.table_explorers import interpolation_explorer, totals_explorer
-from cpspline_nb.shapes import least_bent
+from cpspline_nb.tables import cones, interpolant
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -198,23 +198,79 @@ def test_a_periodic_integral_wraps_round_in_a_table():
     assert_allclose(quad(curve, 22, 26)[0], 1, rtol=1e-6)
 
 
-@pytest.mark.parametrize("shape", ["increasing", "preserve", "convex"])
-def test_the_method_for_parabolas_agrees_with_moving_cuts(shape, monkeypatch):
+@pytest.fixture
+def cones_alone(monkeypatch):
+    """Switches off the general solver. The list gets the number of pieces in each Newton step."""
+    sizes, system = [], cones.ConeSystem
+
+    def counted(problem, rules, pieces, *others):
+        sizes.append(len(pieces.piece))
+        return system(problem, rules, pieces, *others)
+
+    def refused(*_):
+        raise AssertionError("The general solver was needed.")
+        yield
+
+    monkeypatch.setattr(cones, "ConeSystem", counted)
+    monkeypatch.setattr(interpolant, "attempts", refused)
+    return sizes
+
+
+@pytest.mark.parametrize("shape", ["increasing", "preserve", "convex", None])
+def test_the_method_of_cones_agrees_with_moving_cuts(shape, monkeypatch, cones_alone):
     rng = np.random.default_rng(0)
     x, steps = rng.uniform(0.2, 1.8, 60).cumsum(), rng.exponential(1, 60) ** 2
     y = {
         "increasing": steps.cumsum(),
-        "preserve": steps,
         "convex": np.cumsum(np.diff(x, prepend=0) * np.cumsum(0.3 + np.sqrt(steps))),
-    }[shape]
-    with monkeypatch.context() as patch:
-        patch.setattr(least_bent, "solve_banded", None)
-        ours = through(x, y, shape=shape)
-    monkeypatch.setattr(least_bent, "solve_parabolas", lambda *_, **options: None)
-    general = through(x, y, shape=shape)
-    assert ours.verify() and ours.objective > 1.001 * through(x, y).objective
+    }.get(shape, steps)
+    ours = through(x, y, shape=shape, lower=0)
+    monkeypatch.undo()
+    monkeypatch.setattr(interpolant, "solve_in_cones", lambda *_: ())
+    general = through(x, y, shape=shape, lower=0)
+    assert cones_alone and ours.verify() and ours.objective > 1.001 * through(x, y).objective
     assert_allclose(ours.objective, general.objective, rtol=1e-6)
     assert_allclose(ours.coef, general.coef, atol=3e-4 * np.ptp(y))
+
+
+def test_dry_days_are_no_work(cones_alone):
+    rng, days = np.random.default_rng(0), np.arange(3653)
+    rain = rng.gamma(0.7, 6, 3652) * (rng.random(3652) < 0.5)
+    curve = cps.interpolate_totals(days, rain, lower=0)
+    assert_allclose(np.diff(curve.spline.antiderivative()(days)), rain, atol=1e-9 * rain.max())
+    assert curve.certificate.holds and curve.certificate.gap < 1e-6
+    assert curve(days[:-1] + 0.5)[rain == 0].max() < 1e-9 * rain.max()
+    assert len(cones_alone) < 60 and sum(cones_alone) < 5 * curve.segments
+
+
+def test_a_gap_of_a_ten_millionth_between_two_turns_takes_few_steps(cones_alone):
+    rng = np.random.default_rng(0)
+    x, y = rng.exponential(1, 200).cumsum(), rng.normal(size=200)
+    x[101], y[99:103] = x[100] + 1e-7, [1, -1, 2, 0]
+    curve = through(x, y, shape="preserve")
+    assert len(cones_alone) < 40 and curve.verify()
+    # Far from that gap, whose bending is 1e21, the curve is as if the gap were not there.
+    grid = np.linspace(x[0], x[60], 1000)
+    assert_allclose(curve(grid), through(x[:90], y[:90], shape="preserve")(grid), atol=1e-3)
+
+
+def test_points_just_inside_a_bound_need_no_second_solver(cones_alone):
+    rng = np.random.default_rng(1)
+    x, y = rng.uniform(0.2, 1.8, 300).cumsum(), rng.exponential(1, 300) ** 4
+    assert y.min() < 1e-10 * y.max() and through(x, y, lower=0).segments == 4 * 299
+
+
+def test_a_point_on_a_flat_stretch_must_lie_on_it():
+    table = [0, 1, 2, 3], [0, 1, 1, 2]
+    assert through(*table, shape="increasing", constraints=[cps.Point(1.5, 1)]).verify()
+    with pytest.raises(cps.InfeasibleError, match="Point"):
+        cps.interpolate(*table, shape="increasing", constraints=[cps.Point(1.5, 1.1)])
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_table_that_is_all_flat(periodic):
+    curve = cps.interpolate_totals(range(6), np.zeros(5), lower=0, periodic=periodic)
+    assert not curve.coef.any() and curve.objective == 0 and curve.verify()
 
 
 @pytest.mark.parametrize(
@@ -267,8 +323,7 @@ def test_interpolation_ignores_units(scale, shift):
     assert_allclose((curve.coef - shift) / scale, through(x, y, shape="increasing").coef, atol=1e-6)
 
 
-def test_a_long_table_of_crowded_points_needs_no_second_solver(monkeypatch):
-    monkeypatch.setattr(least_bent, "solve_banded", None)
+def test_a_long_table_of_crowded_points_needs_no_second_solver(cones_alone):
     x = np.sort(np.random.default_rng(0).uniform(0, 1, 2000))
     through(x, np.random.default_rng(1).exponential(1, 2000).cumsum(), shape="increasing")
 
@@ -401,7 +456,7 @@ def test_quantiles_stay_apart_far_from_zero(sign, options):
 def test_quantiles_say_which_method_fitted_them():
     with pytest.warns(UserWarning, match="conic"):
         curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5], method="conic", segments=10)
-    assert {curve.state.method for curve in curves.values()} == {"exact"}
+    assert all(curve.certificate.gap < 1e-4 and "conic" not in repr(curve) for curve in curves.values())
 
 
 @pytest.mark.parametrize("point, gap", [(cps.Point(0, 0), 1e-4), (cps.Point(3, 0.8), 1e-2)])
@@ -441,7 +496,7 @@ MAKERS = {
     "quantile": lambda: cps.fit_quantiles(DAYS, HUMP, [0.5, 0.6], segments=10)[0.6],
     "points": lambda: cps.interpolate(DAYS[::8], HUMP[::8], shape="preserve"),
     "totals": lambda: cps.interpolate_totals(DAYS[:13], MONTHLY, lower=0, periodic=True),
-    "periodic": lambda: cps.fit(DAYS, HUMP, periodic=True),
+    "periodic": lambda: cps.fit(DAYS, HUMP, periodic=True, domain=(DAYS[0], DAYS[-1])),
     "unimodal": lambda: cps.fit(DAYS, HUMP, shape="unimodal"),
 }
 
@@ -474,9 +529,9 @@ def test_the_estimator_and_fit_many_take_the_new_options():
 
 def test_explore_offers_them():
     widget = cps.explore(X, HUMP, shape="unimodal")
-    assert widget.call == "cps.fit(x, y, shape='unimodal')"
+    assert widget.call == "cps.fit(X, HUMP, shape='unimodal')"
     widget.set(trend=(), periodic=True)
-    assert widget.curve.state.periodic and "periodic=True" in widget.call
+    assert widget.curve(-1) == widget.curve(9) and "periodic=True" in widget.call
 
 
 @pytest.mark.parametrize(
@@ -522,10 +577,9 @@ def test_docstring_example(name):
     assert attempted and not failed
 
 
-def test_steps_as_small_as_rounding_do_not_defeat_the_fast_solver(monkeypatch):
+def test_steps_as_small_as_rounding_do_not_defeat_the_fast_solver(cones_alone):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0.2, 1, 300).cumsum(), (rng.random(300) ** 6).cumsum()
     assert 0 < np.diff(y)[np.diff(y) > 0].min() < 1e-14 * np.ptp(y)
-    monkeypatch.delattr("cpspline_nb.shapes.least_bent.solve_banded")
     curve = cps.interpolate(x, y, shape="increasing")
     assert curve.certificate.holds and curve.certificate.gap < 1e-6 and curve.verify()

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['interpolate', 'interpolate_totals']
 
-# %% ../../nbs/internals/api/interpolate.ipynb #6605f041
+# %% ../../nbs/internals/api/interpolate.ipynb #a2111eb9
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from cpspline_nb.constraints.stated import Constraint
 from cpspline_nb.errors import InputError
 from cpspline_nb.results.curve import Curve
-from cpspline_nb.tables.interpolant import table_curve
+from cpspline_nb.tables.interpolant import table_fit
 from cpspline_nb.tables.table import read_points, read_totals, table_call
 
-# %% ../../nbs/internals/api/interpolate.ipynb #2370e0d4
+# %% ../../nbs/internals/api/interpolate.ipynb #fd787e32
 def interpolate(
     x: Any,
     y: Any,
@@ -64,9 +64,9 @@ def interpolate(
         periodic=periodic,
         nan_policy=nan_policy,
     )
-    return table_curve(*read_points(call, y), preserve)
+    return Curve(table_fit(*read_points(call, y), preserve))
 
-# %% ../../nbs/internals/api/interpolate.ipynb #c28bff34
+# %% ../../nbs/internals/api/interpolate.ipynb #cfbec819
 def interpolate_totals(
     edges: Any,
     totals: Any,
@@ -129,4 +129,4 @@ def interpolate_totals(
             'shape="preserve" follows points, and totals do not say where a curve turns. Use a'
             " named shape, or a Bound with on=."
         )
-    return table_curve(*read_totals(call, totals), preserve)
+    return Curve(table_fit(*read_totals(call, totals), preserve))

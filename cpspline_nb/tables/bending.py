@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/tables/bending.ipynb #234962f7
+# %% ../../nbs/internals/tables/bending.ipynb #83762272
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
@@ -24,28 +25,26 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.rows import Rows, band_sum, stacked
 from cpspline_nb.pspline.term import Term
-from cpspline_nb.solvers.interior_point import CutMatrix, factor_augmented
+from cpspline_nb.solvers.interior_point import factor_augmented
 from cpspline_nb.tables.table import Table
 
-# %% ../../nbs/internals/tables/bending.ipynb #110695ff
+# %% ../../nbs/internals/tables/bending.ipynb #d8372b6d
 gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
-def gauss_rows(term: Term, segment: Ints, count: int, order: int) -> tuple[Floats, Floats]:
-    """The places t of Gauss's rule, and a derivative's weighted rows: [segment, place, window]."""
-    places, weights = gauss_rule(count)
-    t, powers = (places + 1) / 2, np.arange(4)
-    falling = [math.perm(power, order) for power in powers]
-    factors = np.sqrt(weights / 2)[:, None] * falling * t[:, None] ** np.maximum(powers - order, 0)
-    return t, factors @ term.bases[0].power_maps.take(segment, axis=0, mode="clip")
+def bending_rows(term: Term, segment: Ints, levels: Floats, reach: Floats | float = 1.0) -> Rows:
+    """F for these segments, given l at every knot, and h on every segment."""
+    (basis,), growth = term.bases, np.diff(np.log(levels))[segment, None, None]
+    places, weights = gauss_rule(7 if growth.any() else 2)
+    t, maps = (places + 1) / 2, basis.power_maps.take(segment, axis=0, mode="clip")
+    slopes, curvatures = (polyval(t, polyder(np.eye(4), order)).T @ maps for order in (1, 2))
+    # These derivatives are per segment, so h is measured in segments too.
+    sizes = ((reach / np.diff(basis.breakpoints)) ** 1.5 / levels[:-1])[segment, None, None]
+    factors = sizes * np.sqrt(weights / 2)[:, None] * np.exp(-growth * t[:, None])
+    values = (factors * (curvatures - growth * slopes)).reshape(-1, 4)
+    return Rows(values, term.windows[segment].repeat(len(t), axis=0), term.copy_size)
 
-# %% ../../nbs/internals/tables/bending.ipynb #256c7bf1
-def bending_rows(term: Term, segment: Ints, lengths: Floats) -> Rows:
-    """F, such that |Fa|^2 is the bending on these segments, if they have these lengths."""
-    values = gauss_rows(term, segment, count=2, order=2)[1] / lengths[:, None, None] ** 1.5
-    return Rows(values.reshape(-1, 4), term.windows[segment].repeat(2, axis=0), term.copy_size)
-
-# %% ../../nbs/internals/tables/bending.ipynb #90b887b5
+# %% ../../nbs/internals/tables/bending.ipynb #b785a452
 # A bin is a spike if it is this many times higher and narrower than a neighbour.
 SPIKE_RATIO = 3
 # Totals are uneven if their positive means differ by more than this factor.
@@ -54,24 +53,19 @@ UNEVEN_RATIO = 10
 
 def has_spike(table: Table) -> bool:
     """Whether a bin is much higher and narrower than a neighbour, as the first year of life is."""
-    start, stop, means = table.entries
-    widths, before, after = stop - start, slice(None, -1), slice(1, None)
-    for spike, beside in ((before, after), (after, before)):
-        is_higher = (means[spike] > SPIKE_RATIO * means[beside]) & (means[beside] > 0)
-        if (is_higher & (widths[beside] > SPIKE_RATIO * widths[spike])).any():
-            return True
-    return False
+    (start, stop, means), every = table.entries, np.arange(len(table.rows))
+    spike, beside = np.append(every[1:], every[:-1]), np.append(every[:-1], every[1:])
+    is_higher = (means[spike] > SPIKE_RATIO * means[beside]) & (means[beside] > 0)
+    return bool((is_higher & ((stop - start)[beside] > SPIKE_RATIO * (stop - start)[spike])).any())
 
 
 def is_uneven(table: Table) -> bool:
     """Whether the table has totals that are nonnegative, and of very different sizes."""
     means = table.entries[2]
-    if not table.has_totals or means.min() < 0:
-        return False
-    least = means[means > 0].min(initial=math.inf)
-    return bool(means.max() / UNEVEN_RATIO > least) or has_spike(table)
+    spans_decade = means.max() / UNEVEN_RATIO > means[means > 0].min(initial=math.inf)
+    return bool(table.has_totals and means.min() >= 0 and (spans_decade or has_spike(table)))
 
-# %% ../../nbs/internals/tables/bending.ipynb #a252fc3c
+# %% ../../nbs/internals/tables/bending.ipynb #fe4f6751
 # The most that the level falls from one bin to the next. A steeper fall is the edge of a peak,
 # which the curve could not reach if it were made that stiff.
 STEEPEST_FALL = 30
@@ -83,8 +77,8 @@ def rough_level(table: Table, x: Floats) -> Floats:
     middles = (start + stop) / 2
     logs = np.log(np.maximum(means, max(means[means > 0].min(), 1e-12 * means.max())))
     if table.periodic:
-        period = table.edges[-1] - table.edges[0]
-        middles, logs = np.add.outer([-period, 0, period], middles).ravel(), np.tile(logs, 3)
+        middles = np.add.outer(np.ptp(table.edges) * np.arange(-1, 2), middles).ravel()
+        logs = np.tile(logs, 3)
     # Each pass raises every mean to what the bins on one side of it demand.
     falls = math.log(STEEPEST_FALL) * np.arange(len(logs))
     for side in (logs, logs[::-1]):
@@ -93,19 +87,6 @@ def rough_level(table: Table, x: Floats) -> Floats:
         logs = logs.max() + 0.75 * (logs - logs.max())
     line = make_interp_spline(middles, logs, k=1)
     return np.exp(line(x if table.periodic else np.clip(x, start[0], stop[-1])))
-
-# %% ../../nbs/internals/tables/bending.ipynb #f08987d7
-def relative_bending_rows(table: Table, term: Term, segment: Ints, levels: Floats) -> Rows:
-    """F, such that |Fa|^2 is the bending on these segments, against a level at each knot."""
-    (start, stop, _), lengths = table.entries, np.diff(term.bases[0].breakpoints)
-    (t, curvatures), (_, slopes) = (gauss_rows(term, segment, 7, order) for order in (2, 1))
-    growth = np.diff(np.log(levels))[segment, None]
-    widths = np.minimum(np.diff(table.edges), 2 * np.median(stop - start))
-    # These derivatives are per segment, so the widths are measured in segments too.
-    widths = widths.repeat(len(lengths) // len(widths)) / lengths
-    factors = (widths**1.5 / levels[:-1])[segment, None] * np.exp(-growth * t)
-    values = factors[..., None] * (curvatures - growth[..., None] * slopes)
-    return Rows(values.reshape(-1, 4), term.windows[segment].repeat(7, axis=0), term.copy_size)
 
 # %% ../../nbs/internals/tables/bending.ipynb #33a4b605
 class Unknowns(NamedTuple):
@@ -145,11 +126,10 @@ class Unknowns(NamedTuple):
             orders=0 * pieces.orders,  # a constant step is no longer free of slope
         )
 
-# %% ../../nbs/internals/tables/bending.ipynb #17cc1271
+# %% ../../nbs/internals/tables/bending.ipynb #298a26f9
 # A spring's weight, over the stiffness of its coefficients. A solve gains about as many digits on
 # the equations as this has zeros, and the factor loses as many.
 SPRING_WEIGHT = 1e4
-StepSolver = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 class Equations(Rows):
@@ -157,12 +137,7 @@ class Equations(Rows):
 
     def __init__(self, short: Rows, long: Sequence[Rows]) -> None:
         super().__init__(short.values, short.places, short.size)
-        self.springs = CutMatrix(short, 1)
-        self.whole = self.springs.matrix
-        if long:
-            self.whole = sparse.vstack(
-                [self.whole, *(rows.matrix() for rows in long)], format="csr"
-            )
+        self.whole = sparse.vstack([rows.matrix() for rows in (short, *long)], format="csr")
         self.transposed, self.squared = self.whole.T, self.whole.power(2)
 
     def matrix(self) -> sparse.csr_array:
@@ -180,15 +155,16 @@ class Equations(Rows):
     def with_springs(self, band: Floats, multiple: float) -> tuple[Floats, Floats]:
         """The band with the short rows' springs in it, and the weight of every row's spring."""
         weights = multiple / (self.squared @ (1 / band[:, 0]))
-        return band_sum(band, self.springs.add_gram(band[:, :0], weights[: len(self)])), weights
+        return band_sum(band, self.gram(weights[: len(self)])), weights
 
-    def step_solver(self, band: Floats) -> StepSolver:
+    def step_solver(self, band: Floats) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
         """A solver for G step = forces + E' multipliers and E step = -misses. G has this band."""
         (total, weights), count = self.with_springs(band, SPRING_WEIGHT), len(self)
-        if len(weights) > count:
-            solve = factor_augmented(total, self.whole[count:], weights[count:])
-        else:
-            solve = partial(solve_factored, cholesky(total))
+        solve = (
+            factor_augmented(total, self.whole[count:], weights[count:])
+            if len(weights) > count
+            else partial(solve_factored, cholesky(total))
+        )
 
         def step_for(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
             right = forces - self.transposed @ (weights * misses)
@@ -214,21 +190,18 @@ class TableConstraints(Constraints):
         self.size = self.length = self.equalities.size
         self.conditions, self.parts, self.floors, self.patches = [], [], [], []
 
-# %% ../../nbs/internals/tables/bending.ipynb #871d0f50
+# %% ../../nbs/internals/tables/bending.ipynb #99312dbe
 class Bending(LeastSquares):
     """The bending |Fz + offsets|^2 under some equations, which must be enough to fix a line."""
 
     def __init__(self, bends: Rows, offsets: Floats, constraints: TableConstraints) -> None:
-        self.bends, self.offsets, equations = bends.matrix(), offsets, constraints.equalities
-        self.centres, stiffness = (
-            bends.places[:, 1],
-            band_sum(bends.band, np.zeros((bends.size, 4))),
-        )
+        self.bends, self.offsets, equations = bends, offsets, constraints.equalities
+        stiffness = bends.gram(np.ones(len(bends)), width=4)
         stiffness[:, 0] += stiffness[:, 0] == 0  # a table that is all flat has one idle unknown
-        solve, free = equations.step_solver(stiffness), np.zeros(bends.size)
-        multipliers = np.zeros(len(constraints.targets))
+        solve = equations.step_solver(stiffness)
+        free, multipliers = np.zeros(bends.size), np.zeros(len(constraints.targets))
         for _ in range(12):
-            pull = bends.transposed_times(self.bends @ free + offsets)
+            pull = bends.transposed_times(bends.times(free) + offsets)
             step, change = solve(
                 equations.transposed_times(multipliers) - pull, constraints.misses(free)
             )
@@ -244,7 +217,9 @@ class Bending(LeastSquares):
 
     def energies(self, z: Floats) -> Floats:
         """The bending near each unknown."""
-        return np.bincount(self.centres, (self.bends @ z + self.offsets) ** 2, len(z))
+        return np.bincount(
+            self.bends.places[:, 1], (self.bends.times(z) + self.offsets) ** 2, len(z)
+        )
 
     def half_gradient(self, coef: Floats) -> Floats:
         """H times the step from the free fit, where the normal equations would cancel."""

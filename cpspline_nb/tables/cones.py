@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/tables/cones.ipynb #2e7ab754
-import math
+# %% ../../nbs/internals/tables/cones.ipynb #1556f379
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import pascal
 
 from cpspline_nb.constraints.pieces import EPSILON, Pieces, largest, lowest_points
 from cpspline_nb.constraints.system import dips_past_rounding
@@ -20,48 +20,42 @@ from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.rows import window_pairs
+from cpspline_nb.solvers.interior_point import Iterate
 from cpspline_nb.solvers.moving_cuts import MOST_ITERATIONS
-from cpspline_nb.solvers.solution import GAP, Solution, excess, gap_denominator
+from cpspline_nb.solvers.solution import GAP, Solution, excess, gap_denominator, relative_gap
 from cpspline_nb.tables.bending import Bending, TableConstraints
 
-# %% ../../nbs/internals/tables/cones.ipynb #be8e765c
-class Forms(NamedTuple):
-    """The constant maps for the pieces of one degree."""
-
-    bernstein: Floats  # from the coefficients of 1, t, t^2, ... to the c
-    squares: Floats  # [row, column, cone, x], to the G
-    moments: Floats  # [row, column, cone, y], to the Y
-    curvature: Floats  # from each entry of G^-1 times each y, to tr(G_a G^-1 G_b Y) for x_a and x_b
-
-
+# %% ../../nbs/internals/tables/cones.ipynb #e9b12c57
 @cache
-def forms_of(degree: int) -> Forms:
-    """The forms for parabolas or for cubics."""
-    (c0, c1, c2, *rest), y, half = np.eye(2 * degree), np.eye(degree + 1), np.eye(2)[..., None] / 2
-    if degree == 2:
-        (u,) = rest
-        squares = np.array([[[c0, u], [u, c2]], 2 * half * (c1 - 2 * u)])
-        moments = np.array([[y[:2], y[1:]], half * y[1]])
-    else:
-        c3, u, v = rest
-        squares = np.array([[[c0, u], [u, c2 - 2 * v]], [[c1 - 2 * u, v], [v, c3]]])
-        moments = np.array([[y[:2], y[1:3]], [y[1:3], y[2:]]])
-    powers, entries = (
-        range(degree + 1),
-        np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]),
-    )
-    traces = np.einsum("cija,ejk,cklb,cliy->abecy", squares, entries, squares, moments)
-    return Forms(
-        np.array(
-            [[math.comb(degree - r, k - r) if k >= r else 0.0 for r in powers] for k in powers]
-        ),
-        *(np.ascontiguousarray(each.transpose(1, 2, 0, 3)) for each in (squares, moments)),
-        traces.reshape(4 * degree**2, -1),
-    )
+def forms_of(degree: int) -> tuple[Floats, Floats, Floats]:
+    """The maps from s to the G and from y to the Y, as [entry and cone, s or y], and a third.
 
-# %% ../../nbs/internals/tables/cones.ipynb #a2a901c7
+    The third takes each entry of a G^-1 times each y to tr(G_a G^-1 G_b Y), for each s_a and s_b.
+    """
+    s, y, identity = np.eye(2 * degree), np.eye(degree + 1), np.eye(2)[..., None]
+    if degree == 2:
+        c0, c1, c2, u = s
+        G = np.array([[[c0, u], [u, c2]], identity * (c1 - 2 * u)])
+        Y = np.array([[y[:2], y[1:]], identity * y[1] / 2])
+    else:
+        c0, c1, c2, c3, u, v = s
+        G = np.array([[[c0, u], [u, c2 - 2 * v]], [[c1 - 2 * u, v], [v, c3]]])
+        Y = np.array([[y[:2], y[1:3]], [y[1:3], y[2:]]])
+    entries = np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
+    traces = np.einsum("cija,ejk,cklb,cliy->abecy", G, entries, G, Y).reshape(len(s) ** 2, -1)
+    return G.transpose(1, 2, 0, 3).reshape(8, -1), Y.transpose(1, 2, 0, 3).reshape(8, -1), traces
+
+
+def matrices(unknowns: Iterate) -> list[Floats]:
+    """The G and the Y of an iterate or of a step, as [row, column, cone, piece]."""
+    to_G, to_Y, _ = forms_of(len(unknowns.multipliers) - 1)
+    return [
+        each.reshape(2, 2, 2, -1) for each in (to_G @ unknowns.slacks, to_Y @ unknowns.multipliers)
+    ]
+
+# %% ../../nbs/internals/tables/cones.ipynb #da67f1ba
 class Cones(NamedTuple):
-    """Some of the pieces, as c = maps @ z[window] - levels, with their own unknowns."""
+    """Some of the pieces, as c = maps @ z[window] - levels."""
 
     piece: Ints  # its number among all the pieces
     maps: Floats  # [c, place in the window, piece]
@@ -69,8 +63,6 @@ class Cones(NamedTuple):
     window: Ints
     in_band: Ints  # the entry of H's band for each pair of places in the window
     stiffness: Floats  # about how strongly the bending resists a change in the piece
-    x: Floats  # its own c, which differ from the curve's until the end, and its spare numbers
-    y: Floats
 
     def times(self, z: Floats) -> Floats:
         """The changes in the c that a step makes."""
@@ -98,30 +90,33 @@ def felt(energies: Floats, places: Ints, decay: float = ENERGY_DECAY) -> Floats:
     from_right = np.maximum.accumulate((logs - ramp)[::-1])[::-1] + ramp
     return np.exp(np.maximum(from_left, from_right))
 
-# %% ../../nbs/internals/tables/cones.ipynb #a366733b
-def first_cones(problem: Bending, pieces: Pieces, chosen: Ints, decay: float) -> Cones:
-    """The chosen pieces in the order of their segments, each near the centre of its cone."""
-    piece, size = (
-        chosen[pieces.window[chosen, 1].argsort(kind="stable")],
-        max(pieces.degrees.max(), 2) + 1,
-    )
-    to_c = forms_of(size - 1).bernstein[:, : pieces.maps.shape[1]]
-    maps = np.tensordot(to_c, pieces.maps[piece, :size].transpose(1, 2, 0), axes=1)
-    window, (j, k), binomials = pieces.window.T.take(piece, axis=1), window_pairs(4), to_c[:, :1]
-    in_band = np.minimum(window[j], window[k]) * problem.hessian.shape[1] + abs(
-        window[j] - window[k]
-    )
-    stiffness = size / np.sum(
-        (maps / binomials[..., None]) ** 2 / problem.hessian[window, 0], (0, 1)
-    )
-    heights = to_c @ pieces.polynomials(problem.free)[piece, :size].T / binomials
-    energy = felt(np.abs(heights).max(axis=0) ** 2 * stiffness, window[1], decay)
-    start, end = np.maximum(heights[[0, -1]], 0) + 0.1 * np.sqrt(energy / stiffness)
-    centre = np.geomspace(start, end, size)
-    x, y = np.concatenate([binomials * centre, -centre[1:-1] / 2]), energy / (binomials * centre)
-    return Cones(
-        piece, maps, to_c @ pieces.levels[piece, :size].T, window, in_band, stiffness, x, y
-    )
+# %% ../../nbs/internals/tables/cones.ipynb #1d521b31
+def cones_of(problem: Bending, pieces: Pieces, chosen: Ints) -> Cones:
+    """The chosen pieces, in the order of their segments."""
+    piece = chosen[pieces.window[chosen, 1].argsort(kind="stable")]
+    count = max(pieces.degrees.max(), 2) + 1
+    to_c = to_bernstein(count)[:, : pieces.maps.shape[1]]
+    maps = np.tensordot(to_c, pieces.maps[piece, :count].transpose(1, 2, 0), axes=1)
+    window, (j, k), H = pieces.window.T.take(piece, axis=1), window_pairs(4), problem.hessian
+    in_band = np.minimum(window[j], window[k]) * H.shape[1] + abs(window[j] - window[k])
+    stiffness = count / np.sum((maps / to_c[:, :1, None]) ** 2 / H[window, 0], axis=(0, 1))
+    return Cones(piece, maps, to_c @ pieces.levels[piece, :count].T, window, in_band, stiffness)
+
+
+def to_bernstein(count: int) -> Floats:
+    """The map from so many coefficients of 1, t, t^2, ... to the c."""
+    return pascal(count, "lower")[::-1, ::-1].T.astype(float)
+
+# %% ../../nbs/internals/tables/cones.ipynb #a22f0d87
+def first_iterate(problem: Bending, cones: Cones, equations: int, decay: float) -> Iterate:
+    """The free fit, with each piece near the centre of its cone."""
+    binomials = to_bernstein(len(cones.levels))[:, :1]
+    heights = (cones.times(problem.free) - cones.levels) / binomials
+    energy = felt(np.abs(heights).max(axis=0) ** 2 * cones.stiffness, cones.window[1], decay)
+    start, end = np.maximum(heights[[0, -1]], 0) + 0.1 * np.sqrt(energy / cones.stiffness)
+    centre = np.geomspace(start, end, len(heights))
+    slacks = np.concatenate([binomials * centre, -centre[1:-1] / 2])
+    return Iterate(problem.free, slacks, energy / (binomials * centre), np.zeros(equations))
 
 # %% ../../nbs/internals/tables/cones.ipynb #7b66c4f3
 def determinants(matrices: Floats) -> Floats:
@@ -136,110 +131,87 @@ def longest_shares(now: Floats, step: Floats) -> Floats:
     least = (mixed - np.sqrt(np.abs(mixed * mixed - size * determinants(step)))) / size
     return -1 / least.min(axis=0, initial=-0.5)
 
-# %% ../../nbs/internals/tables/cones.ipynb #c1470d41
-class Step(NamedTuple):
-    """A step in all the unknowns, and how much of it each piece can take."""
-
-    z: Floats
-    on_equations: Floats
-    x: Floats
-    y: Floats
-    shares: Floats  # [for x or for y, piece]
-
-
+# %% ../../nbs/internals/tables/cones.ipynb #2696bbbb
 class ConeSystem:
-    """Newton's equations at z, where the equations have the multipliers `on_equations`."""
+    """Newton's equations at the iterate `now`."""
 
     def __init__(
-        self,
-        problem: Bending,
-        rules: TableConstraints,
-        cones: Cones,
-        z: Floats,
-        on_equations: Floats,
+        self, problem: Bending, rules: TableConstraints, cones: Cones, now: Iterate
     ) -> None:
-        self.cones, self.forms, size = cones, forms_of(len(cones.y) - 1), len(cones.y)
-        self.G, self.Y = self.matrices(cones.x, cones.y)
-        self.inverse = self.G[::-1, ::-1] / determinants(self.G)
-        self.inverse[[0, 1], [1, 0]] *= -1
-        products = (self.inverse[window_pairs(2)][:, :, None] * cones.y).reshape(6 * size, -1)
-        self.K = K = (self.forms.curvature @ products).reshape(len(cones.x), len(cones.x), -1)
-        for spare in range(len(K) - 1, size - 1, -1):
+        self.cones, self.now, (z, s, y, on_equations) = cones, now, now
+        self.G, self.Y = matrices(now)
+        (a, b), (_, d) = self.G
+        self.inverse = np.array([[d, -b], [-b, a]]) / determinants(self.G)
+        products = (self.inverse[window_pairs(2)][:, :, None] * y).reshape(6 * len(y), -1)
+        self.K = K = (forms_of(len(y) - 1)[2] @ products).reshape(len(s), len(s), -1)
+        for spare in reversed(range(len(y), len(s))):
             K[:spare, spare] = K[spare, :spare] / K[spare, spare]
             K[:spare, :spare] -= K[:spare, spare, None] * K[spare, :spare]
-        self.weights, self.unmet = K[:size, :size], cones.times(z) - cones.levels - cones.x[:size]
+        self.weights = K[: len(y), : len(y)]
+        self.unmet, self.misses = cones.times(z) - cones.levels - s[: len(y)], rules.misses(z)
         self.solve = rules.equalities.step_solver(cones.add_gram(problem.hessian, self.weights))
         self.forces = rules.equalities.transposed_times(on_equations) - problem.half_gradient(z)
-        self.misses = rules.misses(z)
 
-    def matrices(self, x: Floats, y: Floats) -> list[Floats]:
-        """The G and the Y of these unknowns, as [row, column, cone, piece]."""
-        pairs = (self.forms.squares, x), (self.forms.moments, y)
-        return [(form.reshape(8, -1) @ each).reshape(2, 2, 2, -1) for form, each in pairs]
-
-    def corrected_aim(self, slackness: Floats, trial: Step) -> Floats:
+    def corrected_aim(self, slackness: Floats, trial: Iterate) -> Floats:
         """The aim for each piece to have this slackness, with Mehrotra's correction by a trial."""
-        second_order = np.einsum("ijcp,jkcp->ikcp", *self.matrices(trial.x, trial.y))
-        aims = slackness / 4 * self.inverse - np.einsum(
-            "ijcp,jkcp->ikcp", self.inverse, second_order
-        )
-        return self.forms.squares.reshape(8, -1).T @ aims.reshape(8, -1)
+        product = partial(np.einsum, "ijcp,jkcp->ikcp")
+        aims = slackness / 4 * self.inverse - product(self.inverse, product(*matrices(trial)))
+        return forms_of(len(self.weights) - 1)[0].T @ aims.reshape(8, -1)
 
-    def step(self, aim: Floats) -> Step:
-        """The step for an aim, which is overwritten. An aim of zero asks for no slackness."""
-        cones, K, size = self.cones, self.K, len(self.cones.y)
-        for spare in range(len(K) - 1, size - 1, -1):
+    def step(self, aim: Floats) -> tuple[Iterate, Floats]:
+        """The step for an aim, which it overwrites, and each piece's longest shares of s and y."""
+        cones, K, count = self.cones, self.K, len(self.weights)
+        for spare in reversed(range(count, len(K))):
             aim[:spare] -= K[:spare, spare] * aim[spare]
-        held = aim[:size] - np.einsum("acp,cp->ap", self.weights, self.unmet)
-        z, on_equations = self.solve(
-            self.forces + cones.forces(held, len(self.forces)), self.misses
-        )
-        x = np.concatenate([cones.times(z) + self.unmet, aim[size:]])
-        y = aim[:size] - np.einsum("acp,cp->ap", self.weights, x[:size]) - cones.y
-        for spare in range(size, len(K)):
-            x[spare] = x[spare] / K[spare, spare] - np.einsum(
-                "cp,cp->p", K[:spare, spare], x[:spare]
-            )
-        shares = map(longest_shares, (self.G, self.Y), self.matrices(x, y))
-        return Step(z, on_equations, x, y, np.array(list(shares)))
+        held = aim[:count] - np.einsum("acp,cp->ap", self.weights, self.unmet)
+        z, on_equations = self.solve(self.forces + cones.forces(held, len(self.now.x)), self.misses)
+        s = np.concatenate([cones.times(z) + self.unmet, aim[count:]])
+        y = aim[:count] - np.einsum("acp,cp->ap", self.weights, s[:count]) - self.now.multipliers
+        for spare in range(count, len(K)):
+            s[spare] = s[spare] / K[spare, spare] - (K[:spare, spare] * s[:spare]).sum(axis=0)
+        step = Iterate(z, s, y, on_equations)
+        return step, np.array(list(map(longest_shares, (self.G, self.Y), matrices(step))))
 
-# %% ../../nbs/internals/tables/cones.ipynb #d9521a4e
-def next_step(system: ConeSystem, slackness: Floats, goals: Floats, alone: bool) -> Step:
-    """One predictor-corrector step, with the shares of it that are to be taken."""
+# %% ../../nbs/internals/tables/cones.ipynb #f43f92d6
+def slackness_of(unknowns: Iterate) -> Floats:
+    """c'y for each piece."""
+    return np.einsum("cp,cp->p", unknowns.slacks[: len(unknowns.multipliers)], unknowns.multipliers)
 
-    def kept(now: Any, second_order: Any, share: Any) -> Any:
-        return np.maximum(1 - share + share * share * second_order / now, 0) ** 2
 
-    cones, late = system.cones, slackness > goals
-    trial = system.step(np.zeros_like(cones.x))
-    second_order, shares = np.einsum("cp,cp->p", trial.x[: len(trial.y)], trial.y), trial.shares
-    wanted = np.minimum(0.3 * goals, slackness)
+def next_iterate(system: ConeSystem, slackness: Floats, goals: Floats, alone: bool) -> Iterate:
+    """Where one predictor-corrector step leads."""
+
+    def kept(before: Any, second_order: Any, share: Any) -> Any:
+        return np.maximum(1 - share + share * share * second_order / before, 0) ** 2
+
+    trial, shares = system.step(np.zeros_like(system.now.slacks))
+    second_order, wanted = slackness_of(trial), np.minimum(0.3 * goals, slackness)
     if alone:
-        own = kept(slackness, second_order, shares.min(axis=0, initial=1)).clip(0.05, 1) * slackness
-        wanted = np.maximum(felt(own, cones.window[1]), 0.3 * goals)
-    elif late.any():
+        own = kept(slackness, second_order, shares.min(axis=0, initial=1)).clip(0.05, 1)
+        wanted = np.maximum(felt(own * slackness, system.cones.window[1]), 0.3 * goals)
+    elif (late := slackness > goals).any():
         mean = slackness[late].mean()
         factor = kept(mean, second_order[late].mean(), shares.min(initial=1))
         wanted = np.maximum(factor * np.maximum(slackness, 0.3 * mean), wanted)
-    step = system.step(system.corrected_aim(wanted, trial))
-    shares = 0.93 * step.shares if alone else np.full((2, 1), 0.98 * step.shares.min())
-    return step._replace(shares=np.minimum(shares, 1))
+    step, shares = system.step(system.corrected_aim(wanted, trial))
+    taken = (1, *np.minimum(0.93 * shares, 1), 1) if alone else [min(0.98 * shares.min(), 1)] * 4
+    return Iterate._make(
+        now + share * change for now, share, change in zip(system.now, taken, step, strict=True)
+    )
 
-# %% ../../nbs/internals/tables/cones.ipynb #3f904ae2
-def answer_of(
-    problem: Bending, rules: TableConstraints, system: ConeSystem, z: Floats, on_equations: Floats
-) -> Solution | None:
-    """The solution at z, if it obeys the pieces in the run and is proven near the least bent."""
-    cones, z = system.cones, z + system.solve(0 * z, system.misses)[0]
+# %% ../../nbs/internals/tables/cones.ipynb #b2e0f537
+def answer_of(problem: Bending, rules: TableConstraints, system: ConeSystem) -> Solution | None:
+    """The solution, if it obeys the pieces in the run and is proven near the least bent."""
+    cones, (z, _, y, on_equations) = system.cones, system.now
+    z = z + system.solve(0 * z, system.misses)[0]
     c = cones.times(z) - cones.levels
-    push = cones.forces(cones.y, len(z)) + rules.equalities.transposed_times(on_equations)
-    found = Solution(z, 2 * float(np.vdot(cones.y, c) + on_equations @ rules.misses(z)), 2 * push)
-    least = lowest_points((np.linalg.inv(system.forms.bernstein) @ c).T)[1].min()
-    allowed = GAP / 2 * gap_denominator(problem.objective(z), len(z))
-    is_inside = least >= -8 * EPSILON * largest(z)
-    return found if is_inside and abs(excess(problem, found, z)) <= allowed else None
+    push = cones.forces(y, len(z)) + rules.equalities.transposed_times(on_equations)
+    found = Solution(z, 2 * float(np.vdot(y, c) + on_equations @ rules.misses(z)), 2 * push)
+    least = lowest_points((np.linalg.inv(to_bernstein(len(c))) @ c).T)[1].min()
+    gap = relative_gap(abs(excess(problem, found, z)), problem.objective(z), len(z))
+    return found if least >= -8 * EPSILON * largest(z) and gap <= GAP / 2 else None
 
-# %% ../../nbs/internals/tables/cones.ipynb #41395a4c
+# %% ../../nbs/internals/tables/cones.ipynb #e6832f0b
 # A piece is settled once its slackness is this share of the bending that it feels.
 LOCAL_GAP = 1e-8
 # It is set aside once its weights are under this share of the bending's own stiffness.
@@ -250,45 +222,44 @@ def run(
     problem: Bending, rules: TableConstraints, cones: Cones, alone: bool, may_drop: bool
 ) -> tuple[Solution | None, Ints]:
     """The least bent curve under these cones or None, and the pieces that were not set aside."""
-    z, on_equations, found = problem.free, np.zeros(len(rules.targets)), None
+    now, found = first_iterate(problem, cones, len(rules.targets), ENERGY_DECAY * alone), None
     with np.errstate(all="ignore"), suppress(NotDefinite):
         for iteration in range(MOST_ITERATIONS):
             report_step(SOLVING)
-            energies = problem.energies(z)
-            bending = gap_denominator(energies.sum(), len(z))
-            goals = felt(energies, np.arange(len(z)))[cones.window[1]] + gap_denominator(0, 1)
-            goals *= min(LOCAL_GAP, GAP / 10 * bending / goals.sum())
-            slackness = np.einsum("cp,cp->p", cones.x[: len(cones.y)], cones.y)
-            is_settled = (slackness <= goals).all()
-            alone = alone and not is_settled and iteration < MOST_ITERATIONS / 2
-            system = ConeSystem(problem, rules, cones, z, on_equations)
-            if not alone and slackness.sum() < GAP / 4 * bending:
-                latest = answer_of(problem, rules, system, z, on_equations)
-                if (found := latest or found) and is_settled and latest:
-                    break
-            step = next_step(system, slackness, goals, alone)
-            share = 1 if alone else step.shares[0, 0]
-            z, on_equations = z + share * step.z, on_equations + share * step.on_equations
-            cones = cones._replace(
-                x=cones.x + step.shares[0] * step.x, y=cones.y + step.shares[1] * step.y
+            energies, slackness = problem.energies(now.x), slackness_of(now)
+            allowed = GAP / 4 * gap_denominator(energies.sum(), len(energies))
+            goals = felt(energies, np.arange(len(energies)))[cones.window[1]] + gap_denominator(
+                0, 1
             )
+            goals *= min(LOCAL_GAP, allowed / goals.sum())
+            is_settled, system = (slackness <= goals).all(), ConeSystem(problem, rules, cones, now)
+            alone = alone and not is_settled and iteration < MOST_ITERATIONS / 2
+            if (
+                not alone
+                and slackness.sum() <= allowed
+                and (latest := answer_of(problem, rules, system))
+            ):
+                found = latest
+                if is_settled:
+                    break
+            now = next_iterate(system, slackness, goals, alone)
             busy = np.flatnonzero(system.weights.trace() > IDLE_WEIGHT * cones.stiffness)
             if may_drop and 0 < len(busy) < 0.8 * len(goals):  # copying pays only if many go
                 cones = Cones._make(part.take(busy, axis=-1) for part in cones)
+                now = Iterate(now.x, *(part.take(busy, axis=-1) for part in now[1:3]), now[3])
     return found, cones.piece
 
-# %% ../../nbs/internals/tables/cones.ipynb #4cd4fad4
+# %% ../../nbs/internals/tables/cones.ipynb #e8ebffbe
 def solve_in_cones(problem: Bending, rules: TableConstraints) -> Iterator[Solution | None]:
     """The answer of a quick start, and then of a sure one. None is a failure."""
-    pieces = rules.pieces
     for alone in (True, False):
-        chosen = np.arange(len(pieces))
+        pieces, chosen = rules.pieces, np.arange(len(rules.pieces))
         for repeats in range(4):
-            cones = first_cones(problem, pieces, chosen, decay=ENERGY_DECAY * alone)
-            found, stayed = run(problem, rules, cones, alone, may_drop=not repeats)
+            found, stayed = run(
+                problem, rules, cones_of(problem, pieces, chosen), alone, not repeats
+            )
             if not found or not len(dips := dips_past_rounding(pieces, found.coef).nonzero()[0]):
                 break
-            near = pieces.window[np.union1d(stayed, dips)] if not repeats else pieces.window[dips]
-            is_near = np.isin(pieces.window[:, 1], near)
-            chosen = np.union1d(np.union1d(stayed, dips), np.flatnonzero(is_near))
+            reach = pieces.window[dips if repeats else np.append(stayed, dips)]
+            chosen = np.union1d(stayed, np.flatnonzero(np.isin(pieces.window[:, 1], reach)))
         yield found

@@ -128,7 +128,7 @@ def table_rows(table: Table, term: Term) -> tuple[Rows, Floats]:
     places = term.index[first[:, None] + np.arange(parts + 3)]
     return Rows(values / values.sum(axis=1, keepdims=True), places, term.copy_size), heights
 
-# %% ../../nbs/internals/tables/forced.ipynb #3e37944d
+# %% ../../nbs/internals/tables/forced.ipynb #3ccb62bc
 def table_equations(
     table: Table, forced: Forced, term: Term, conditions: Sequence[Condition]
 ) -> Iterator[tuple[Rows, Floats]]:
@@ -136,27 +136,23 @@ def table_equations(
     yield table_rows(table, term)
     parts = term.bases[0].segments // len(table.means)
     for order, vanishes in enumerate(known_at_knots(table, forced, parts)[1:], 1):
-        is_flat = np.logical_or(*table.beside_edges(~np.isnan(forced.flats).repeat(parts), False))
-        if len(knots := np.flatnonzero(vanishes & ~is_flat)):
-            rows = rows_at_knots(term, knots, order)
+        if len(rows := rows_at_knots(term, np.flatnonzero(vanishes), order)):
             yield rows, np.zeros(len(rows))
-    for condition in [*conditions, *consequences(term.bases[0], conditions)]:
-        if not condition.sign:
-            row, target = mean_row(term, condition)
-            yield row, np.array([target])
+    every = [*conditions, *consequences(term.bases[0], conditions)]
+    for row, target in (mean_row(term, each) for each in every if not each.sign):
+        yield row, np.array([target])
 
-# %% ../../nbs/internals/tables/forced.ipynb #294fe59d
+# %% ../../nbs/internals/tables/forced.ipynb #330902c3
 def zeros_at(pieces: Pieces, values: Floats, is_zero: Sequence[Flags]) -> Ints:
     """The order of the zero that each piece is known to have at a knot.
 
     `values` holds the signed value there, and `is_zero` whether the slope and the curvature vanish.
     """
-    orders = pieces.orders
-    vanishes = pieces.levels[:, 0] == np.where(orders > 0, 0, values)
-    zeros = (vanishes & (orders == 0)).astype(np.intp)
-    for order in (1, 2):
-        vanishes &= is_zero[order - 1] | (order < orders)
-        zeros += vanishes & (order >= orders)
+    vanishes = pieces.levels[:, 0] == np.where(pieces.orders > 0, 0, values)
+    zeros = (vanishes & (pieces.orders == 0)).astype(np.intp)
+    for order, is_so in enumerate(is_zero, 1):
+        vanishes &= is_so | (order < pieces.orders)
+        zeros += vanishes & (order >= pieces.orders)
     return zeros
 
 # %% ../../nbs/internals/tables/forced.ipynb #9e22f08c
@@ -172,15 +168,14 @@ def with_room(pieces: Pieces, zeros: Ints, values: Floats) -> Pieces:
         maps[order > done, :-1], maps[order > done, -1] = maps[order > done, 1:], 0
     return replace(pieces, degrees=pieces.degrees - order, levels=levels * (order == 0)[:, None])
 
-# %% ../../nbs/internals/tables/forced.ipynb #01806d23
+# %% ../../nbs/internals/tables/forced.ipynb #13d86ab9
 def only(pieces: Pieces, kept: Flags) -> Pieces:
     """A copy of the kept pieces, each as a condition of its own."""
-    names = [each.name for each in fields(pieces)[1:] if each.init]
-    arrays = {name: getattr(pieces, name)[kept] for name in names}
+    arrays = {each.name: vars(pieces)[each.name][kept] for each in fields(pieces)[1:] if each.init}
     conditions = tuple(pieces.conditions[owner] for owner in arrays.pop("owner").tolist())
     return Pieces(conditions, np.arange(len(conditions)), **arrays)
 
-# %% ../../nbs/internals/tables/forced.ipynb #5eb60960
+# %% ../../nbs/internals/tables/forced.ipynb #eeb8f7c1
 def table_pieces(
     table: Table, forced: Forced, term: Term, bounds: Sequence[Condition], floors: Floats
 ) -> tuple[Pieces, Ints]:
@@ -189,8 +184,7 @@ def table_pieces(
     trend = Condition(1, nu=(1,), label="the direction")
     pieces = joined([pieces_of(term, each) for each in (trend, *bounds)])
     segment = term.bases[0].locate(pieces.left + pieces.width / 2)[0]
-    segment[:count], parts = np.arange(count), count // len(table.means)
-    interval = segment // parts
+    interval = segment // (parts := count // len(table.means))
     direction = forced.directions[interval]
     pieces.maps[:count] *= direction[:count, None, None]
     pieces.levels[:count, 0] = floors * np.diff(edges)
@@ -201,8 +195,9 @@ def table_pieces(
     )
     ends_obey = (signs * table.values[[interval, interval + 1]] >= levels).all(axis=0)
     is_inside = ((direction != 0) & ends_obey) | (signs * forced.flats[interval] >= levels)
-    implied = (pieces.orders == 0) & is_inside
-    implied |= (pieces.orders == 1) & (direction == signs) & (levels <= 0)
+    implied = np.choose(
+        pieces.orders, [is_inside, (direction == signs) & (levels <= 0), False, False]
+    )
     implied[:count] = direction[:count] == 0
 
     known, start = known_at_knots(table, forced, parts), pieces.left - edges[segment]

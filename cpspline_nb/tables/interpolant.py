@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #50f4a435
+# %% ../../nbs/internals/tables/interpolant.ipynb #a036fab4
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +28,11 @@ from cpspline_nb.constraints.verify import verified
 from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from cpspline_nb.inputs.job import Job
 from cpspline_nb.pspline.banded import NotDefinite
-from cpspline_nb.pspline.basis import Floats, Ints
+from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.design import scaling_of
 from cpspline_nb.pspline.penalty import divided_penalty
 from cpspline_nb.pspline.term import Term, along, basis_on
 from cpspline_nb.results.record import Fit, sample_of
-from cpspline_nb.results.storage import face_of
 from cpspline_nb.solvers.repair import move_inside
 from cpspline_nb.solvers.solution import GAP, Solution, excess, relative_gap, unconstrained_solution
 from cpspline_nb.solvers.solve import SMALL, Solver, attempts, shortfall
@@ -43,7 +42,6 @@ from cpspline_nb.tables.bending import (
     Unknowns,
     bending_rows,
     is_uneven,
-    relative_bending_rows,
     rough_level,
 )
 from cpspline_nb.tables.cones import solve_in_cones
@@ -71,7 +69,7 @@ def subdivided(table: Table, packing: int) -> tuple[Floats, Floats]:
     inner = table.edges[:-1, None] + np.diff(table.edges)[:, None] * shares
     return np.append(inner, table.edges[-1]), shares
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #5abaeb98
+# %% ../../nbs/internals/tables/interpolant.ipynb #274f6cb6
 # The floor as a share of the secant. It lets x^3 through, whose slope a quarter of the way along
 # is 3/16 of its secant.
 FLOOR_SHARE = 0.15
@@ -81,12 +79,11 @@ def slope_floors(table: Table, directions: Floats, shares: Floats) -> Floats:
     """The least steepness of each segment, given each interval's direction: 1, -1 or 0."""
     before, after = table.beside_edges(table.secants, beyond=np.nan)
     own = np.fmax(directions * table.secants, 0)
-    floors = np.repeat(own[:, None], len(shares), axis=1)
-    floors[:, shares < 0.25] = np.fmin(own, directions * before[:-1])[:, None]
-    floors[:, shares >= 0.75] = np.fmin(own, directions * after[1:])[:, None]
-    return FLOOR_SHARE * np.maximum(floors, 0).ravel()
+    early, late = np.fmin(own, directions * before[:-1]), np.fmin(own, directions * after[1:])
+    floors = np.array([early, own, late])[np.digitize(shares, [0.25, 0.75])]
+    return FLOOR_SHARE * np.maximum(floors, 0).T.ravel()
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #7bf9cd9a
+# %% ../../nbs/internals/tables/interpolant.ipynb #e7d2981f
 # The room, as a share of the largest value.
 ROUNDING_ROOM = 64 * EPSILON
 
@@ -97,20 +94,19 @@ def leave_room(pieces: Pieces, rises: Floats, room: float, parts: int) -> Pieces
     A piece whose interval rises too little to hold that on all its `parts` would make the whole
     table infeasible. Its slope may dip by as much instead, which is far within the tolerance.
     """
-    is_cramped = (pieces.orders == 1) & (rises > 0) & (rises < 2 * parts * room)
-    is_at_turn, levels = (pieces.orders == 1) & (pieces.degrees == 1), pieces.levels.copy()
+    is_slope, levels = pieces.orders == 1, pieces.levels.copy()
+    is_cramped = is_slope & (rises > 0) & (rises < 2 * parts * room)
     levels[:, 0] += np.where(is_cramped, -room, room) * (pieces.orders > 0)
-    levels[:, 0] -= TOLERANCE * is_at_turn * np.nan_to_num(rises)
+    levels[:, 0] -= TOLERANCE * (is_slope & (pieces.degrees == 1)) * np.nan_to_num(rises)  # a turn
     return replace(pieces, levels=levels)
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #cdcfdad8
+# %% ../../nbs/internals/tables/interpolant.ipynb #a1704a0c
 def unknowns_of(table: Table, term: Term, flats: Floats, sizes: Floats) -> Unknowns:
     """The unknowns, given the height of each segment or NaN, and the curve's size at each knot."""
-    (start, stop, heights), knots = table.entries, term.bases[0].knots
-    sites, is_flat = knots[2:-2] + np.diff(knots[1:-1], 2) / 3, ~np.isnan(flats)
+    (start, stop, heights), knots, is_flat = table.entries, term.bases[0].knots, ~np.isnan(flats)
+    sites, period = knots[2:-2] + np.diff(knots[1:-1], 2) / 3, np.ptp(table.edges) * table.periodic
     guess, units = np.zeros((2, term.copy_size))
-    period = np.ptp(table.edges) if table.periodic else None
-    guess[term.index] = np.interp(sites, (start + stop) / 2, heights, period=period)
+    guess[term.index] = np.interp(sites, (start + stop) / 2, heights, period=period or None)
     units[term.index] = np.concatenate([sizes[:1], sizes, sizes[-1:]])
     guess[term.windows[is_flat]], units[term.windows[is_flat]] = flats[is_flat, None], 0
     return Unknowns(guess, units, np.maximum(np.cumsum(units > 0) - 1, 0))
@@ -127,59 +123,51 @@ def candidates(problem: Bending, constraints: TableConstraints) -> Iterator[Solu
         yield from solve_in_cones(problem, constraints)
     yield from general
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #fd7739a3
+# %% ../../nbs/internals/tables/interpolant.ipynb #c49e3b9a
 def least_bent(problem: Bending, constraints: TableConstraints) -> Solution | None:
     """The first answer that passes, or else the nearest miss that obeys, if any does."""
-    best, least = None, math.inf
+    near_misses = {}
     for found in filter(None, candidates(problem, constraints)):
         dips = dips_past_rounding(constraints.pieces, found.coef)
         if violation(constraints, found.coef, dips) <= tolerance(found.coef) / 10:
             if (missed := shortfall(problem, constraints, found, GAP / 2, None)) <= 1:
                 return found
-            if missed < least:
-                best, least = found, missed
-    return best
+            near_misses[missed] = found
+    return near_misses[min(near_misses)] if near_misses else None
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #faae77b3
-def bending_of(table: Table, term: Term, segment: Ints, scale: float) -> tuple[Any, Floats, float]:
-    """The rows of the bending, the curve's size at each knot, and the unit of the bending."""
-    breakpoints = term.bases[0].breakpoints
+# %% ../../nbs/internals/tables/interpolant.ipynb #7ec1d380
+def measures_of(table: Table, breakpoints: Floats, scale: float) -> tuple[Floats, Any, float]:
+    """The level l at each knot, the length h on each segment, and the unit of the bending."""
     if is_uneven(table):
-        levels = rough_level(table, breakpoints)
-        return relative_bending_rows(table, term, segment, levels), levels, 1.0
-    length = float(np.median(lengths := np.diff(breakpoints)))
-    rows = bending_rows(term, segment, lengths[segment] / length)
-    rows.values /= scale
-    return rows, np.full(len(breakpoints), scale), (scale / length) * (scale / length) / length
+        widths = np.minimum(
+            np.diff(table.edges), 2 * np.median(table.entries[1] - table.entries[0])
+        )
+        return (
+            rough_level(table, breakpoints),
+            widths.repeat((len(breakpoints) - 1) // len(widths)),
+            1.0,
+        )
+    length = float(np.median(np.diff(breakpoints)))
+    return np.full(len(breakpoints), scale), length, (scale / length) * (scale / length) / length
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #2e75ec9b
+# %% ../../nbs/internals/tables/interpolant.ipynb #98677e48
 def constraints_on(
-    unknowns: Unknowns, pieces: Pieces, blocks: Iterator[tuple[Any, Floats]], allowed: float
+    unknowns: Unknowns, pieces: Pieces, blocks: Iterator[tuple[Any, Floats]], scale: float
 ) -> TableConstraints | None:
-    """The constraints on z, or None if a flat stretch breaks one by more than is allowed."""
+    """The constraints on z, or None if a flat stretch breaks one. y has the range `scale`."""
     rows, targets, misses = zip(*itertools.starmap(unknowns.equations, blocks), strict=True)
     if not (is_open := unknowns.units[pieces.window].any(axis=1)).all():
         misses += (-only(pieces, ~is_open).lowest(unknowns.guess)[1],)
         pieces = only(pieces, is_open)
-    if np.concatenate(misses).max(initial=0) > allowed:
+    if np.concatenate(misses).max(initial=0) > tolerance(unknowns.guess, scale) / 10:
         return None
     return TableConstraints(unknowns.pieces(pieces), list(zip(rows, targets, strict=True)))
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #77cb5aa8
-class Interpolant(NamedTuple):
-    """A solved table, in the user's units."""
-
-    term: Term
-    coef: Floats
-    bending: float
-    gap: float
-    scale: float  # of y
-    has_flats: bool
+# %% ../../nbs/internals/tables/interpolant.ipynb #0d8e68a8
+Solved = tuple[Term, Floats, float, float]  # the term, its coefficients, their bending and its gap
 
 
-def try_knots(
-    table: Table, forced: Forced, job: Job, packing: int, floored: bool
-) -> Interpolant | None:
+def try_knots(table: Table, forced: Forced, job: Job, packing: int, floored: bool) -> Solved | None:
     """The interpolant on one set of knots, with or without floors, or None if there is none."""
     breakpoints, shares = subdivided(table, packing)
     if not (apart := np.diff(breakpoints) > 0).all():
@@ -189,34 +177,32 @@ def try_knots(
             f"Near {table.axis.text(breakpoints[apart.argmin()])} the x are too close for floating"
             " point to put knots between them. Merge those rows."
         )
-    term, heights = Term((basis_on(breakpoints, 3, table.periodic),)), table.entries[2]
-    scale = float(heights.max()) if is_uneven(table) else scaling_of(heights).scale
+    term, scale = Term((basis_on(breakpoints, 3, table.periodic),)), scaling_of(job.y).scale
     flats, bounds = forced.flats.repeat(len(shares)), [each for each in job.conditions if each.sign]
     floors = floored * slope_floors(table, forced.directions, shares)
     pieces, interval = table_pieces(table, forced, term, bounds, floors)
-    room = floored * ROUNDING_ROOM * max(np.abs(heights).max(), scale)
+    room = floored * ROUNDING_ROOM * max(np.abs(job.y).max(), scale)
     rises = np.abs(table.secants * np.diff(table.edges))[interval]
     pieces = leave_room(pieces, rises, room, len(shares))
 
-    bends, sizes, unit = bending_of(table, term, np.flatnonzero(np.isnan(flats)), scale)
-    unknowns = unknowns_of(table, term, flats, sizes)
+    levels, reach, unit = measures_of(table, breakpoints, scale)
+    unknowns = unknowns_of(table, term, flats, levels)
     blocks = table_equations(table, forced, term, job.conditions)
-    constraints = constraints_on(unknowns, pieces, blocks, tolerance(heights, scale) / 10)
-    if constraints is None:
+    if (constraints := constraints_on(unknowns, pieces, blocks, scale)) is None:
         return None
+    bends = bending_rows(term, np.flatnonzero(np.isnan(flats)), levels, reach)
     problem = Bending(*unknowns.rows(bends), constraints)
     if (found := least_bent(problem, constraints)) is None:
         return None
     coef = unknowns.guess + unknowns.units * found.coef[unknowns.index]
-    bending = float(problem.energies(found.coef).sum())
-    gap = relative_gap(excess(problem, found, found.coef), bending, problem.normal.weight)
-    return Interpolant(term, coef, unit * bending, gap, scale, not np.isnan(flats).all())
+    bending, above = float(problem.energies(found.coef).sum()), excess(problem, found, found.coef)
+    return term, coef, unit * bending, relative_gap(above, bending, problem.normal.weight)
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #eb70d88a
+# %% ../../nbs/internals/tables/interpolant.ipynb #97a7847f
 PRESERVE = "shape='preserve'"
 
 
-def solve_table(table: Table, job: Job, preserve: bool) -> Interpolant:
+def solve_table(table: Table, job: Job, preserve: bool) -> Solved:
     """The interpolant on the first knots that have one."""
     bounds = [each for each in job.conditions if each.sign]
     for bound in bounds:
@@ -238,42 +224,36 @@ def solve_table(table: Table, job: Job, preserve: bool) -> Interpolant:
         " Drop or loosen one, or use fit, which need not meet every row."
     )
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #1a51a52f
-def finished(found: Interpolant, stated: Constraints) -> Floats:
+# %% ../../nbs/internals/tables/interpolant.ipynb #0b630d60
+def finished(term: Term, coef: Floats, conditions: Sequence[Condition], scale: float) -> Floats:
     """The coefficients, moved exactly inside the stated bounds if the table allows."""
-    term, coef, bounds = found.term, found.coef, [each for each in stated.conditions if each.sign]
+
+    def repaired(coef: Floats, bounds: Sequence[Condition]) -> Floats:
+        moved = move_inside(Constraints([term], bounds, False), coef, scale) if bounds else coef
+        return moved if np.abs(moved - coef).max() <= tolerance(coef, scale) / 2 else coef
+
+    bounds, has_flats = [each for each in conditions if each.sign], not np.diff(coef).all()
+    coef = repaired(coef, [each for each in bounds if not each.order])
     shapes = [each for each in bounds if each.order]
+    obeys = not shapes or (has_flats and verified([term], shapes, coef, None, lambda *_: 0.0))
+    return coef if obeys else repaired(coef, bounds)
 
-    def repaired(conditions: Sequence[Condition]) -> Floats:
-        if not conditions:
-            return coef
-        own = stated if conditions == stated.conditions else Constraints([term], conditions, False)
-        moved = move_inside(own, coef, found.scale)
-        return moved if np.abs(moved - coef).max() <= tolerance(coef, found.scale) / 2 else coef
-
-    coef = repaired([each for each in bounds if not each.order])
-    if not shapes or (found.has_flats and verified([term], shapes, coef, None, lambda *_: 0.0)):
-        return coef
-    return repaired(bounds)
-
-# %% ../../nbs/internals/tables/interpolant.ipynb #cc698268
+# %% ../../nbs/internals/tables/interpolant.ipynb #8f31fa24
 def certificate_of(
-    table: Table, found: Interpolant, coef: Floats, stated: Constraints, preserve: bool
+    table: Table, job: Job, term: Term, coef: Floats, gap: float, preserve: bool
 ) -> Certificate:
     """What is proven of the coefficients."""
-    proofs = [certify(stated, coef, found.scale, found.gap)]
+    checked = [Constraints([term], job.conditions, implied=False)]
     if preserve:
-        trends = Constraints(stated.terms, [Condition(1, nu=(1,), label=PRESERVE)])
+        checked.append(trends := Constraints([term], [Condition(1, nu=(1,), label=PRESERVE)]))
         signs = np.nan_to_num(np.sign(table.secants)).repeat(len(trends.pieces) // len(table.means))
-        trends.pieces.maps[:] *= signs[:, None, None]
-        proofs.append(certify(trends, coef, found.scale, found.gap))
-    rows, heights = table_rows(table, found.term)
+        trends.pieces = replace(trends.pieces, maps=trends.pieces.maps * signs[:, None, None])
+    proofs = [certify(each, coef, scaling_of(job.y).scale, gap) for each in checked]
+    rows, heights = table_rows(table, term)
     worst = int((misses := np.abs(rows.times(coef) - heights)).argmax())
     miss, where, allowed = float(misses[worst]), float(table.entries[0][worst]), proofs[0].tolerance
-    proofs.append(
-        Certificate(miss <= allowed, miss, where, f"row {table.rows[worst]}", found.gap, allowed)
-    )
-    return max(proofs, key=lambda proof: (not proof.holds, proof.violation))
+    of_rows = Certificate(miss <= allowed, miss, where, f"row {table.rows[worst]}", gap, allowed)
+    return max(*proofs, of_rows, key=lambda proof: (not proof.holds, proof.violation))
 
 # %% ../../nbs/internals/tables/interpolant.ipynb #1374e871
 # A share of the interval next to a turn. The slope at that distance may be as small as its square.
@@ -293,27 +273,26 @@ def preserved(table: Table, label: str) -> Iterator[Condition]:
         if sign * direction >= 0:
             yield Condition(sign, nu=(1,), on=(start, stop), label=label)
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #68c82e1e
-def table_curve(table: Table, job: Job, preserve: bool) -> Any:
-    """The certified interpolant, as a Curve."""
-    found = solve_table(table, job, preserve)
-    term, stated = found.term, Constraints([found.term], job.conditions, implied=False)
-    coef = finished(found, stated)
-    if not (proof := certificate_of(table, found, coef, stated, preserve)).holds:
+# %% ../../nbs/internals/tables/interpolant.ipynb #2d9c104f
+def table_fit(table: Table, job: Job, preserve: bool) -> Fit:
+    """The certified interpolant."""
+    term, coef, bending, gap = solve_table(table, job, preserve)
+    coef = finished(term, coef, job.conditions, scaling_of(job.y).scale)
+    if not (proof := certificate_of(table, job, term, coef, gap, preserve)).holds:
         warn(
             f"The curve breaks {proof.constraint} by {proof.violation:.2g} at"
             f" {table.axis.text(proof.where)}. Merge rows that are very close, or use fit.",
             ConvergenceWarning,
         )
-    elif found.gap > GAP:
+    elif gap > GAP:
         warn(
             "The curve meets the table and its constraints, but its bending is proven only within"
-            f" {found.gap:.1e} of the least.",
+            f" {gap:.1e} of the least.",
             ConvergenceWarning,
         )
     trends = [*preserved(table, ""), *preserved(table, PRESERVE)] if preserve else []
     penalty = replace(along(term, 0, divided_penalty(term.bases[0])), lam=0.0)
-    fit = Fit(
+    return Fit(
         kind="curve",
         variables=job.variables,
         response=job.response,
@@ -323,11 +302,10 @@ def table_curve(table: Table, job: Job, preserve: bool) -> Any:
         family=job.family,
         conditions=(*job.conditions, *trends),
         labels=(*job.labels, *[PRESERVE] * preserve),
-        objective=found.bending,
+        objective=bending,
         certificate=proof,
         posterior=None,
         sample=replace(sample_of(job), count=len(set(table.rows.tolist()))),
         criteria=((None,),),
         method=job.method,
     )
-    return face_of(fit)

@@ -78,7 +78,7 @@ class Table:
             f"{fault}: {named}. Correct the table, or use fit, which need not meet every row."
         )
 
-# %% ../../nbs/internals/tables/table.ipynb #42a39ab7
+# %% ../../nbs/internals/tables/table.ipynb #c5b062a8
 def table_call(x: Any, shape: Any, **options: Any) -> tuple[CurveCall, bool]:
     """The checked arguments, and whether the shape includes "preserve"."""
     names = [shape_named(name, (*WHOLE_SHAPES, *TURNS, "preserve")) for name in as_list(shape)]
@@ -87,8 +87,8 @@ def table_call(x: Any, shape: Any, **options: Any) -> tuple[CurveCall, bool]:
             f"shape={turns[0]!r} has fit search for a turning point. A table shows its own: use a"
             ' Bound with on= for each side, or shape="preserve" if the table is of points.'
         )
-    others = [name for name in names if name != "preserve"]
-    return CurveCall(x, options | {"shape": others}), "preserve" in names
+    options["shape"] = [name for name in names if name != "preserve"]
+    return CurveCall(x, options), "preserve" in names
 
 # %% ../../nbs/internals/tables/table.ipynb #f9aed64e
 def table_job(call: CurveCall, rows: Gathered, extent: Interval, response: str, folds: bool) -> Job:
@@ -114,13 +114,15 @@ def require_size(count: int, what: str) -> None:
             " fit."
         )
 
-# %% ../../nbs/internals/tables/table.ipynb #8a65b1ac
-def table_of_points(job: Job, rows: Ints) -> Table:
-    """The table of a job's points. `rows` holds the user's number for each."""
-    (along,), (x,), axis = job.requests[0].along, job.columns, job.variables[0].axis
-    (start, stop), periodic = along.domain, along.periodic
+# %% ../../nbs/internals/tables/table.ipynb #41de3df3
+def read_points(call: CurveCall, y: Any) -> tuple[Table, Job]:
+    """The table and the job of `interpolate`."""
+    complete = call.rows(heights := as_column(y, "y"))
+    require_distinct(x := complete.values["x"], 2)
+    job = table_job(call, complete, extremes_of(x), heights.name, periodic := call.side.periodic)
+    (x,), (start, stop), axis = job.columns, job.requests[0].along[0].domain, call.x.axis
     order = np.argsort(x := np.where(periodic & (x == stop), start, x), kind="stable")
-    x, y, rows = x[order], job.y[order], rows[order]
+    x, y, rows = x[order], job.y[order], np.arange(len(heights.values))[complete.kept][order]
     fresh = np.diff(x, prepend=-math.inf) > 0
     if (clash := ~fresh[1:] & (np.abs(np.diff(y)) > 1e-12 * np.ptp(y))).any():
         i = int(clash.argmax())
@@ -135,18 +137,10 @@ def table_of_points(job: Job, rows: Ints) -> Table:
     require_size(len(x), "distinct x")
     if periodic and x[0] == start:
         x, y, rows = np.append(x, stop), np.append(y, y[0]), np.append(rows, rows[0])
-    edges = np.union1d(x, along.domain)
+    edges = np.union1d(x, [start, stop])
     values = np.full(len(edges), np.nan)
     values[edges.searchsorted(x)] = y
-    return Table(edges, values, np.full(len(edges) - 1, np.nan), rows, axis, periodic)
-
-# %% ../../nbs/internals/tables/table.ipynb #42879829
-def read_points(call: CurveCall, y: Any) -> tuple[Table, Job]:
-    """The table and the job of `interpolate`."""
-    rows = call.rows(heights := as_column(y, "y"))
-    require_distinct(rows.values["x"], 2)
-    job = table_job(call, rows, extremes_of(rows.values["x"]), heights.name, call.side.periodic)
-    return table_of_points(job, np.arange(len(heights.values))[rows.kept]), job
+    return Table(edges, values, np.full(len(edges) - 1, np.nan), rows, axis, periodic), job
 
 # %% ../../nbs/internals/tables/table.ipynb #f91811ad
 def require_bins(edges: Column, count: int) -> None:
@@ -170,15 +164,14 @@ def require_bins(edges: Column, count: int) -> None:
             f" {edges.axis.text(edges.values[row])}. Sort them, and merge bins of no width."
         )
 
-# %% ../../nbs/internals/tables/table.ipynb #0472cb84
+# %% ../../nbs/internals/tables/table.ipynb #21451d4e
 def read_totals(call: CurveCall, totals: Any) -> tuple[Table, Job]:
     """The table and the job of `interpolate_totals`, whose call has the edges as its x."""
     ends, amounts = call.x, as_column(totals, "y")
     require_size(len(amounts.values), "totals")
     require_bins(ends, len(amounts.values))
-    widths = np.diff(ends.values)
-    middles = Column(ends.values[:-1] + widths / 2, ends.axis, ends.name)
-    heights = Column(amounts.values / widths, amounts.axis, amounts.name)
+    middles = Column(ends.values[:-1] + np.diff(ends.values) / 2, ends.axis, ends.name)
+    heights = Column(amounts.values / np.diff(ends.values), amounts.axis, amounts.name)
     rows = gather({"x": middles}, {"y": heights}, {}, call.nan_policy)
     if len(known := np.flatnonzero(~np.isnan(amounts.values))) < 2:
         raise InputError(
