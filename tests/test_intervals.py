@@ -66,7 +66,9 @@ def test_lines_and_factors_are_those_of_statsmodels(family, table, rng):
     assert_allclose([ours.deviance, ours.scale], [theirs.deviance, theirs.scale], rtol=1e-3)
     assert_allclose(ours.explained, 1 - theirs.deviance / theirs.null_deviance, rtol=1e-3)
     assert_allclose(ours.aic, theirs.aic, atol=0.02)
-    assert_allclose(model["b"].band(1.0, nu=1), theirs.conf_int().loc["b"], atol=0.01 * theirs.bse.b)
+    assert_allclose(
+        model["b"].band(1.0, nu=1), theirs.conf_int().loc["b"], atol=0.01 * theirs.bse.b
+    )
 
 
 def test_weights_and_a_slope_for_each_level(table, rng):

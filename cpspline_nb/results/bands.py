@@ -71,10 +71,11 @@ def variances_of(rows: Rows, bands: Sequence[Floats]) -> Floats:
     runs = (rows[start : start + step] for start in range(0, max(len(rows), 1), step))
     return np.maximum(np.hstack([[run.forms(band) for band in bands] for run in runs]), 0)
 
-# %% ../../nbs/internals/results/bands.ipynb #a50ce03a
+# %% ../../nbs/internals/results/bands.ipynb #20b06109
 def places_of(terms: Sequence[Term], count: int, rng: np.random.Generator) -> list[Floats]:
     """Random rows of `count` columns, all over the model's domain."""
-    size = min(12 * terms[-1].place.stop * (len(terms) + len(terms[0].bases) - 1) ** 2, SHOWN)
+    size, sides = terms[-1].place.stop, len(terms) + len(terms[0].bases) - 1
+    size = min(12 * size * sides**2, max(SHOWN, 4 * size))
     columns = [np.zeros(size)] * count
     for term in terms:
         for basis, column in zip(term.bases, term.columns, strict=True):
@@ -89,7 +90,7 @@ def places_of(terms: Sequence[Term], count: int, rng: np.random.Generator) -> li
         for x, corners in zip(columns, terms[0].hull.T, strict=True)
     ]
 
-# %% ../../nbs/internals/results/bands.ipynb #c844bb2b
+# %% ../../nbs/internals/results/bands.ipynb #a1d98633
 # The number of errors that are drawn, and the highest level that so many can resolve.
 SIMULATED_DRAWS = 4000
 HIGHEST_SIMULATED_LEVEL = 0.99
@@ -97,12 +98,13 @@ HIGHEST_SIMULATED_LEVEL = 0.99
 
 def largest_errors(spread: Spread, rows: Rows, rng: np.random.Generator) -> Floats:
     """For each of many draws, the largest error at the rows, in standard errors."""
-    draws, largest = errors_of(spread, rng, SIMULATED_DRAWS).T.copy(), np.zeros(SIMULATED_DRAWS)
+    count = int(np.clip(2e7 // rows.size, 500, SIMULATED_DRAWS))  # as many as memory allows
+    draws, largest = errors_of(spread, rng, count).T.copy(), np.zeros(count)
     for start in range(0, len(rows), 500):
         errors = rows[start : start + 500].matrix() @ draws
         sizes = np.abs(errors) / (errors.std(axis=1, keepdims=True) + 1e-300)
         largest = np.maximum(largest, sizes.max(axis=0))
-    return largest * student_scales(spread.noise.freedom, rng, SIMULATED_DRAWS)
+    return largest * student_scales(spread.noise.freedom, rng, count)
 
 
 def pointwise_level(largest: Floats, freedom: float, level: float) -> float:
@@ -112,7 +114,12 @@ def pointwise_level(largest: Floats, freedom: float, level: float) -> float:
     independent = math.log(resolved) / math.log1p(-min(2 * tail, 1 - resolved))
     return min(level ** (1 / independent), 1 - 1e-15)
 
-# %% ../../nbs/internals/results/bands.ipynb #febf2810
+# %% ../../nbs/internals/results/bands.ipynb #4ed5f25a
+def in_solver_units(terms: Sequence[Term], coef: Floats, scaling: Scaling) -> Floats:
+    """The user's coefficients, as the solver sees them."""
+    return (coef - constant(terms, scaling.centre)) / scaling.scale
+
+
 class Subject:
     """A fit, or one copy of one of its terms, with the spread of its coefficients."""
 
@@ -120,8 +127,9 @@ class Subject:
         self.fit, self.spread, self.place = fit, spread, slice(None)
         self.family, self.scaling, self.conditions = fit.family, fit.scaling, fit.conditions
         if term is not None:
+            whole = in_solver_units(fit.terms, fit.coef, fit.scaling)
             part = [part for part in spread.parts if part.number == term][copy]
-            self.spread, self.place = marginal(spread, part, fit.terms[term]), part.place
+            self.spread, self.place = marginal(spread, part, whole), part.place
             self.family, self.scaling = Family(), Scaling(0.0, fit.scaling.scale)
             self.conditions = tuple(
                 replace(each, term=0) for each in fit.conditions if each.term == term
@@ -158,26 +166,22 @@ class Subject:
         """The spline that has these values for coefficients, or 1 for None."""
         return 1.0 if values is None else rows_at(self.terms, columns).times(values)
 
-    def error(self, rows: Rows, columns: Sequence[Floats]) -> Floats:
-        """The standard error of whatever the rows measure at the columns, in the user's units."""
-        spread = self.spread
-        variance = variances_of(rows, spread.bands).max(axis=0)
-        if self.narrowing:
-            before, after = variances_of(rows, self.narrowing)
-            variance *= after / (before + 1e-300)
-        if not spread.posterior.groups:  # which show the size of the noise for themselves
-            variance *= self.along(spread.posterior.noise_ratios, columns)
-        for term in self.terms[1:]:  # an unseen level is a fresh draw from the spread of its term
-            squares = self.solver_coef[term.place] ** 2 + spread.bands[0][term.place, 0]
-            variance += is_unseen(term, columns) * squares.mean()
-        return self.scaling.scale * np.sqrt(variance)
+# %% ../../nbs/internals/results/bands.ipynb #dc09f1a2
+def standard_error(subject: Subject, rows: Rows, columns: Sequence[Floats]) -> Floats:
+    """The standard error of whatever the rows measure at the columns, in the user's units."""
+    spread = subject.spread
+    variance = variances_of(rows, spread.bands).max(axis=0)
+    if subject.narrowing:
+        before, after = variances_of(rows, subject.narrowing)
+        variance *= after / (before + 1e-300)
+    if not spread.posterior.groups:  # which show the size of the noise for themselves
+        variance *= subject.along(spread.posterior.noise_ratios, columns)
+    for term in subject.terms[1:]:  # an unseen level is a fresh draw from the spread of its term
+        squares = subject.solver_coef[term.place] ** 2 + spread.bands[0][term.place, 0]
+        variance += is_unseen(term, columns) * squares.mean()
+    return subject.scaling.scale * np.sqrt(variance)
 
-
-def in_solver_units(terms: Sequence[Term], coef: Floats, scaling: Scaling) -> Floats:
-    """The user's coefficients, as the solver sees them."""
-    return (coef - constant(terms, scaling.centre)) / scaling.scale
-
-# %% ../../nbs/internals/results/bands.ipynb #b9d81e8f
+# %% ../../nbs/internals/results/bands.ipynb #773a8d6e
 def pointwise(subject: Subject, columns: Sequence[Floats], tangent: bool = False) -> Pointwise:
     """What is known of the spline at the columns."""
     posterior, noise = subject.spread.posterior, subject.spread.noise
@@ -194,14 +198,14 @@ def pointwise(subject: Subject, columns: Sequence[Floats], tangent: bool = False
     tallies = () if subject.spread.parts else posterior.tallies or ()
     return Pointwise(
         centre=centre,
-        error=subject.error(rows, columns),
+        error=standard_error(subject, rows, columns),
         noise=replace(noise, variance=variance),
         deviation=subject.scaling.scale * np.sqrt(variance * ratios),
         nearby=[subject.along(tally / noise.variance, columns) for tally in tallies],
         weight_unit=posterior.weight_unit,
     )
 
-# %% ../../nbs/internals/results/bands.ipynb #4472e93f
+# %% ../../nbs/internals/results/bands.ipynb #f4ec4095
 def slope_edges(subject: Subject, columns: Sequence[Floats], level: float) -> Floats:
     """The slope of a curve, and to each side its error."""
     values, slopes = (term_rows(subject.terms[0], columns, [nu]) for nu in (0, 1))
@@ -213,7 +217,7 @@ def slope_edges(subject: Subject, columns: Sequence[Floats], level: float) -> Fl
     # Along a line of unit slope, these are the derivatives of the inverse link.
     gain, bend = (subject.family.response(line, eta, order) for order in (1, 2))
     slopes.values = gain[:, None] * slopes.values + (bend * steepness)[:, None] * values.values
-    reach = subject.spread.noise.multiplier(level) * subject.error(slopes, columns)
+    reach = subject.spread.noise.multiplier(level) * standard_error(subject, slopes, columns)
     return gain * steepness + np.outer([-1, 1], reach)
 
 # %% ../../nbs/internals/results/bands.ipynb #45c49dff

@@ -298,16 +298,15 @@ def contradiction(fit: Fit, conflict: Conflict | None) -> Finding | None:
         " constraint.",
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #8d7e9158
+# %% ../../nbs/internals/results/checks.ipynb #7f648f39
 # Correlation is reported from this size, if it is also this many standard errors from zero.
 LEAST_CORRELATION = 0.25
 CORRELATION_DEVIATIONS = 3.5
 
 
 def correlation(case: Case) -> Finding | None:
-    """Neighbouring residuals that are alike, unless the fit has allowed for that."""
-    posterior = case.fit.posterior
-    for column, order in () if posterior.correlation or posterior.groups else case.orders.items():
+    """Neighbouring residuals that are alike."""
+    for column, order in case.orders.items():
         x, scores = case.columns[column][order], case.pulls[0][order]
         before, after = scores[:-1][x[1:] > x[:-1]], scores[1:][x[1:] > x[:-1]]
         total, sizes = before @ after, np.linalg.norm([before * after, before, after], axis=1)
@@ -512,15 +511,16 @@ def outliers(case: Case) -> Finding | None:
         gist=what,
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #ef8e362d
+# %% ../../nbs/internals/results/checks.ipynb #1bca049a
 def of_residuals(case: Case) -> list[Finding | None]:
     """The findings that need only the rows."""
     if not case.span:
         return []
     found = [swing(case), outliers(case)]
     if np.abs(case.y - case.fitted).max() > LEAST_VISIBLE * case.span:
-        missed = filter(None, (misfit_along(case, *pair) for pair in case.orders.items()))
-        found += [max(missed, key=lambda each: each.is_grave, default=None), correlation(case)]
+        if not (case.fit.posterior.correlation or case.fit.posterior.groups):
+            missed = filter(None, (misfit_along(case, *pair) for pair in case.orders.items()))
+            found += [max(missed, key=lambda each: each.is_grave, default=None), correlation(case)]
         if not case.family.tau:  # a quantile assumes nothing of the noise
             found.append(wrong_level(case) or (None if case.family.link else uneven_noise(case)))
     return found
@@ -586,7 +586,7 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
         warn(f"{' '.join(grave)} For all that the data say of this fit, call check().", FitWarning)
     return replace(fit, findings=findings, conflict=conflict)
 
-# %% ../../nbs/internals/results/checks.ipynb #09a11ff6
+# %% ../../nbs/internals/results/checks.ipynb #9fa4b0ac
 class Report(Portable):
     """What `check()` found. Print it to read each finding, with the call to try.
 
@@ -617,26 +617,7 @@ class Report(Portable):
         Report.__init__(self, state["fit"])
 
     def __repr__(self) -> str:
-        has_rows = len(self._fit.sample.y) > 0
-        lines = [
-            "Check"
-            if self.details or not has_rows
-            else "Check: nothing in the data speaks against this fit."
-        ]
-        for finding in self.details:
-            heading = f"  {finding.name}{' (grave)' * finding.is_grave}: "
-            text = f"{finding.what} {finding.advice}"
-            lines += textwrap.wrap(text, 96, initial_indent=heading, subsequent_indent=" " * 6)
-        if self.constraints_p_value is not None:
-            lines.append(f"  The p-value of the constraints is {self.constraints_p_value:.2g}.")
-        if not has_rows:
-            lines.append(
-                "  This result holds no rows, so its residuals cannot be checked or drawn."
-            )
-            lines.append(
-                "  Any finding above dates from the fit. To keep the rows, save with data=True."
-            )
-        return "\n".join(lines)
+        return report_in_words(self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the fit with and without its constraints, and the residuals. Returns the two Axes.
@@ -649,6 +630,28 @@ class Report(Portable):
                 " or save it with data=True."
             )
         return draw_report(Case(self._fit), ax)
+
+# %% ../../nbs/internals/results/checks.ipynb #b695842a
+def report_in_words(report: Report) -> str:
+    """Each finding with its advice, and the p-value of the constraints."""
+    has_rows = len(report._fit.sample.y) > 0
+    lines = [
+        "Check"
+        if report.details or not has_rows
+        else "Check: nothing in the data speaks against this fit."
+    ]
+    for finding in report.details:
+        heading = f"  {finding.name}{' (grave)' * finding.is_grave}: "
+        text = f"{finding.what} {finding.advice}"
+        lines += textwrap.wrap(text, 96, initial_indent=heading, subsequent_indent=" " * 6)
+    if report.constraints_p_value is not None:
+        lines.append(f"  The p-value of the constraints is {report.constraints_p_value:.2g}.")
+    if not has_rows:
+        lines.append("  This result holds no rows, so its residuals cannot be checked or drawn.")
+        lines.append(
+            "  Any finding above dates from the fit. To keep the rows, save with data=True."
+        )
+    return "\n".join(lines)
 
 # %% ../../nbs/internals/results/checks.ipynb #fccdc1c8
 def draw_report(case: Case, ax: Any) -> list[Any]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/posterior.ipynb #297c9f26
+# %% ../../nbs/internals/results/posterior.ipynb #513b56ea
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from cpspline_nb.pspline.banded import (
 )
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.criteria import Sweep, reml
-from cpspline_nb.pspline.design import model_rows
+from cpspline_nb.pspline.design import CHUNK, model_rows
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.rows import Rows, inverse_band, stacked
@@ -63,7 +63,7 @@ class Conflict:
     # True if a bound costs this much although the data obey it, so that the model is at fault.
     blames_model: bool = False
 
-# %% ../../nbs/internals/results/posterior.ipynb #575222da
+# %% ../../nbs/internals/results/posterior.ipynb #06b52b75
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """What bands, draws and tests need of the data, in the solver's units."""
@@ -90,7 +90,7 @@ class Posterior:
     deviance: float | None = None  # these three are in the user's units
     null_deviance: float | None = None
     log_likelihood: float | None = None
-    # The rest stands in for what the files of earlier releases lack.
+    # The rest stands in for what a single term, or the file of an earlier release, lacks.
     band_lams: tuple[float, ...] | None = None  # in place of `lams`, for the width of a band
     covariance: Floats | None = None  # of the coefficients, as a full matrix
     edf: Floats | None = None  # of each coefficient
@@ -102,7 +102,7 @@ def edf_of(problem: LeastSquares) -> float:
     products = inverse_band(problem.factor)[:, : gram.shape[1]] * gram
     return float(2 * products.sum() - products[:, 0].sum())
 
-# %% ../../nbs/internals/results/posterior.ipynb #c2af6b67
+# %% ../../nbs/internals/results/posterior.ipynb #8b7e2932
 # Error bars that vary at random are averaged over this many neighbours.
 AVERAGED_BARS = 9
 
@@ -118,8 +118,9 @@ def point_variances(choice: Choice) -> Floats | None:
     if not (choice.job.noise_varies or choice.job.noise_is_relative):
         return None
     (basis,), points = choice.terms[0].bases, choice.loss.points
-    u, site = np.unique(to_knots(basis, points.columns[0]), return_inverse=True)
-    variances = np.bincount(site, 1 / points.weights) / np.bincount(site)
+    rows = slice(None, None, len(points.weights) // CHUNK + 1)  # more would add nothing
+    u, site = np.unique(to_knots(basis, points.columns[0][rows]), return_inverse=True)
+    variances = np.bincount(site, 1 / points.weights[rows]) / np.bincount(site)
     if len(u) > 3 * AVERAGED_BARS:
         # The trend is taken out first, or the noisier neighbours would outweigh the quieter ones.
         trend = np.exp(running_mean(np.log(variances)))
@@ -238,20 +239,16 @@ def posterior_of(choice: Choice, estimate: Estimate) -> Posterior:
     )
     return posterior if choice.job.groups is None else with_groups(posterior, choice, problem)
 
-# %% ../../nbs/internals/results/posterior.ipynb #1f5290d5
-def problem_of(
-    gram: Floats,
-    penalties: Sequence[Penalty],
-    free: Floats,
-    misfit: float,
-    count: int,
-    ones: Floats,
-) -> LeastSquares:
-    """The least squares with this free fit and its misfit. `ones` are a constant's coefficients."""
+# %% ../../nbs/internals/results/posterior.ipynb #fc9092fd
+def problem_of(spread: "Spread", lams: Sequence[float]) -> LeastSquares:
+    """The least squares with these lambdas, and with the posterior's free fit and its misfit."""
+    posterior, gram, free = spread.posterior, spread.posterior.gram, spread.free
+    pairs = zip(penalties_of(spread.terms), lams, strict=True)
+    penalties = [replace(penalty, lam=lam) for penalty, lam in pairs]
     rhs = band_times(gram, free) + sum(penalty.half_gradient(free) for penalty in penalties)
-    square = misfit + 2 * float(free @ rhs) - float(quadratic_form(gram, free))
-    normal = Normal(gram, rhs, square, float(quadratic_form(gram, ones)), count)
-    return LeastSquares(normal, penalties)
+    square = posterior.misfit + 2 * float(free @ rhs) - float(quadratic_form(gram, free))
+    weight = float(quadratic_form(gram, constant(spread.terms, 1.0)))
+    return LeastSquares(Normal(gram, rhs, square, weight, posterior.count), penalties)
 
 # %% ../../nbs/internals/results/posterior.ipynb #582b1171
 def centring(posterior: Posterior, terms: Sequence[Term]) -> list[Floats]:
@@ -338,7 +335,7 @@ def noise_of(posterior: Posterior, spare: float, is_averaged: bool, nullity: int
         return replace(noise, freedom=max((spare + posterior.count - nullity) / 2, 1.0))
     return noise
 
-# %% ../../nbs/internals/results/posterior.ipynb #9ea5ef3c
+# %% ../../nbs/internals/results/posterior.ipynb #13694dd1
 # With this many degrees of freedom in the fit and in the noise, lambda is as good as known.
 SHARP_LAMBDA = 50
 
@@ -349,10 +346,7 @@ class Spread:
     def __init__(self, posterior: Posterior, terms: Sequence[Term], coef: Floats) -> None:
         self.posterior, self.terms, self.parts = posterior, terms, parts_of(terms)
         self.free = coef if posterior.free is None else posterior.free
-        if posterior.gram is not None:
-            self.edf = edf_of(self.problem)
-        else:
-            self.edf = float(posterior.edf.sum())
+        self.edf = float(posterior.edf.sum()) if posterior.gram is None else edf_of(self.problem)
         left = posterior.count - self.edf
         spare = max(left - posterior.penalty_edf, left / 2, 1.0)
         is_vague = posterior.lam_is_estimated and min(self.edf, spare) < SHARP_LAMBDA
@@ -362,28 +356,29 @@ class Spread:
         # The mixture does not know of the degrees of freedom that a varying lambda has used.
         self.widening = max(left / spare, 1) if posterior.noise_is_estimated else 1.0
 
-    def problem_at(self, lams: Sequence[float]) -> LeastSquares:
-        """The least squares that describe the fit, with these lambdas."""
-        pairs, known = zip(penalties_of(self.terms), lams, strict=True), self.posterior
-        penalties = [replace(penalty, lam=lam) for penalty, lam in pairs]
-        return problem_of(
-            known.gram, penalties, self.free, known.misfit, known.count, constant(self.terms, 1.0)
-        )
-
     @cached_property
     def problem(self) -> LeastSquares:
         """The least squares that describe the fit."""
-        return self.problem_at(self.posterior.lams)
+        return problem_of(self, self.posterior.lams)
 
     @cached_property
     def factor(self) -> Floats:
         """The Cholesky factor of H."""
         lams = self.posterior.band_lams
-        return (self.problem_at(lams) if lams else self.problem).factor
+        return (problem_of(self, lams) if lams else self.problem).factor
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The inverse of H as a full matrix, with each term of an additive model centred."""
+        if self.posterior.gram is None:
+            return self.dense / self.noise.variance
+        root = solve_triangle(self.factor, np.eye(len(self.free)))
+        root = anchored(self.parts, centring(self.posterior, self.terms), root)
+        return root.T @ root
 
     @cached_property
     def dense(self) -> Floats:
-        """The covariance as a full matrix, with each term of an additive model centred."""
+        """The covariance, in the same form."""
         return dense_covariance(self)
 
     @cached_property
@@ -401,18 +396,16 @@ class Spread:
         exact = self.noise.variance * inverse_band(self.factor)
         return [exact, mixture_covariance(self.mixture, self.free)] if self.is_averaged else [exact]
 
-# %% ../../nbs/internals/results/posterior.ipynb #61550c55
+# %% ../../nbs/internals/results/posterior.ipynb #e5448a44
 def dense_covariance(spread: Spread) -> Floats:
     """As `Spread.dense`."""
     posterior = spread.posterior
     if posterior.covariance is not None:
         return posterior.covariance
-    means = centring(posterior, spread.terms)
-    root = anchored(spread.parts, means, solve_triangle(spread.factor, np.eye(len(spread.free))))
+    inverse = spread.inverse
     if posterior.group_errors is None:
-        return spread.noise.variance * root.T @ root
-    inverse = root.T @ root
-    errors = anchored(spread.parts, means, posterior.group_errors)
+        return spread.noise.variance * inverse
+    errors = anchored(spread.parts, centring(posterior, spread.terms), posterior.group_errors)
     bias = inverse - band_times(posterior.gram, inverse) @ inverse
     return errors.T @ errors + spread.noise.variance * (bias + bias.T) / 2
 
@@ -448,17 +441,21 @@ def draws_of(spread: Spread, rng: np.random.Generator, count: int) -> Floats:
             )
     return errors * student_scales(spread.noise.freedom, rng, count)[:, None]
 
-# %% ../../nbs/internals/results/posterior.ipynb #c554c27f
-def marginal(spread: Spread, part: Part, term: Term) -> Spread:
+# %% ../../nbs/internals/results/posterior.ipynb #eb64bf09
+def marginal(spread: Spread, part: Part, coef: Floats) -> Spread:
     """The spread of one part of an additive model, as that of a model of its own."""
-    rows = np.eye(len(spread.free))[part.place]
+    term, rows, joint = spread.terms[part.number], np.eye(len(coef))[part.place], spread.posterior
     if term.kind not in ("factor", "random"):
         rows[:, [0, part.holder]] = 1
-    variances, axes = np.linalg.eigh(rows @ spread.dense @ rows.T / spread.noise.variance)
+    inverse, free = rows @ spread.inverse @ rows.T, coef[part.place]
+    if joint.free is not None:
+        free = free - inverse @ spread.problem.hessian_times(coef - joint.free)[part.place]
+    variances, axes = np.linalg.eigh(inverse)
     gram = axes / np.maximum(variances, 1e-11 * variances[-1] + 1e-200) @ axes.T
-    posterior = Posterior(full_band(gram), (), spread.posterior.count, 0.0)
-    free = anchored(spread.parts, centring(spread.posterior, spread.terms), spread.free)
-    alone = replace(term, penalties=(), by=None, copies=1, first=0)
-    own = Spread(posterior, [alone], free[part.place])
+    covariance = rows @ spread.dense @ rows.T
+    posterior = Posterior(
+        full_band(gram), (), joint.count, 0.0, groups=joint.groups, covariance=covariance
+    )
+    own = Spread(posterior, [replace(term, penalties=(), by=None, copies=1, first=0)], free)
     own.noise = spread.noise
     return own

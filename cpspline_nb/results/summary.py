@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Summary']
 
-# %% ../../nbs/internals/results/summary.ipynb #44f1d67a
+# %% ../../nbs/internals/results/summary.ipynb #3fc8a5b5
 import html
 import math
 from collections.abc import Iterator, Sequence
@@ -17,9 +17,9 @@ from scipy.special import fdtrc, stdtr
 from cpspline_nb.constraints.sums import Part, least_value
 from cpspline_nb.errors import InputError
 from cpspline_nb.pickles import Portable
-from cpspline_nb.pspline.banded import solve_triangle, to_dense
+from cpspline_nb.pspline.banded import quadratic_form, to_dense
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.term import Term, constant
+from cpspline_nb.pspline.term import Term
 from cpspline_nb.results.bands import Uncertainty
 from cpspline_nb.results.posterior import Spread, anchored, centring
 from cpspline_nb.results.record import Fit
@@ -264,7 +264,7 @@ def as_html(fit: Fit, term: int | None = None, copy: int = 0) -> str:
     """What a result shows in Jupyter."""
     return html_of(*printed(fit, term, copy)[1:])
 
-# %% ../../nbs/internals/results/summary.ipynb #e8238e0f
+# %% ../../nbs/internals/results/summary.ipynb #c5c9cc44
 def regression_anchors(fit: Fit, spread: Spread) -> list[Floats]:
     """For each part, the weights of its first level, of its line at zero, or else of its mean."""
     anchors = centring(spread.posterior, fit.terms)
@@ -288,7 +288,8 @@ def contrasts(fit: Fit, spread: Spread) -> Iterator[tuple[Any, Any, Floats]]:
     rows = anchored(spread.parts, regression_anchors(fit, spread), np.eye(len(fit.coef))).T
     yield "intercept", None, rows[0]
     for number, term in enumerate(fit.terms[1:], 1):
-        name, labels, own = key_of(fit, number), labels_of(fit, number), rows[term.place]
+        name, own = key_of(fit, number), rows[term.place]
+        labels = ["(missing)" if label is None else label for label in labels_of(fit, number)]
         if term.kind == "factor":
             yield from ((name, label, row) for label, row in zip(labels[1:], own[1:], strict=True))
         elif term.kind == "linear":
@@ -299,7 +300,7 @@ def contrasts(fit: Fit, spread: Spread) -> Iterator[tuple[Any, Any, Floats]]:
                 (name, label, row) for label, row in zip(labels or [None], slopes, strict=True)
             )
 
-# %% ../../nbs/internals/results/summary.ipynb #c83f4989
+# %% ../../nbs/internals/results/summary.ipynb #adcf786c
 def coefficient_table(known: Uncertainty) -> dict[str, Any]:
     """The columns of `Summary.coefficients`."""
     fit, spread, scale = known.fit, known.spread, known.fit.scaling.scale
@@ -311,7 +312,6 @@ def coefficient_table(known: Uncertainty) -> dict[str, Any]:
             squares = spread.free[term.place] ** 2 + spread.dense.diagonal()[term.place]
             variances[0] += squares.sum() / max(len(squares) - 1, 1) / len(squares)
     estimates, errors = rows @ fit.coef, scale * np.sqrt(np.maximum(variances, 1e-300))
-    free = rows @ (constant(fit.terms, fit.scaling.centre) + scale * spread.free)
     reach = spread.noise.multiplier(0.95) * errors
     return {
         "term": [name for name, *_ in entries],
@@ -320,10 +320,10 @@ def coefficient_table(known: Uncertainty) -> dict[str, Any]:
         "std_error": errors,
         "low": estimates - reach,
         "high": estimates + reach,
-        "p_value": 2 * stdtr(min(spread.noise.freedom, 1e9), -np.abs(free) / errors),
+        "p_value": 2 * stdtr(min(spread.noise.freedom, 1e9), -np.abs(estimates) / errors),
     }
 
-# %% ../../nbs/internals/results/summary.ipynb #50d470f0
+# %% ../../nbs/internals/results/summary.ipynb #2a6d800f
 def flatness_p_value(spread: Spread, term: Term, edf: float) -> float:
     """The chance of so large a term in the free fit, if the true one is a constant."""
     posterior, place, freedom = spread.posterior, term.place, min(spread.noise.freedom, 1e9)
@@ -333,46 +333,55 @@ def flatness_p_value(spread: Spread, term: Term, edf: float) -> float:
     sums = gram @ np.repeat(np.eye(term.copies), term.copy_size, axis=0)
     sizes, axes = np.linalg.eigh(gram - sums / (sums.sum(axis=0) + 1e-300) @ sums.T)
     root = (axes * np.sqrt(np.maximum(sizes, 0))).T
-    variances, axes = np.linalg.eigh(root @ spread.dense[place, place] @ root.T)
-    rank = min(
-        max(math.ceil(edf - 0.1), term.copies),
-        int((variances > 1e-10 * variances[-1]).sum()),
-        math.ceil(freedom),
-    )
-    if rank < 1:
+    variances, axes = np.linalg.eigh(root @ spread.inverse[place, place] @ root.T)
+    most = min(int((variances > 1e-10 * variances[-1]).sum()), math.ceil(freedom))
+    if posterior.groups and term.kind == "smooth":
+        edf = min(edf, freedom / 3)
+    rank = min(max(math.ceil(edf - 0.1), term.copies), most)
+    if rank < 1 or (posterior.groups and term.kind == "random"):  # which the groups may explain
         return math.nan
-    scores = (root @ spread.free[place] @ axes)[-rank:] ** 2 / variances[-rank:]
-    # With groups, the covariance is itself estimated in every direction, as in Hotelling's test.
+    rows = (axes[:, -rank:] / np.sqrt(variances[-rank:])).T @ root
+    values, covariance = rows @ spread.free[place], rows @ spread.dense[place, place] @ rows.T
+    ratio = values @ np.linalg.pinv(covariance, hermitian=True) @ values / rank
     left = freedom - (rank - 1) * bool(posterior.groups)
-    return float(fdtrc(rank, left, scores.mean() * left / freedom))
+    return float(fdtrc(rank, left, ratio * left / freedom))
 
-# %% ../../nbs/internals/results/summary.ipynb #c8c213d7
+# %% ../../nbs/internals/results/summary.ipynb #063fe406
+# A model with more coefficients than this is never held as a full matrix for a test.
+LARGEST_DENSE = 2000
+
+
+def p_values_of(spread: Spread) -> list[float]:
+    """The test of each term but the intercept."""
+    posterior, first = spread.posterior, bool(spread.parts)
+    if len(spread.free) > LARGEST_DENSE and not (first or posterior.groups):
+        normal, rank = spread.problem.normal, max(spread.edf - 1, 1)
+        squares = quadratic_form(normal.gram, spread.free - normal.rhs.sum() / normal.weight)
+        freedom, ratio = min(spread.noise.freedom, 1e9), squares / rank / spread.noise.variance
+        return [float(fdtrc(rank, freedom, ratio))]
+    edf = (
+        posterior.edf
+        if posterior.gram is None
+        else np.vecdot(spread.inverse, to_dense(posterior.gram))
+    )
+    return [
+        flatness_p_value(spread, term, edf[term.place].sum() - (not first))
+        for term in spread.terms[first:]
+    ]
+
+
 def table_of_tests(known: Uncertainty) -> dict[str, Any]:
     """The columns of `Summary.terms`."""
-    fit, spread = known.fit, known.spread
-    numbers, free_edf = range(bool(spread.parts), len(fit.terms)), known.edf
-    if spread.posterior.gram is not None:
-        free_edf = np.vecdot(inverse_of(spread), to_dense(spread.posterior.gram))
-    ranks = [free_edf[fit.terms[number].place].sum() - (not spread.parts) for number in numbers]
+    fit = known.fit
+    numbers = range(fit.kind == "additive", len(fit.terms))
     return {
         "term": [key_of(fit, number) for number in numbers],
         "kind": [kind_of(fit, number) for number in numbers],
         "edf": np.array([known.edf[fit.terms[number].place].sum() for number in numbers]),
-        "p_value": np.array(
-            [
-                flatness_p_value(spread, fit.terms[number], rank)
-                for number, rank in zip(numbers, ranks, strict=True)
-            ]
-        ),
+        "p_value": np.array(p_values_of(known.spread)),
     }
 
-
-def inverse_of(spread: Spread) -> Floats:
-    """The inverse of H, as a full matrix."""
-    root = solve_triangle(spread.factor, np.eye(len(spread.free)))
-    return root.T @ root
-
-# %% ../../nbs/internals/results/summary.ipynb #ccbfe47b
+# %% ../../nbs/internals/results/summary.ipynb #eb15e2f6
 class Summary(Portable):
     """The estimates and the tests of a fit. Print it to read them.
 
@@ -386,9 +395,10 @@ class Summary(Portable):
     scale : the variance of the noise at a weight of one, or under a link the dispersion.
     aic : minus twice the log likelihood, plus twice the edf.
 
-    The last four are None where the family, or the file of an earlier release, has none. Standard
-    errors and tests are those of the fit without its constraints. So they do not assume that the
-    constraints are true, and a small p-value does not say that a term has the shape you asked for.
+    The last four are None where the family, or the file of an earlier release, has none. With
+    groups, a random term has no test, and its p_value is NaN. Estimates obey the constraints.
+    Standard errors and the tests of terms ignore them, so a small p-value says that a column
+    matters, and not that its effect has the shape you asked for.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -417,7 +427,7 @@ class Summary(Portable):
     def _repr_html_(self) -> str:
         return html_of(self._lines, *map(in_words, (self.coefficients, self.terms)))
 
-# %% ../../nbs/internals/results/summary.ipynb #d767be0d
+# %% ../../nbs/internals/results/summary.ipynb #5bbdb983
 def notes_on(fit: Fit) -> Iterator[str]:
     """What the reader of a summary must know."""
     for number, term in enumerate(fit.terms[1:], 1):
@@ -429,7 +439,7 @@ def notes_on(fit: Fit) -> Iterator[str]:
     if fit.kind == "additive" and fit.family.link:
         yield f"The estimates are on the {scale_name(fit.family)} scale."
     if fit.labels:
-        yield "Errors and tests ignore the constraints. To test those, call check()."
+        yield "Standard errors and tests of terms ignore the constraints. check() tests those."
 
 
 def in_words(columns: dict[str, Any]) -> Table:
@@ -437,8 +447,8 @@ def in_words(columns: dict[str, Any]) -> Table:
     forms = {"edf": "z.1f", "p_value": ".2g", "std_error": ".3g"}
 
     def cell(name: str, value: Any) -> str:
-        if name == "p_value" and value < 1e-15:
-            return "<1e-15"
+        if name == "p_value" and not value >= 1e-15:
+            return "none" if math.isnan(value) else "<1e-15"
         return (
             format(value, forms.get(name, ".4g"))
             if isinstance(value, np.floating)
