@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/bands.ipynb #7a7c00a3
+# %% ../../nbs/internals/results/bands.ipynb #0099f0a0
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import stdtr
@@ -24,6 +25,7 @@ from cpspline_nb.pspline.design import Scaling
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term, constant, inside, term_rows, to_knots, to_x
 from cpspline_nb.results.posterior import (
+    Posterior,
     Spread,
     draws_of,
     errors_of,
@@ -181,7 +183,7 @@ def standard_error(subject: Subject, rows: Rows, columns: Sequence[Floats]) -> F
         variance += is_unseen(term, columns) * squares.mean()
     return subject.scaling.scale * np.sqrt(variance)
 
-# %% ../../nbs/internals/results/bands.ipynb #773a8d6e
+# %% ../../nbs/internals/results/bands.ipynb #12f67cd7
 def pointwise(subject: Subject, columns: Sequence[Floats], tangent: bool = False) -> Pointwise:
     """What is known of the spline at the columns."""
     posterior, noise = subject.spread.posterior, subject.spread.noise
@@ -201,7 +203,7 @@ def pointwise(subject: Subject, columns: Sequence[Floats], tangent: bool = False
         error=standard_error(subject, rows, columns),
         noise=replace(noise, variance=variance),
         deviation=subject.scaling.scale * np.sqrt(variance * ratios),
-        nearby=[subject.along(tally / noise.variance, columns) for tally in tallies],
+        nearby=[rows_at(subject.terms, columns).times(tally / noise.variance) for tally in tallies],
         weight_unit=posterior.weight_unit,
     )
 
@@ -220,7 +222,7 @@ def slope_edges(subject: Subject, columns: Sequence[Floats], level: float) -> Fl
     reach = subject.spread.noise.multiplier(level) * standard_error(subject, slopes, columns)
     return gain * steepness + np.outer([-1, 1], reach)
 
-# %% ../../nbs/internals/results/bands.ipynb #45c49dff
+# %% ../../nbs/internals/results/bands.ipynb #cf0fdaae
 def value_edges(
     subject: Subject,
     columns: Sequence[Floats],
@@ -229,7 +231,7 @@ def value_edges(
     exposure: Floats | None = None,
 ) -> Floats:
     """The band of the mean, or that of a `new` observation."""
-    family, found = subject.family, []
+    family, found = subject.family, list[Floats]()
     is_past = any(each.any() for term in subject.terms for each in distances(term, columns))
     for tangent in (False, True)[: 1 + is_past]:
         at = pointwise(subject, columns, tangent)
@@ -279,7 +281,7 @@ def trimmed(subject: Subject, columns: Sequence[Floats], level: float, nu: int) 
         points, np.array([np.minimum(low, values), np.maximum(high, values)]), orders
     )
 
-# %% ../../nbs/internals/results/bands.ipynb #e0a8185f
+# %% ../../nbs/internals/results/bands.ipynb #11ae21e3
 BANDS = ("pointwise", "simultaneous", "prediction")
 
 
@@ -289,7 +291,9 @@ class Uncertainty:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.subjects = fit, dict[tuple[int | None, int], Subject]()
         self.spread = Spread(
-            fit.posterior, fit.terms, in_solver_units(fit.terms, fit.coef, fit.scaling)
+            cast(Posterior, fit.posterior),
+            fit.terms,
+            in_solver_units(fit.terms, fit.coef, fit.scaling),
         )
 
     def subject(self, term: int | None = None, copy: int = 0) -> Subject:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Report']
 
-# %% ../../nbs/internals/results/checks.ipynb #f9e8ae68
+# %% ../../nbs/internals/results/checks.ipynb #c19fcf98
 import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -22,6 +22,7 @@ from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.errors import FitWarning, InputError, warn
 from cpspline_nb.families.family import NoiseVariance
 from cpspline_nb.families.huber import THRESHOLD_IN_DEVIATIONS, robust_deviation
+from cpspline_nb.families.likelihood import LinkFamily
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.banded import band_times, quadratic_form
@@ -31,14 +32,14 @@ from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.smoothing import LambdaSearch
 from cpspline_nb.pspline.term import constant, penalties_of
 from cpspline_nb.results.bands import Subject, Uncertainty
-from cpspline_nb.results.posterior import Conflict, Finding, edf_of, posterior_of
+from cpspline_nb.results.posterior import Conflict, Finding, Posterior, edf_of, posterior_of
 from cpspline_nb.results.record import Fit
 from cpspline_nb.results.values import summed, value_bounds
 from cpspline_nb.smoothing.choice import Choice
 from cpspline_nb.solvers.contacts import constrained_edf
 from cpspline_nb.solvers.solve import SURFACE_GAP, Solver
 
-# %% ../../nbs/internals/results/checks.ipynb #e8cd389b
+# %% ../../nbs/internals/results/checks.ipynb #df42c300
 # A miss under this share of the range of y does not show on a plot.
 LEAST_VISIBLE = 0.01
 
@@ -48,7 +49,11 @@ class Case:
 
     def __init__(self, fit: Fit) -> None:
         sample, self.fit, self.family = fit.sample, fit, fit.family
-        self.columns, self.y = sample.columns, sample.y
+        self.columns, self.y, self.posterior = (
+            sample.columns,
+            sample.y,
+            cast(Posterior, fit.posterior),
+        )
         self.weights = np.ones(len(self.y)) if sample.weights is None else sample.weights
         self.eta = summed(fit, self.columns)
         self.fitted = fit.family.mean(self.eta)
@@ -66,7 +71,7 @@ class Case:
         misses = self.y - self.fitted
         if not self.family.link:
             return misses * np.sqrt(self.weights) / self.span
-        deviances = self.family.law(self.y, self.weights).deviances(self.eta)
+        deviances = cast(LinkFamily, self.family).law(self.y, self.weights).deviances(self.eta)
         return np.sign(misses) * np.sqrt(self.weights * np.maximum(deviances, 0))
 
     @cached_property
@@ -74,7 +79,7 @@ class Case:
         """Each point's score, whose mean should be zero, and its variance up to a common factor."""
         family, weights = self.family, self.weights
         if family.link:
-            law = family.law(self.y, weights)
+            law = cast(LinkFamily, family).law(self.y, weights)
             return weights * law.slopes(self.eta)[0], weights * law.information(self.eta)
         if family.tau:  # the points that the fit passes through pull neither way
             is_off = np.abs(self.y - self.fitted) > 1e-7 * self.fit.scaling.scale
@@ -323,7 +328,7 @@ def correlation(case: Case) -> Finding | None:
             )
     return None
 
-# %% ../../nbs/internals/results/checks.ipynb #e2ff7f38
+# %% ../../nbs/internals/results/checks.ipynb #4d29f702
 # From every point to every third, errors that accumulate grow 1.7-fold, and others not at all.
 LEAST_GROWTH = 1.35
 # From every third point to every fourth they hardly grow, and a smooth curve's misses multiply.
@@ -355,9 +360,7 @@ def accumulates(x: Floats, y: Floats) -> bool:
     # Square roots keep a few large steps from deciding.
     one, three, four = (np.sqrt(each).mean() ** 2 for each in misses)
     gaps = np.diff(np.unique(np.append(steps, 0)))
-    rounding = (
-        gaps[gaps > 1e-9 * np.ptp(y)].min(initial=np.inf) / 3
-    )  # it leaves a fifth of its unit
+    rounding = gaps[gaps > 1e-9 * np.ptp(y)].min() / 3  # it leaves misses of a fifth of its unit
     return bool(
         max(three, four) > rounding and LEAST_GROWTH * one < three and four < MOST_GROWTH * three
     )
@@ -407,7 +410,7 @@ def excess_grows(case: Case) -> bool:
     variances *= np.mean(squares / variances)
     return bool(np.sum(np.log(squares.mean() / variances)) > 2)
 
-# %% ../../nbs/internals/results/checks.ipynb #5de594a1
+# %% ../../nbs/internals/results/checks.ipynb #8de6c13e
 def uneven_noise(case: Case) -> Finding | None:
     """Noise that differs between the low and the high third of the fit, or of a column."""
     sizes, fit = np.abs(case.residuals), case.fit
@@ -425,7 +428,7 @@ def uneven_noise(case: Case) -> Finding | None:
         if not index and high > low and case.y.min() > 0:
             call = 'noise="relative"' if fit.kind == "curve" else 'family="gamma"'
             advice = f"If it is in proportion to the level, pass {call}."
-        elif fit.posterior.noise_ratios is None:
+        elif case.posterior.noise_ratios is None:
             advice = "Give the noisy points less weight, in inverse proportion to their variance."
         else:
             continue
@@ -511,14 +514,14 @@ def outliers(case: Case) -> Finding | None:
         gist=what,
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #1bca049a
+# %% ../../nbs/internals/results/checks.ipynb #2549fbf3
 def of_residuals(case: Case) -> list[Finding | None]:
     """The findings that need only the rows."""
     if not case.span:
         return []
     found = [swing(case), outliers(case)]
     if np.abs(case.y - case.fitted).max() > LEAST_VISIBLE * case.span:
-        if not (case.fit.posterior.correlation or case.fit.posterior.groups):
+        if not (case.posterior.correlation or case.posterior.groups):
             missed = filter(None, (misfit_along(case, *pair) for pair in case.orders.items()))
             found += [max(missed, key=lambda each: each.is_grave, default=None), correlation(case)]
         if not case.family.tau:  # a quantile assumes nothing of the noise
@@ -653,7 +656,7 @@ def report_in_words(report: Report) -> str:
         )
     return "\n".join(lines)
 
-# %% ../../nbs/internals/results/checks.ipynb #fccdc1c8
+# %% ../../nbs/internals/results/checks.ipynb #75355c03
 def draw_report(case: Case, ax: Any) -> list[Any]:
     """The two panels, on the given pair of Axes or on a new figure."""
     # Matplotlib is slow to load.
@@ -667,7 +670,7 @@ def draw_report(case: Case, ax: Any) -> list[Any]:
         )
     (left, right), fit = axes, case.fit
     shown = {"fit": (fit, BLUE, "-")}
-    if fit.labels and fit.posterior.free is not None:
+    if fit.labels and case.posterior.free is not None:
         coef = (
             constant(fit.terms, fit.scaling.centre)
             + fit.scaling.scale * retuned(Uncertainty(fit).subject()).free

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/posterior.ipynb #513b56ea
+# %% ../../nbs/internals/results/posterior.ipynb #39580e7f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -128,7 +128,7 @@ def point_variances(choice: Choice) -> Floats | None:
     places = np.linspace(0, basis.segments, 4 * basis.segments + 1)
     return np.exp(np.interp(places, u, np.log(variances)))
 
-# %% ../../nbs/internals/results/posterior.ipynb #36d7a16d
+# %% ../../nbs/internals/results/posterior.ipynb #cd5246cb
 # Past this many groups, none has enough leverage to need the correction.
 MANY_GROUPS = 1000
 # A group with this leverage in some direction decides it alone.
@@ -152,13 +152,13 @@ def group_errors(
         sole.append(deviation * axes[:, is_sole].T)
     moves = (moves - moves.mean(axis=0)) * math.sqrt(1 - 1 / count)
     # The triangle has the same products as the moves, and shows no group on its own.
-    triangle = np.linalg.qr(np.vstack([moves, *sole]), mode="r")
+    triangle = cast(Floats, np.linalg.qr(np.vstack([moves, *sole]), mode="r"))
     return solve_triangle(factor, triangle.T, transposed=True).T
 
-# %% ../../nbs/internals/results/posterior.ipynb #092bb949
+# %% ../../nbs/internals/results/posterior.ipynb #a19354a0
 def with_groups(posterior: Posterior, choice: Choice, problem: LeastSquares) -> Posterior:
     """The posterior, with the covariance that the groups of rows show."""
-    loss, groups = choice.loss, np.unique(choice.job.groups, return_inverse=True)[1]
+    loss, groups = choice.loss, np.unique(cast(Ints, choice.job.groups), return_inverse=True)[1]
     weights = loss.residuals(problem.free)[1]
     roots = np.sqrt(weights * (problem.normal.weight / weights.sum())) + 1e-150
     rows = model_rows(choice.terms, loss.points.columns)
@@ -239,10 +239,10 @@ def posterior_of(choice: Choice, estimate: Estimate) -> Posterior:
     )
     return posterior if choice.job.groups is None else with_groups(posterior, choice, problem)
 
-# %% ../../nbs/internals/results/posterior.ipynb #fc9092fd
+# %% ../../nbs/internals/results/posterior.ipynb #042ffe4b
 def problem_of(spread: "Spread", lams: Sequence[float]) -> LeastSquares:
     """The least squares with these lambdas, and with the posterior's free fit and its misfit."""
-    posterior, gram, free = spread.posterior, spread.posterior.gram, spread.free
+    posterior, gram, free = spread.posterior, cast(Floats, spread.posterior.gram), spread.free
     pairs = zip(penalties_of(spread.terms), lams, strict=True)
     penalties = [replace(penalty, lam=lam) for penalty, lam in pairs]
     rhs = band_times(gram, free) + sum(penalty.half_gradient(free) for penalty in penalties)
@@ -268,7 +268,11 @@ def anchored(parts: Sequence[Part], anchors: Sequence[Floats], coefs: Floats) ->
         coefs[..., part.holder] += level
     return coefs
 
-# %% ../../nbs/internals/results/posterior.ipynb #9e87c7cb
+# %% ../../nbs/internals/results/posterior.ipynb #e1017431
+# With this many degrees of freedom in the fit and in the noise, lambda is as good as known.
+SHARP_LAMBDA = 50
+
+
 class Mixture(NamedTuple):
     """The normal posteriors at several lambdas, each with its probability."""
 
@@ -303,12 +307,12 @@ def mixture_of(problem: LeastSquares, known: NoiseVariance) -> Mixture:
         sweep.factors[likely],
     )
 
-# %% ../../nbs/internals/results/posterior.ipynb #c54ef2d0
+# %% ../../nbs/internals/results/posterior.ipynb #d670a530
 def second_moments(deviations: Floats, width: int) -> Floats:
     """The band of the sum of the outer products of the rows."""
     padded, size = np.pad(deviations, ((0, 0), (0, width))), deviations.shape[1]
     return np.column_stack(
-        [np.vecdot(deviations, padded[:, r : r + size], axis=0) for r in range(width)]
+        [np.vecdot(deviations.T, padded[:, r : r + size].T) for r in range(width)]
     )
 
 
@@ -335,18 +339,18 @@ def noise_of(posterior: Posterior, spare: float, is_averaged: bool, nullity: int
         return replace(noise, freedom=max((spare + posterior.count - nullity) / 2, 1.0))
     return noise
 
-# %% ../../nbs/internals/results/posterior.ipynb #13694dd1
-# With this many degrees of freedom in the fit and in the noise, lambda is as good as known.
-SHARP_LAMBDA = 50
-
-
+# %% ../../nbs/internals/results/posterior.ipynb #938ced5c
 class Spread:
     """How far the coefficients of the free fit may be from the truth, in the solver's units."""
 
     def __init__(self, posterior: Posterior, terms: Sequence[Term], coef: Floats) -> None:
         self.posterior, self.terms, self.parts = posterior, terms, parts_of(terms)
         self.free = coef if posterior.free is None else posterior.free
-        self.edf = float(posterior.edf.sum()) if posterior.gram is None else edf_of(self.problem)
+        self.edf = (
+            float(cast(Floats, posterior.edf).sum())
+            if posterior.gram is None
+            else edf_of(self.problem)
+        )
         left = posterior.count - self.edf
         spare = max(left - posterior.penalty_edf, left / 2, 1.0)
         is_vague = posterior.lam_is_estimated and min(self.edf, spare) < SHARP_LAMBDA
@@ -396,7 +400,7 @@ class Spread:
         exact = self.noise.variance * inverse_band(self.factor)
         return [exact, mixture_covariance(self.mixture, self.free)] if self.is_averaged else [exact]
 
-# %% ../../nbs/internals/results/posterior.ipynb #e5448a44
+# %% ../../nbs/internals/results/posterior.ipynb #70e8c8e0
 def dense_covariance(spread: Spread) -> Floats:
     """As `Spread.dense`."""
     posterior = spread.posterior
@@ -406,7 +410,7 @@ def dense_covariance(spread: Spread) -> Floats:
     if posterior.group_errors is None:
         return spread.noise.variance * inverse
     errors = anchored(spread.parts, centring(posterior, spread.terms), posterior.group_errors)
-    bias = inverse - band_times(posterior.gram, inverse) @ inverse
+    bias: Floats = inverse - np.dot(band_times(cast(Floats, posterior.gram), inverse), inverse)
     return errors.T @ errors + spread.noise.variance * (bias + bias.T) / 2
 
 # %% ../../nbs/internals/results/posterior.ipynb #8e7db07d

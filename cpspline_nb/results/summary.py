@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['Summary']
 
-# %% ../../nbs/internals/results/summary.ipynb #3fc8a5b5
+# %% ../../nbs/internals/results/summary.ipynb #2177363d
 import html
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
@@ -21,7 +21,7 @@ from cpspline_nb.pspline.banded import quadratic_form, to_dense
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.term import Term
 from cpspline_nb.results.bands import Uncertainty
-from cpspline_nb.results.posterior import Spread, anchored, centring
+from cpspline_nb.results.posterior import Posterior, Spread, anchored, centring
 from cpspline_nb.results.record import Fit
 from cpspline_nb.results.values import (
     effect_name,
@@ -92,16 +92,16 @@ def point_variance(spread: Spread) -> float:
     correlation = spread.posterior.correlation
     return spread.noise.variance / (correlation.inflation if correlation else 1)
 
-# %% ../../nbs/internals/results/summary.ipynb #590a01a4
-def explained_by(fit: Fit) -> float | None:
+# %% ../../nbs/internals/results/summary.ipynb #2ebf7d54
+def explained_by(posterior: Posterior) -> float | None:
     """The share of a constant's deviance that the fit removes."""
-    deviance, null = fit.posterior.deviance, fit.posterior.null_deviance
-    return None if deviance is None or not 0 < (null or 0) < math.inf else 1 - deviance / null
+    deviance, null = posterior.deviance, posterior.null_deviance or 0.0
+    return None if deviance is None or not 0 < null < math.inf else 1 - deviance / null
 
 
 def noise_lines(fit: Fit, spread: Spread) -> Lines:
     """The size and the kind of the noise, and the share that the fit explains."""
-    posterior, family, lines = fit.posterior, fit.family, Lines()
+    posterior, family, lines = spread.posterior, fit.family, Lines()
     if spread.noise.is_unknown:
         lines.append(("noise", "unknown, since the fit passes through nearly every point"))
     elif family.link:
@@ -122,7 +122,7 @@ def noise_lines(fit: Fit, spread: Spread) -> Lines:
         )
     if posterior.groups:
         lines.append(("groups", f"{posterior.groups:,}, whose rows may err together"))
-    if (share := explained_by(fit)) is not None:
+    if (share := explained_by(posterior)) is not None:
         lines.append(
             ("explains", f"{share:z.1%} of the {'deviance' if family.link else 'variance'}")
         )
@@ -203,7 +203,7 @@ def term_table(fit: Fit, known: Uncertainty) -> Table:
     )
     return [("term", "kind", "constraints", "edf", "effect"), *dict.fromkeys(rows)]
 
-# %% ../../nbs/internals/results/summary.ipynb #657e7600
+# %% ../../nbs/internals/results/summary.ipynb #cc420fff
 def data_line(fit: Fit, number: int | None) -> tuple[str, str]:
     """What was fitted to what, and how many rows were left out."""
     sample, is_model = fit.sample, fit.kind == "additive" and number is None
@@ -220,7 +220,7 @@ def data_line(fit: Fit, number: int | None) -> tuple[str, str]:
 
 def printed(fit: Fit, number: int | None, copy: int) -> tuple[str, Lines, Table]:
     """The title, the lines and the table that a fit prints, or one copy of one of its terms."""
-    known, term = fit.posterior and Uncertainty(fit), fit.terms[number or 0]
+    known, term = Uncertainty(fit) if fit.posterior else None, fit.terms[number or 0]
     lines, labels = [data_line(fit, number)], shapes_in_words(fit, number) if number else fit.labels
     if known and not number:
         scale = scale_name(fit.family) * (fit.kind == "additive")
@@ -251,7 +251,7 @@ def printed(fit: Fit, number: int | None, copy: int) -> tuple[str, Lines, Table]
     return (
         ("Additive", "Curve", "Surface")[len(term.bases)],
         lines,
-        [] if term.bases else term_table(fit, known),
+        term_table(fit, known) if known and not term.bases else [],
     )
 
 
@@ -346,7 +346,7 @@ def flatness_p_value(spread: Spread, term: Term, edf: float) -> float:
     left = freedom - (rank - 1) * bool(posterior.groups)
     return float(fdtrc(rank, left, ratio * left / freedom))
 
-# %% ../../nbs/internals/results/summary.ipynb #063fe406
+# %% ../../nbs/internals/results/summary.ipynb #23129026
 # A model with more coefficients than this is never held as a full matrix for a test.
 LARGEST_DENSE = 2000
 
@@ -360,7 +360,7 @@ def p_values_of(spread: Spread) -> list[float]:
         freedom, ratio = min(spread.noise.freedom, 1e9), squares / rank / spread.noise.variance
         return [float(fdtrc(rank, freedom, ratio))]
     edf = (
-        posterior.edf
+        cast(Floats, posterior.edf)
         if posterior.gram is None
         else np.vecdot(spread.inverse, to_dense(posterior.gram))
     )
@@ -381,7 +381,7 @@ def table_of_tests(known: Uncertainty) -> dict[str, Any]:
         "p_value": np.array(p_values_of(known.spread)),
     }
 
-# %% ../../nbs/internals/results/summary.ipynb #eb15e2f6
+# %% ../../nbs/internals/results/summary.ipynb #e80a3744
 class Summary(Portable):
     """The estimates and the tests of a fit. Print it to read them.
 
@@ -409,7 +409,7 @@ class Summary(Portable):
             )
         known, posterior, likelihood = Uncertainty(fit), fit.posterior, fit.posterior.log_likelihood
         self.coefficients, self.terms = coefficient_table(known), table_of_tests(known)
-        self.deviance, self.explained = posterior.deviance, explained_by(fit)
+        self.deviance, self.explained = posterior.deviance, explained_by(posterior)
         unit = posterior.weight_unit * fit.scaling.scale * fit.scaling.scale
         self.scale = None if self.deviance is None else unit * point_variance(known.spread)
         self.aic = None if likelihood is None else 2 * (float(known.edf.sum()) - likelihood)
