@@ -15,7 +15,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.tables.interpolant import table_fit
 from cpspline_nb.tables.table import read_points, read_totals, table_call
 
-# %% ../../nbs/internals/api/interpolate.ipynb #fd787e32
+# %% ../../nbs/internals/api/interpolate.ipynb #d4b99261
 def interpolate(
     x: Any,
     y: Any,
@@ -54,19 +54,11 @@ def interpolate(
     >>> curve([0.5, 2]).round(9), round(float(curve.inverse(1)), 9)
     (array([0., 1.]), 2.0)
     """
-    call, preserve = table_call(
-        x,
-        shape,
-        lower=lower,
-        upper=upper,
-        constraints=constraints,
-        domain=domain,
-        periodic=periodic,
-        nan_policy=nan_policy,
-    )
+    options = {"lower": lower, "upper": upper, "constraints": constraints, "domain": domain}
+    call, preserve = table_call(x, shape, periodic=periodic, nan_policy=nan_policy, **options)
     return Curve(table_fit(*read_points(call, y), preserve))
 
-# %% ../../nbs/internals/api/interpolate.ipynb #cfbec819
+# %% ../../nbs/internals/api/interpolate.ipynb #eb84ef5f
 def interpolate_totals(
     edges: Any,
     totals: Any,
@@ -114,16 +106,8 @@ def interpolate_totals(
     >>> round(rate.integrate(1, 2), 9), round(float(rate(3)), 9)
     (1.0, 0.0)
     """
-    call, preserve = table_call(
-        edges,
-        shape,
-        lower=lower,
-        upper=upper,
-        constraints=constraints,
-        domain=domain,
-        periodic=periodic,
-        nan_policy=nan_policy,
-    )
+    options = {"lower": lower, "upper": upper, "constraints": constraints, "domain": domain}
+    call, preserve = table_call(edges, shape, periodic=periodic, nan_policy=nan_policy, **options)
     if preserve:
         raise InputError(
             'shape="preserve" follows points, and totals do not say where a curve turns. Use a'

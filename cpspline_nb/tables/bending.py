@@ -88,21 +88,21 @@ def rough_level(table: Table, x: Floats) -> Floats:
     line = make_interp_spline(middles, logs, k=1)
     return np.exp(line(x if table.periodic else np.clip(x, start[0], stop[-1])))
 
-# %% ../../nbs/internals/tables/bending.ipynb #33a4b605
+# %% ../../nbs/internals/tables/bending.ipynb #d3295962
 class Unknowns(NamedTuple):
-    """The coefficients are `guess + units * z[index]`."""
+    """The coefficients are `guess + units * z[places]`."""
 
     guess: Floats
     units: Floats
-    index: Ints  # a coefficient with no unit borrows its neighbour's, which keeps the band narrow
+    places: Ints  # a coefficient with no unit borrows its neighbour's, to keep the band narrow
 
     def rows(self, rows: Rows) -> tuple[Rows, Floats]:
         """The rows as functions of z, and their values at z = 0.
 
         Each row must sum to zero, as a derivative's does, and then a constant costs it no digits.
         """
-        local, places = self.guess[rows.places], self.index[rows.places]
-        on_z = Rows(rows.values * self.units[rows.places], places, int(self.index[-1]) + 1)
+        local, places = self.guess[rows.places], self.places[rows.places]
+        on_z = Rows(rows.values * self.units[rows.places], places, int(self.places[-1]) + 1)
         return on_z, np.vecdot(rows.values, local - local[:, :1])
 
     def equations(self, rows: Rows, targets: Floats) -> tuple[Rows, Floats, Floats]:
@@ -120,7 +120,7 @@ class Unknowns(NamedTuple):
         largest = units.max(axis=1, keepdims=True)
         return replace(
             pieces,
-            window=self.index[pieces.window],
+            window=self.places[pieces.window],
             maps=pieces.maps * (units / largest)[:, None],
             levels=-pieces.polynomials(self.guess) / largest,
             orders=0 * pieces.orders,  # a constant step is no longer free of slope
@@ -190,7 +190,7 @@ class TableConstraints(Constraints):
         self.size = self.length = self.equalities.size
         self.conditions, self.parts, self.floors, self.patches = [], [], [], []
 
-# %% ../../nbs/internals/tables/bending.ipynb #99312dbe
+# %% ../../nbs/internals/tables/bending.ipynb #e8c5b160
 class Bending(LeastSquares):
     """The bending |Fz + offsets|^2 under some equations, which must be enough to fix a line."""
 
@@ -219,7 +219,7 @@ class Bending(LeastSquares):
         """The bending near each unknown."""
         return np.bincount(
             self.bends.places[:, 1], (self.bends.times(z) + self.offsets) ** 2, len(z)
-        )
+        ).astype(float, copy=False)
 
     def half_gradient(self, coef: Floats) -> Floats:
         """H times the step from the free fit, where the normal equations would cancel."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/tables/cones.ipynb #1556f379
+# %% ../../nbs/internals/tables/cones.ipynb #5d030205
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, partial
@@ -15,14 +15,14 @@ import numpy as np
 from scipy.linalg import pascal
 
 from cpspline_nb.constraints.pieces import EPSILON, Pieces, largest, lowest_points
-from cpspline_nb.constraints.system import dips_past_rounding
+from cpspline_nb.constraints.system import dips_past_rounding, tolerance
 from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.rows import window_pairs
 from cpspline_nb.solvers.interior_point import Iterate
 from cpspline_nb.solvers.moving_cuts import MOST_ITERATIONS
-from cpspline_nb.solvers.solution import GAP, Solution, excess, gap_denominator, relative_gap
+from cpspline_nb.solvers.solution import GAP, Solution, excess, gap_denominator
 from cpspline_nb.tables.bending import Bending, TableConstraints
 
 # %% ../../nbs/internals/tables/cones.ipynb #e9b12c57
@@ -53,7 +53,7 @@ def matrices(unknowns: Iterate) -> list[Floats]:
         each.reshape(2, 2, 2, -1) for each in (to_G @ unknowns.slacks, to_Y @ unknowns.multipliers)
     ]
 
-# %% ../../nbs/internals/tables/cones.ipynb #da67f1ba
+# %% ../../nbs/internals/tables/cones.ipynb #aac27fe2
 class Cones(NamedTuple):
     """Some of the pieces, as c = maps @ z[window] - levels."""
 
@@ -70,7 +70,9 @@ class Cones(NamedTuple):
 
     def forces(self, y: Floats, size: int) -> Floats:
         """The forces that multipliers of the c exert on the `size` unknowns."""
-        return np.bincount(self.window.ravel(), np.einsum("cjp,cp->jp", self.maps, y).ravel(), size)
+        return np.bincount(
+            self.window.ravel(), np.einsum("cjp,cp->jp", self.maps, y).ravel(), size
+        ).astype(float, copy=False)
 
     def add_gram(self, band: Floats, weights: Floats) -> Floats:
         """The band, plus a quadratic form in each piece's c."""
@@ -199,23 +201,25 @@ def next_iterate(system: ConeSystem, slackness: Floats, goals: Floats, alone: bo
         now + share * change for now, share, change in zip(system.now, taken, step, strict=True)
     )
 
-# %% ../../nbs/internals/tables/cones.ipynb #b2e0f537
-def answer_of(problem: Bending, rules: TableConstraints, system: ConeSystem) -> Solution | None:
-    """The solution, if it obeys the pieces in the run and is proven near the least bent."""
+# %% ../../nbs/internals/tables/cones.ipynb #dee58beb
+def answer_of(
+    problem: Bending, rules: TableConstraints, system: ConeSystem, allowed: float
+) -> Solution | None:
+    """The solution, if it obeys all in the run and is within twice `allowed` of the least bent."""
     cones, (z, _, y, on_equations) = system.cones, system.now
     z = z + system.solve(0 * z, system.misses)[0]
     c = cones.times(z) - cones.levels
     push = cones.forces(y, len(z)) + rules.equalities.transposed_times(on_equations)
     found = Solution(z, 2 * float(np.vdot(y, c) + on_equations @ rules.misses(z)), 2 * push)
-    least = lowest_points((np.linalg.inv(to_bernstein(len(c))) @ c).T)[1].min()
-    gap = relative_gap(abs(excess(problem, found, z)), problem.objective(z), len(z))
-    return found if least >= -8 * EPSILON * largest(z) and gap <= GAP / 2 else None
+    dip = -lowest_points((np.linalg.inv(to_bernstein(len(c))) @ c).T)[1].min()
+    obeys = dip <= 8 * EPSILON * largest(z) and (abs(rules.misses(z)) <= tolerance(z) / 20).all()
+    return found if obeys and abs(excess(problem, found, z)) <= 2 * allowed else None
 
-# %% ../../nbs/internals/tables/cones.ipynb #e6832f0b
+# %% ../../nbs/internals/tables/cones.ipynb #8d1ac7da
 # A piece is settled once its slackness is this share of the bending that it feels.
 LOCAL_GAP = 1e-8
 # It is set aside once its weights are under this share of the bending's own stiffness.
-IDLE_WEIGHT = 0.02
+IDLE_WEIGHT = 0.005
 
 
 def run(
@@ -237,7 +241,7 @@ def run(
             if (
                 not alone
                 and slackness.sum() <= allowed
-                and (latest := answer_of(problem, rules, system))
+                and (latest := answer_of(problem, rules, system, allowed))
             ):
                 found = latest
                 if is_settled:
@@ -246,7 +250,10 @@ def run(
             busy = np.flatnonzero(system.weights.trace() > IDLE_WEIGHT * cones.stiffness)
             if may_drop and 0 < len(busy) < 0.8 * len(goals):  # copying pays only if many go
                 cones = Cones._make(part.take(busy, axis=-1) for part in cones)
-                now = Iterate(now.x, *(part.take(busy, axis=-1) for part in now[1:3]), now[3])
+                now = now._replace(
+                    slacks=now.slacks.take(busy, axis=1),
+                    multipliers=now.multipliers.take(busy, axis=1),
+                )
     return found, cones.piece
 
 # %% ../../nbs/internals/tables/cones.ipynb #e8ebffbe

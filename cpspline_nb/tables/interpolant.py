@@ -150,20 +150,20 @@ def measures_of(table: Table, breakpoints: Floats, scale: float) -> tuple[Floats
     length = float(np.median(np.diff(breakpoints)))
     return np.full(len(breakpoints), scale), length, (scale / length) * (scale / length) / length
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #98677e48
+# %% ../../nbs/internals/tables/interpolant.ipynb #2c27e753
 def constraints_on(
     unknowns: Unknowns, pieces: Pieces, blocks: Iterator[tuple[Any, Floats]], scale: float
 ) -> TableConstraints | None:
     """The constraints on z, or None if a flat stretch breaks one. y has the range `scale`."""
     rows, targets, misses = zip(*itertools.starmap(unknowns.equations, blocks), strict=True)
-    if not (is_open := unknowns.units[pieces.window].any(axis=1)).all():
+    if not (is_open := unknowns.units[pieces.window].max(axis=1) > 0).all():
         misses += (-only(pieces, ~is_open).lowest(unknowns.guess)[1],)
         pieces = only(pieces, is_open)
     if np.concatenate(misses).max(initial=0) > tolerance(unknowns.guess, scale) / 10:
         return None
     return TableConstraints(unknowns.pieces(pieces), list(zip(rows, targets, strict=True)))
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #0d8e68a8
+# %% ../../nbs/internals/tables/interpolant.ipynb #6680dc98
 Solved = tuple[Term, Floats, float, float]  # the term, its coefficients, their bending and its gap
 
 
@@ -194,7 +194,7 @@ def try_knots(table: Table, forced: Forced, job: Job, packing: int, floored: boo
     problem = Bending(*unknowns.rows(bends), constraints)
     if (found := least_bent(problem, constraints)) is None:
         return None
-    coef = unknowns.guess + unknowns.units * found.coef[unknowns.index]
+    coef = unknowns.guess + unknowns.units * found.coef[unknowns.places]
     bending, above = float(problem.energies(found.coef).sum()), excess(problem, found, found.coef)
     return term, coef, unit * bending, relative_gap(above, bending, problem.normal.weight)
 
