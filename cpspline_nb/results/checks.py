@@ -514,7 +514,7 @@ def outliers(case: Case) -> Finding | None:
         gist=what,
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #2549fbf3
+# %% ../../nbs/internals/results/checks.ipynb #a81a5aed
 def of_residuals(case: Case) -> list[Finding | None]:
     """The findings that need only the rows."""
     if not case.span:
@@ -536,7 +536,11 @@ def in_order(found: Sequence[Finding | None], opposed: Finding | None) -> tuple[
     """The findings in the order of NAMES, less what a contradiction explains."""
     named = {each.name: each for each in (*found, opposed) if each}
     if opposed:
-        named.pop("correlation", None)
+        named = {
+            name: each
+            for name, each in named.items()
+            if each.is_grave or name not in ("correlation", "noise")
+        }
         named |= {name: replace(named[name], is_grave=False) for name in named.keys() & {"misfit"}}
     return tuple(named[name] for name in NAMES if name in named)
 
