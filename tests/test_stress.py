@@ -18,6 +18,7 @@ def test_a_slice():
 
 
 HARD_SEEDS = {
+    "a quantile that its constraints force far from the data": 42858,
     "a fight with the shape, on working data that are all zero": 22575,
     "tension that runs out of digits": 26722,
     "a table that turns with no slope and no bend": 32390,

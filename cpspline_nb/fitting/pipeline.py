@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #85898909
+# %% ../../nbs/internals/fitting/pipeline.ipynb #8e5168f6
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -35,8 +35,8 @@ from cpspline_nb.results.storage import face_of
 from cpspline_nb.sampling.loop import Iteration, cp_spline
 from cpspline_nb.smoothing.automatic import choose
 from cpspline_nb.smoothing.choice import Choice
+from cpspline_nb.smoothing.stated import warn_if_unresolved
 from cpspline_nb.solvers.conic import interruptibly
-from cpspline_nb.solvers.contacts import contacts
 from cpspline_nb.solvers.repair import move_inside, repaired
 from cpspline_nb.solvers.solution import GAP, Solution, relative_gap, unconstrained_solution
 from cpspline_nb.solvers.solve import (
@@ -49,7 +49,7 @@ from cpspline_nb.solvers.solve import (
     refuse_conflict,
 )
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #beb19de6
+# %% ../../nbs/internals/fitting/pipeline.ipynb #9cd78e2f
 class SamplingSolver(Solver):
     """The paper's loop, which starts from the data's own x."""
 
@@ -84,7 +84,7 @@ class SamplingSolver(Solver):
 
         # A small basis answers Ctrl-C in time by itself, and is spared the cost of a thread.
         history = interruptibly(run) if basis.size > SMALL else run()
-        if history[-1].violation:
+        if not history or history[-1].violation:
             refuse_conflict(self.constraints)
         self.history = [
             replace(
@@ -96,7 +96,7 @@ class SamplingSolver(Solver):
             )
             for each in history
         ]
-        return unconstrained_solution(history[-1].coef)
+        return unconstrained_solution(history[-1].coef if history else problem.free)
 
 # %% ../../nbs/internals/fitting/pipeline.ipynb #e7f50fbd
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ def remedies(solved: Solved) -> str:
     steps += ["lower= or upper=, if a part of the domain has no events"] * bool(job.family.link)
     return f"Try {', or '.join(steps)}."
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #5511d7bf
+# %% ../../nbs/internals/fitting/pipeline.ipynb #6ef55369
 SEPARATED = (
     "The data are separated: a curve fits them ever better as it grows steeper. They show where "
     "it turns but not how fast, so its slope there is arbitrary. The band shows what they do allow."
@@ -244,7 +244,7 @@ def warn_if_unproven(solved: Solved, proof: Certificate, gap: float) -> None:
         warn(SEPARATED, ConvergenceWarning if falls_short else UserWarning)
     if not proof.holds:
         where = ""
-        if job.kind != "additive":
+        if job.kind != "additive" and proof.where is not None:
             places = zip(job.variables, np.atleast_1d(proof.where), strict=True)
             where = " at " + ", ".join(variable.axis.text(x) for variable, x in places)
         warn(
@@ -281,7 +281,7 @@ def certified(solved: Solved, claimed: Constraints) -> tuple[Floats, float, Cert
     warn_if_unproven(solved, proof, gap)
     return coef, choice.units.user_objective(objective), proof
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #2111ee6f
+# %% ../../nbs/internals/fitting/pipeline.ipynb #8e585988
 # The empty part bends the fit if it costs this many variances of the noise.
 BENDING_COST = 10.0
 # It must also move a fitted value by this share of the range of z.
@@ -301,11 +301,13 @@ def warn_if_bent(solved: Solved) -> None:
         hull = hull_of(*job.columns)
     except InputError:  # the points lie on one line
         return
-    if not hull.excludes(*contacts(solved.solver.constraints, coef, problem.free).places.T).any():
+    on_hull = replace(choice, terms=(replace(term, hull=hull.corners),))
+    # Most fits are cleared by a rough solve, which is good to about one variance.
+    rough = Solver(Constraints(on_hull.terms, solved.solver.constraints.conditions))
+    relieved = rough(problem, unit=variance / rough.aimed_gap(len(job.y))).coef
+    if problem.objective(coef) - problem.objective(relieved) < BENDING_COST * variance:
         return
-    confined = solve_under(
-        replace(choice, terms=(replace(term, hull=hull.corners),)), job.conditions
-    )
+    confined = solve_under(on_hull, job.conditions)
     if (
         problem.objective(coef) - problem.objective(confined.estimate.coef)
         < BENDING_COST * variance
@@ -362,11 +364,13 @@ def record_of(solved: Solved, claims: Sequence[Condition] | None = None) -> Fit:
         keeps_missing=job.keeps_missing,
     )
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #795d03d2
+# %% ../../nbs/internals/fitting/pipeline.ipynb #9411cf43
 def fit_job(job: Job) -> Any:
     """The Curve, the Surface or the Additive that a checked call asks for."""
     solved = solve_job(job)
     fit = record_of(solved)
     if solved.constraints.patches and not solved.constraints.parts:
         warn_if_bent(solved)
-    return face_of(checked(fit) if solved.choice.is_automatic else fit)
+    if job.kind == "surface" and solved.choice.is_automatic and not solved.choice.detailed:
+        warn_if_unresolved(solved.choice, solved.estimate.problem.free)
+    return face_of(checked(fit, solved.choice.detailed) if solved.choice.is_automatic else fit)

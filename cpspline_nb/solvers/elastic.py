@@ -192,7 +192,7 @@ def dual_bound(loss: CheckLoss, system: ElasticSystem, clearances: Floats) -> fl
     lagrangian -= on_equalities @ misses + on_heavy @ (differences - on_heavy / heavy / 2)
     return float(lagrangian - np.abs(system.imbalance) @ np.maximum(np.abs(now.x), 1))
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #fe8bcca2
+# %% ../../nbs/internals/solvers/elastic.ipynb #3872435d
 # The gaps that are aimed at in the fit itself, and while lambda is chosen.
 QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5
 # A run that has not closed its gap ends after so many iterations, or so many without progress.
@@ -220,11 +220,9 @@ def elastic_run(
     with np.errstate(all="ignore"), suppress(NotDefinite):
         for _ in range(MOST_QUANTILE_ITERATIONS):
             system = ElasticSystem(objective, cuts.rows, clearances, now, heavy)
-            slackness, width, size = (
-                float(now.slacks @ now.multipliers),
-                least - bound,
-                loss.unit(bound),
-            )
+            slackness, width = float(now.slacks @ now.multipliers), least - bound
+            # With no bound yet, the best objective says when the cuts should stop jumping.
+            size = loss.unit(bound or (least if best else 0.0))
             # Until a point is feasible, its size may be far from the optimum's, so keep no bound.
             bound = max(bound if best else 0.0, dual_bound(loss, system, clearances))
             if slackness < 1e4 * aim * size or stalls or best is None:

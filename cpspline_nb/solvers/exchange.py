@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cpspline_nb.constraints.patches import Patches, inner_surface, outline_of
-from cpspline_nb.constraints.pieces import Pieces, lowest_points
+from cpspline_nb.constraints.pieces import Pieces
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.display.progress import SOLVING, report_step
 from cpspline_nb.pspline.banded import solve_triangle
@@ -78,16 +78,15 @@ def fans(polynomials: Floats, lowest_at: Floats, depth: Floats, allowed: Floats)
     start = np.maximum(centre - reach, 0)
     return np.concatenate([centre, start + (np.minimum(centre + reach, 1) - start) * fan], axis=1)
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #c6ee1022
+# %% ../../nbs/internals/solvers/exchange.ipynb #5a6c7ac6
 def cuts_on_pieces(pieces: Pieces, point: Floats, margin: float, allowed: float) -> list[Cuts]:
     """A fan on each piece that has lost its margin or, with none, dips by more than is allowed."""
-    polynomials, shares = pieces.polynomials(point), 1 / pieces.gains
-    lowest_at, lowest = lowest_points(polynomials)
+    (lowest_at, lowest), shares = pieces.lowest(point), 1 / pieces.gains
     # A hundredth of the margin is enough to outlast the conversion to the user's units.
     wanted = (margin / 100 or -allowed) * shares - 2 * pieces.resolution(point)
     if not len(dips := (lowest < wanted).nonzero()[0]):
         return []
-    shares = shares[dips]
+    polynomials, shares = pieces.polynomials(point), shares[dips]
     depth = margin * shares - lowest[dips]
     t = fans(polynomials[dips], lowest_at[dips], depth, (margin or allowed) * shares)
     powers, piece = powers_of(t, polynomials.shape[1]).transpose(1, 2, 0), dips.repeat(t.shape[1])
@@ -182,12 +181,13 @@ MOST_ROUNDS = 50
 # A relaxation is solved to this share of what its dips would cost.
 ACCURACY_SHARE = 0.02
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #abb38a2f
+# %% ../../nbs/internals/solvers/exchange.ipynb #4d6017d5
 class Exchange:
     """The cuts that have been found for some constraints, and the loop that finds more."""
 
     def __init__(self, constraints: Constraints) -> None:
-        self.constraints, self.shares, self.rounds = constraints, patch_shares(constraints), 0
+        self.constraints, self.rounds = constraints, 0
+        self.shares = patch_shares(constraints) if constraints.patches else []
         self.cuts: Cuts | None = None
         self.last: Relaxed | None = None
 
@@ -241,7 +241,7 @@ class Exchange:
         margin = cost / (found.solution.pull + 2 * math.sqrt(cost * weight))
         return min(margin, 0.1 if self.constraints.patches else WIDEST_MARGIN)
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #b5ad0863
+# %% ../../nbs/internals/solvers/exchange.ipynb #4bd30f55
 class NearestPoint:
     """Least squares under cuts, by DAQP. `unit` replaces the objective as the measure of a gap."""
 
@@ -259,31 +259,30 @@ class NearestPoint:
     def __call__(
         self, point: Floats, cuts: Cuts | None, margin: float, *_: float
     ) -> Relaxed | None:
-        constraints, fixed = self.constraints, len(self.equalities)
+        constraints, fixed, size = self.constraints, len(self.equalities), len(point)
         rows, levels, warm = self.equalities, -constraints.misses(self.free), np.ones(fixed, bool)
         if cuts:
-            dense = np.zeros((len(cuts.rows), len(point)))
-            np.add.at(dense, (np.arange(len(dense))[:, None], cuts.rows.places), cuts.rows.values)
-            needed = cuts.levels + margin * cuts.shares - dense @ self.free
-            rows, levels = (
-                np.concatenate([rows, dense @ self.inverse]),
-                np.concatenate([levels, needed]),
-            )
+            on_v = (cuts.rows.values[:, None] @ self.inverse.take(cuts.rows.places, axis=0))[:, 0]
+            lacking = cuts.levels - cuts.rows.times(self.free)
+            rows = np.concatenate([rows, on_v])
+            levels = np.concatenate([levels, lacking + margin * cuts.shares])
             warm = np.concatenate([warm, cuts.multipliers > 0])
         if not len(rows) or (found := nearest_point(rows, levels, warm, fixed)) is None:
             return None
-        coef, (on_fixed, on_cuts) = (
+        coef, slackness, push, pull = (
             self.free + self.inverse @ found.point,
-            np.split(found.multipliers, [fixed]),
+            0.0,
+            np.zeros(size),
+            0.0,
         )
-        slackness, push, pull = 0.0, 0 * coef, 0.0
         if fixed:
-            slackness = float(on_fixed @ constraints.misses(coef))
-            push = constraints.equalities.transposed_times(on_fixed)
+            slackness = float(found.multipliers[:fixed] @ constraints.misses(coef))
+            push = constraints.equalities.transposed_times(found.multipliers[:fixed])
         if cuts:
-            on_cuts = np.maximum(on_cuts, 0)
-            slackness += float(on_cuts @ (dense @ coef - cuts.levels))
-            push, pull, is_kept = push + on_cuts @ dense, float(on_cuts @ cuts.shares), on_cuts > 0
+            on_cuts = np.maximum(found.multipliers[fixed:], 0)
+            slackness += float(on_cuts @ (cuts.rows.times(coef) - cuts.levels))
+            push = push + cuts.rows.transposed_times(on_cuts)
+            pull, is_kept = float(on_cuts @ cuts.shares), on_cuts > 0
             is_kept[::5] = True
             cuts = cuts._replace(multipliers=on_cuts).only(is_kept.nonzero()[0])
         objective = self.unit or self.least + float(found.point @ found.point)
