@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/bands.ipynb #0099f0a0
+# %% ../../nbs/internals/results/bands.ipynb #e9a53df3
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -20,7 +20,7 @@ from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.families.family import Family, Pointwise
 from cpspline_nb.inputs.levels import UNSEEN
-from cpspline_nb.pspline.basis import Flags, Floats
+from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.design import Scaling
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term, constant, inside, term_rows, to_knots, to_x
@@ -34,7 +34,7 @@ from cpspline_nb.results.posterior import (
     student_scales,
 )
 from cpspline_nb.results.record import SHOWN, Fit
-from cpspline_nb.results.values import effect_of, summed, trends_of, value_bounds
+from cpspline_nb.results.values import Trend, effect_of, summed, trends_of, value_bounds
 from cpspline_nb.solvers.contacts import constrained_edf, nearest_feasible
 from cpspline_nb.solvers.repair import repaired
 
@@ -243,43 +243,41 @@ def value_edges(
             )
     return np.array([np.fmin.reduce(found), np.fmax.reduce(found)])
 
-# %% ../../nbs/internals/results/bands.ipynb #0debc048
+# %% ../../nbs/internals/results/bands.ipynb #ca60d7df
+def monotone_limits(
+    basis: Basis, trend: Trend, x: Floats, edges: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """The floor and the ceiling that a trend sets at x, given the `edges` at any places."""
+    first, last = to_knots(basis, [trend.start, trend.stop])
+    steps = np.linspace(first, last, math.ceil(16 * (last - first)) + 1)
+    grid = to_x(basis, steps)[:: trend.sign]
+    lows, highs = edges(grid)
+    # With the sign folded into x, the trend is upwards.
+    places, at = trend.sign * grid, trend.sign * x
+    floors = np.maximum.accumulate(lows)[np.searchsorted(places, at, "right") - 1]
+    ceilings = np.minimum.accumulate(highs[::-1])[::-1].take(places.searchsorted(at), mode="clip")
+    on = (places[0] <= at) & (at <= places[-1])
+    return np.where(on, floors, -np.inf), np.where(on, ceilings, np.inf)
+
+# %% ../../nbs/internals/results/bands.ipynb #6d32a4ff
 def trimmed(subject: Subject, columns: Sequence[Floats], level: float, nu: int) -> Floats:
     """The edges for a value or a slope, without whatever the constraints rule out."""
     edges, effect, term = slope_edges if nu else value_edges, subject.effect, subject.terms[0]
     low, high = found = edges(subject, columns, level)
     if effect is None:
         return np.clip(found, *value_bounds(subject.fit)) if subject.spread.parts else found
-    points = [
-        inside(basis, columns[column])
-        for basis, column in zip(term.bases, term.columns, strict=True)
-    ]
+    own, basis = [columns[column] for column in term.columns], term.bases[0]
+    points, orders = list(map(inside, term.bases, own)), (nu,) * len(own)
     lowered = [replace(each, nu=(1,)) for each in effect.conditions if each.nu == (nu + 1,)]
-    for start, stop, sign in (
-        [] if nu and subject.family.link else trends_of(lowered, term.bases[0].domain)
-    ):
-        first, last = to_knots(term.bases[0], [start, stop])
-        grid = to_x(term.bases[0], np.linspace(first, last, math.ceil(16 * (last - first)) + 1))[
-            ::sign
-        ]
-        lows, highs = edges(subject, [grid] * len(columns), level)
-        # With the sign folded into x, the trend is upwards.
-        places, at = (
-            sign * grid,
-            sign * (points[0] if term.bases[0].periodic else columns[term.columns[0]]),
+    for trend in [] if nu and subject.family.link else trends_of(lowered, basis.domain):
+        x = points[0] if basis.periodic else own[0]
+        floor, ceiling = monotone_limits(
+            basis, trend, x, lambda grid: edges(subject, [grid] * len(columns), level)
         )
-        on = (places[0] <= at) & (at <= places[-1])
-        before, after = (
-            np.searchsorted(places, at[on], "right") - 1,
-            np.searchsorted(places, at[on]),
-        )
-        low[on] = np.maximum(low[on], np.maximum.accumulate(lows)[before])
-        high[on] = np.minimum(high[on], np.minimum.accumulate(highs[::-1])[::-1][after])
-    orders = (nu,) * len(points)
+        low, high = np.maximum(low, floor), np.minimum(high, ceiling)
     values = effect.response(points, orders)  # rounding must not put these outside the band
-    return effect.clamp(
-        points, np.array([np.minimum(low, values), np.maximum(high, values)]), orders
-    )
+    widened = np.array([np.minimum(low, values), np.maximum(high, values)])
+    return effect.clamp(points, widened, orders)
 
 # %% ../../nbs/internals/results/bands.ipynb #11ae21e3
 BANDS = ("pointwise", "simultaneous", "prediction")

@@ -39,7 +39,7 @@ from cpspline_nb.smoothing.choice import Choice
 from cpspline_nb.solvers.contacts import constrained_edf
 from cpspline_nb.solvers.solve import SURFACE_GAP, Solver
 
-# %% ../../nbs/internals/results/checks.ipynb #df42c300
+# %% ../../nbs/internals/results/checks.ipynb #fd3cf5d6
 # A miss under this share of the range of y does not show on a plot.
 LEAST_VISIBLE = 0.01
 
@@ -49,11 +49,9 @@ class Case:
 
     def __init__(self, fit: Fit) -> None:
         sample, self.fit, self.family = fit.sample, fit, fit.family
-        self.columns, self.y, self.posterior = (
-            sample.columns,
-            sample.y,
-            cast(Posterior, fit.posterior),
-        )
+        self.columns = sample.columns
+        self.y = sample.y
+        self.posterior = cast(Posterior, fit.posterior)
         self.weights = np.ones(len(self.y)) if sample.weights is None else sample.weights
         self.eta = summed(fit, self.columns)
         self.fitted = fit.family.mean(self.eta)
@@ -91,13 +89,11 @@ class Case:
         )
         return np.clip(self.residuals, -limit, limit) * np.sqrt(weights), weights
 
-# %% ../../nbs/internals/results/checks.ipynb #747803fe
+# %% ../../nbs/internals/results/checks.ipynb #3dfa9841
 def value_in_words(case: Case, column: int, value: float) -> str:
     """One value of a column."""
-    axis, extent = (
-        case.fit.variables[column].axis,
-        np.ptp(case.columns[column][case.orders[column]]),
-    )
+    axis = case.fit.variables[column].axis
+    extent = np.ptp(case.columns[column][case.orders[column]])
     if axis.kind == "number":
         digits = math.ceil(math.log10(abs(np.nan_to_num(value)) / (extent or 1.0) + 1))
         return f"{value:.{min(max(digits, 1) + 3, 15)}g}"
@@ -204,15 +200,13 @@ def retuned(whole: Subject) -> LeastSquares:
     is_near = math.isclose(lam, penalty.lam, rel_tol=0.25)  # so that the fit itself will serve
     return problem if is_near else LeastSquares(normal, [replace(penalty, lam=lam)])
 
-# %% ../../nbs/internals/results/checks.ipynb #01eefa4e
+# %% ../../nbs/internals/results/checks.ipynb #e32816f1
 def conflict_of(whole: Subject, problem: LeastSquares) -> Conflict:
     """What it costs to go from the free fit of these least squares to the constrained one."""
-    fit, posterior, normal, coef = (
-        whole.fit,
-        whole.spread.posterior,
-        problem.normal,
-        whole.solver_coef,
-    )
+    fit = whole.fit
+    posterior = whole.spread.posterior
+    normal = problem.normal
+    coef = whole.solver_coef
     if problem is not whole.spread.problem or fit.certificate.gap is None:
         coef = Solver(whole.constraints)(problem).coef
     edf, ones = edf_of(problem), constant(fit.terms, 1.0)
@@ -328,7 +322,7 @@ def correlation(case: Case) -> Finding | None:
             )
     return None
 
-# %% ../../nbs/internals/results/checks.ipynb #4d29f702
+# %% ../../nbs/internals/results/checks.ipynb #d0308de4
 # From every point to every third, errors that accumulate grow 1.7-fold, and others not at all.
 LEAST_GROWTH = 1.35
 # From every third point to every fourth they hardly grow, and a smooth curve's misses multiply.
@@ -351,10 +345,8 @@ def accumulates(x: Floats, y: Floats) -> bool:
     x, y, steps = x[is_new], y[is_new], np.diff(y[is_new])
     if np.count_nonzero(steps) < 30 or steps.min() < 0 < steps.max():  # too few, or not monotone
         return False
-    misses, nearby = (
-        [misses_of_quintic(x, y, each) for each in (1, 3, 4)],
-        np.abs(y[6:] - y[:-6]) / 6,
-    )
+    misses = [misses_of_quintic(x, y, each) for each in (1, 3, 4)]
+    nearby = np.abs(y[6:] - y[:-6]) / 6
     if np.median(misses[0][nearby > 0] / nearby[nearby > 0]) < LEAST_VISIBLE:
         return False
     # Square roots keep a few large steps from deciding.
@@ -484,7 +476,7 @@ def far_from_rest(case: Case, order: Ints) -> list[int]:
             found += [order[index]] * bool(beyond > reach * (1 + gap) and not is_led_to)
     return found
 
-# %% ../../nbs/internals/results/checks.ipynb #563807da
+# %% ../../nbs/internals/results/checks.ipynb #f71ee751
 def outliers(case: Case) -> Finding | None:
     """Points that stand far apart from the rest, in a family that does not resist them."""
     y, family, is_curve = case.y, case.family, case.fit.kind == "curve"
@@ -497,10 +489,8 @@ def outliers(case: Case) -> Finding | None:
         misses[lone] = (y[lone] - np.median(y)) / case.span
     if not (count := np.count_nonzero(misses)):
         return None
-    worst, what = (
-        np.abs(misses).argmax(),
-        f"{count} point{'s stand' if count > 1 else ' stands'} far from the rest.",
-    )
+    worst = np.abs(misses).argmax()
+    what = f"{count} point{'s stand' if count > 1 else ' stands'} far from the rest."
     remedies = {
         "gaussian": ' or pass family="huber"',
         "poisson": '. If not, family="negative_binomial" gives them less weight',
@@ -544,16 +534,14 @@ def in_order(found: Sequence[Finding | None], opposed: Finding | None) -> tuple[
         named |= {name: replace(named[name], is_grave=False) for name in named.keys() & {"misfit"}}
     return tuple(named[name] for name in NAMES if name in named)
 
-# %% ../../nbs/internals/results/checks.ipynb #a62923c7
+# %% ../../nbs/internals/results/checks.ipynb #d63a66ba
 def refitted(fit: Fit, choice: Choice) -> Subject:
     """The fit of another model to the same rows, under the same constraints."""
     terms, centre, scale = choice.terms, fit.scaling.centre, fit.scaling.scale
     solver = Solver(Constraints(terms, fit.conditions).rescaled(centre, scale))
     estimate = choice.loss.solved(penalties_of(terms), solver, choice.start)
-    coef, posterior = (
-        constant(terms, centre) + scale * estimate.coef,
-        posterior_of(choice, estimate),
-    )
+    coef = constant(terms, centre) + scale * estimate.coef
+    posterior = posterior_of(choice, estimate)
     return Uncertainty(replace(fit, terms=terms, coef=coef, posterior=posterior)).subject()
 
 # %% ../../nbs/internals/results/checks.ipynb #2415973f
@@ -660,7 +648,7 @@ def report_in_words(report: Report) -> str:
         )
     return "\n".join(lines)
 
-# %% ../../nbs/internals/results/checks.ipynb #75355c03
+# %% ../../nbs/internals/results/checks.ipynb #daee2b0b
 def draw_report(case: Case, ax: Any) -> list[Any]:
     """The two panels, on the given pair of Axes or on a new figure."""
     # Matplotlib is slow to load.
@@ -682,10 +670,8 @@ def draw_report(case: Case, ax: Any) -> list[Any]:
         shown["without constraints"] = replace(fit, coef=coef, conditions=()), ORANGE, "--"
     if len(case.columns) == len(case.orders) == 1:
         axis, name, own = fit.variables[0].axis, str(fit.variables[0].name), case.columns[0]
-        x, fine = (
-            for_drawing(axis, own),
-            np.union1d(own, np.linspace(np.nanmin(own), np.nanmax(own), 400)),
-        )
+        x = for_drawing(axis, own)
+        fine = np.union1d(own, np.linspace(np.nanmin(own), np.nanmax(own), 400))
         dots(left, x, case.y)
         for label, (each, colour, style) in shown.items():
             left.plot(

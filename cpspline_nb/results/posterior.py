@@ -168,13 +168,11 @@ def with_groups(posterior: Posterior, choice: Choice, problem: LeastSquares) -> 
     errors = group_errors(problem.factor, design, scores, groups, deviation)
     return replace(posterior, groups=int(groups.max()) + 1, group_errors=errors)
 
-# %% ../../nbs/internals/results/posterior.ipynb #476457ea
+# %% ../../nbs/internals/results/posterior.ipynb #36015eed
 def known_variance(choice: Choice, estimate: Estimate) -> NoiseVariance:
     """The limits on the variance of the noise that the fit feels."""
-    known, problem = (
-        NoiseVariance(estimate.least_variance, estimate.most_variance),
-        estimate.problem,
-    )
+    known = NoiseVariance(estimate.least_variance, estimate.most_variance)
+    problem = estimate.problem
     is_glm = known.least and all(term.kind != "smooth" for term in choice.terms)
     if not (is_glm or choice.correlation):
         return known

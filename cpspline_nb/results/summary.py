@@ -203,7 +203,7 @@ def term_table(fit: Fit, known: Uncertainty) -> Table:
     )
     return [("term", "kind", "constraints", "edf", "effect"), *dict.fromkeys(rows)]
 
-# %% ../../nbs/internals/results/summary.ipynb #cc420fff
+# %% ../../nbs/internals/results/summary.ipynb #79365985
 def data_line(fit: Fit, number: int | None) -> tuple[str, str]:
     """What was fitted to what, and how many rows were left out."""
     sample, is_model = fit.sample, fit.kind == "additive" and number is None
@@ -244,9 +244,8 @@ def printed(fit: Fit, number: int | None, copy: int) -> tuple[str, Lines, Table]
         steps = f", {counted(len(fit.history), 'iteration')}" * bool(fit.history)
         lines.append(("method", fit.method + steps))
     lines.append(("certificate", verdict(fit)))
-    lines += [("", "It proves the optimisation, and not that the model suits the data.")] * bool(
-        known
-    )
+    if known:
+        lines.append(("", "It proves the optimisation, and not that the model suits the data."))
     lines += [("check", finding.what) for finding in fit.findings if not number]
     return (
         ("Additive", "Curve", "Surface")[len(term.bases)],
@@ -264,16 +263,14 @@ def as_html(fit: Fit, term: int | None = None, copy: int = 0) -> str:
     """What a result shows in Jupyter."""
     return html_of(*printed(fit, term, copy)[1:])
 
-# %% ../../nbs/internals/results/summary.ipynb #c5c9cc44
+# %% ../../nbs/internals/results/summary.ipynb #097ebc63
 def regression_anchors(fit: Fit, spread: Spread) -> list[Floats]:
     """For each part, the weights of its first level, of its line at zero, or else of its mean."""
     anchors = centring(spread.posterior, fit.terms)
     for index, part in enumerate(spread.parts):
-        kind, basis, unit = (
-            fit.terms[part.number].kind,
-            part.term.bases[0],
-            np.eye(len(anchors[index])),
-        )
+        kind = fit.terms[part.number].kind
+        basis = part.term.bases[0]
+        unit = np.eye(len(anchors[index]))
         if kind == "factor":
             anchors[index] = unit[0]
         elif kind == "linear":
