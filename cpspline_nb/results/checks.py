@@ -504,7 +504,7 @@ def outliers(case: Case) -> Finding | None:
         gist=what,
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #a81a5aed
+# %% ../../nbs/internals/results/checks.ipynb #34b577c9
 def of_residuals(case: Case) -> list[Finding | None]:
     """The findings that need only the rows."""
     if not case.span:
@@ -526,11 +526,7 @@ def in_order(found: Sequence[Finding | None], opposed: Finding | None) -> tuple[
     """The findings in the order of NAMES, less what a contradiction explains."""
     named = {each.name: each for each in (*found, opposed) if each}
     if opposed:
-        named = {
-            name: each
-            for name, each in named.items()
-            if each.is_grave or name not in ("correlation", "noise")
-        }
+        named.pop("correlation", None)
         named |= {name: replace(named[name], is_grave=False) for name in named.keys() & {"misfit"}}
     return tuple(named[name] for name in NAMES if name in named)
 
