@@ -337,7 +337,7 @@ def noise_of(posterior: Posterior, spare: float, is_averaged: bool, nullity: int
         return replace(noise, freedom=max((spare + posterior.count - nullity) / 2, 1.0))
     return noise
 
-# %% ../../nbs/internals/results/posterior.ipynb #938ced5c
+# %% ../../nbs/internals/results/posterior.ipynb #08c1e9b9
 class Spread:
     """How far the coefficients of the free fit may be from the truth, in the solver's units."""
 
@@ -354,7 +354,10 @@ class Spread:
         is_vague = posterior.lam_is_estimated and min(self.edf, spare) < SHARP_LAMBDA
         self.is_averaged = is_vague and not self.parts and not posterior.groups
         nullity = math.prod(each.nullity for each in terms[0].penalties)
-        self.noise = noise_of(posterior, spare, self.is_averaged, nullity)
+        # With no more points than the penalty leaves free, nothing at all is spare.
+        self.noise = noise_of(
+            posterior, spare * (posterior.count > nullity), self.is_averaged, nullity
+        )
         # The mixture does not know of the degrees of freedom that a varying lambda has used.
         self.widening = max(left / spare, 1) if posterior.noise_is_estimated else 1.0
 
