@@ -25,7 +25,6 @@ from sklearn.utils import estimator_checks
 
 import cpspline_nb as cps
 from cpspline_nb import Additive, ConstrainedGAM, ConstrainedGAMClassifier, Smooth, fit_additive
-from cpspline_nb.pspline.qp import solve_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 # For tests whose constraints go against their data on purpose.
@@ -158,7 +157,11 @@ class DirectModel:
             "binomial": 2 * (cp.logistic(eta) - cp.multiply(y, eta)),
         }.get(family, cp.maximum(tau * (y - eta), (tau - 1) * (y - eta)))
         problem = cp.Problem(cp.Minimize(self.weights @ loss + self.penalty), self.conditions)
-        solve_model(problem, accuracy=1e-9)
+        accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-9)
+        with warnings.catch_warnings():  # the callers compare the result
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            # With longer steps, Clarabel can stall on the exponential cones.
+            problem.solve(cp.CLARABEL, accept_unknown=True, max_step_fraction=0.9, **accuracy)
         return problem.value, mean(eta.value)
 
 
