@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #8e5168f6
+# %% ../../nbs/internals/fitting/pipeline.ipynb #88cd600b
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cpspline_nb.constraints.certificate import Certificate, certify
-from cpspline_nb.constraints.hull import hull_of
+from cpspline_nb.constraints.hull import Hull, hull_of
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import Constraints, tolerance
 from cpspline_nb.errors import ConvergenceWarning, FitWarning, InfeasibleError, InputError, warn
@@ -23,11 +23,11 @@ from cpspline_nb.families.family import Estimate
 from cpspline_nb.fitting.turning import Branch, best_branch, turn_conditions, turning_point
 from cpspline_nb.inputs.job import Job, Turn
 from cpspline_nb.inputs.words import MAX_SEGMENTS
-from cpspline_nb.pspline.banded import NotDefinite
+from cpspline_nb.pspline.banded import NotDefinite, solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.qp import Limit
-from cpspline_nb.pspline.term import Term, constant, equal_basis, penalties_of
+from cpspline_nb.pspline.term import Term, constant, equal_basis, penalties_of, to_x
 from cpspline_nb.results.checks import checked
 from cpspline_nb.results.posterior import posterior_of
 from cpspline_nb.results.record import Fit, sample_of
@@ -281,7 +281,19 @@ def certified(solved: Solved, claimed: Constraints) -> tuple[Floats, float, Cert
     warn_if_unproven(solved, proof, gap)
     return coef, choice.units.user_objective(objective), proof
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #8e585988
+# %% ../../nbs/internals/fitting/pipeline.ipynb #b45acd6d
+def relief_outside(hull: Hull, solver: Solver, problem: LeastSquares) -> float:
+    """The most that the objective could fall if the constraints held only on the hull."""
+    if not solver.exchange.cuts:  # a quantile has a solver of its own
+        solver(problem)
+    if not (cuts := solver.exchange.cuts):
+        return 0.0
+    patches = solver.constraints.patches[0]
+    places = map(to_x, patches.term.bases, patches.in_knots(cuts.patch, cuts.t).T)
+    force = cuts.rows.transposed_times(cuts.multipliers * hull.excludes(*places))
+    return float(force @ solve_factored(problem.factor, force)) / 4
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #fe133948
 # The empty part bends the fit if it costs this many variances of the noise.
 BENDING_COST = 10.0
 # It must also move a fitted value by this share of the range of z.
@@ -301,12 +313,9 @@ def warn_if_bent(solved: Solved) -> None:
         hull = hull_of(*job.columns)
     except InputError:  # the points lie on one line
         return
-    on_hull = replace(choice, terms=(replace(term, hull=hull.corners),))
-    # Most fits are cleared by a rough solve, which is good to about one variance.
-    rough = Solver(Constraints(on_hull.terms, solved.solver.constraints.conditions))
-    relieved = rough(problem, unit=variance / rough.aimed_gap(len(job.y))).coef
-    if problem.objective(coef) - problem.objective(relieved) < BENDING_COST * variance:
+    if relief_outside(hull, solved.solver, problem) < BENDING_COST * variance:
         return
+    on_hull = replace(choice, terms=(replace(term, hull=hull.corners),))
     confined = solve_under(on_hull, job.conditions)
     if (
         problem.objective(coef) - problem.objective(confined.estimate.coef)

@@ -169,7 +169,7 @@ class Relaxation(Protocol):
     ) -> Relaxed | None:
         """The best point to within `gap`, or None. The last one dipped by about `depth`."""
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #bb82ed50
+# %% ../../nbs/internals/solvers/exchange.ipynb #0e5c3ba0
 # A dip this shallow, as a share of the range of y, is well within the tolerance.
 NEGLIGIBLE = 4e-10
 # With equalities it must be shallower, since lifting the curve misses them by as much.
@@ -178,10 +178,8 @@ NEGLIGIBLE_WITH_EQUALITIES = 1e-12
 WIDEST_MARGIN = 2e-8
 # A curve takes a handful of rounds, and a surface five to ten. So many mean that the loop is stuck.
 MOST_ROUNDS = 50
-# A relaxation is solved to this share of what its dips would cost.
-ACCURACY_SHARE = 0.02
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #4d6017d5
+# %% ../../nbs/internals/solvers/exchange.ipynb #f7799b61
 class Exchange:
     """The cuts that have been found for some constraints, and the loop that finds more."""
 
@@ -193,7 +191,7 @@ class Exchange:
 
     def run(self, relax: Relaxation, point: Floats, gap: float, weight: float) -> Relaxed | None:
         """Adds cuts and solves again, until nothing dips. The data have this total `weight`."""
-        constraints, found, margin, asked = self.constraints, None, 0.0, gap
+        constraints, found, margin = self.constraints, None, 0.0
         has_room = relax.moves_cuts or bool(constraints.pieces.stated.all())
         negligible = NEGLIGIBLE_WITH_EQUALITIES if constraints.fixed else NEGLIGIBLE
         allowed, affordable = negligible, 0.0
@@ -208,20 +206,15 @@ class Exchange:
                 fresh, depth = cuts_on_patches(self, point, margin, allowed)
             else:  # the cuts of an earlier run have not yet been tried on this objective
                 fresh, depth = [], 0.0
-            if found and not fresh and asked == gap:
+            if found and not fresh:
                 break
             report_step(SOLVING)
-            if depth:
-                price = depth * found.solution.pull + depth**2 * weight if found else 0.0
-                asked = max(gap, ACCURACY_SHARE * (min(price / found.objective, 1) if found else 1))
-            else:
-                asked = gap
             parts = [self.cuts, *fresh] if self.cuts else fresh
             cuts, margin = together(parts) if parts else None, affordable * has_room
-            solved = relax(point, cuts, margin, depth, asked)
+            solved = relax(point, cuts, margin, depth, gap)
             if solved is None and margin:
                 has_room, margin = False, 0.0
-                solved = relax(point, cuts, margin, depth, asked)
+                solved = relax(point, cuts, margin, depth, gap)
             if solved is None or (found and solved.point.tobytes() == point.tobytes()):
                 break
             found, point, self.cuts, self.rounds = (
