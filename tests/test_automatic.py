@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 from scipy.special import expit
+from simulated import scenarios
 
 import cpspline_nb as cps
-from simulated import scenarios
 from cpspline_nb.errors import collected_warnings
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.qp import solve_model
@@ -31,9 +31,7 @@ def test_a_fast_rise_on_uneven_x(constraints):
     curve = cps.fit(
         x, [0, 4.4, 6.9, 8.2, 7.8, 7.5, 6.2, 5.3, 4.9, 3.7, 1.05], lower=0, constraints=constraints
     )
-    assert (
-        curve(0) < 1 and curve(1.02) > 7 and "knots that follow the values of x" in repr(curve)
-    )
+    assert curve(0) < 1 and curve(1.02) > 7 and "knots that follow the values of x" in repr(curve)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -319,7 +317,7 @@ def test_float32_ends_and_an_array_as_the_domain():
 def test_a_forecast_carries_on_from_a_steep_end():
     x = np.arange(40.0)
     curve = cps.fit(x, np.exp(x / 8) + noise(0.5, 40), shape="increasing", domain=(0, 50))
-    assert curve(50, nu=1) > 0.9 * curve(39, nu=1) > 10
+    assert curve(50) - curve(39) > 0.9 * 11 * curve(39, nu=1) > 110
 
 
 def test_huber_on_a_peak_without_noise():

@@ -1,5 +1,7 @@
 """With no tuning, awkward data give sensible curves and no warnings."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -35,7 +37,8 @@ def test_a_handful_of_points(count, lam):
     y = np.array([1, 3, 2.5, 6, 7])[:count]
     curve = cps.fit(range(count), y, lower=0, lam=lam)
     assert np.abs(curve(range(count)) - y).max() < 1.5 and 2 - 1e-3 <= curve.edf <= count + 1e-3
-    assert np.isfinite(curve.band([0.5])).all()
+    with pytest.warns(UserWarning, match="cannot be estimated") if count == 2 else nullcontext():
+        assert np.isfinite(curve.band([0.5])).all()
 
 
 @pytest.mark.parametrize(

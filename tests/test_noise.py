@@ -5,14 +5,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.interpolate import BSpline
 from scipy.signal import lfilter
 from scipy.special import expit
+from simulated import autoregressive, noisy_problems, peaks
 
 import cpspline_nb as cps
-from simulated import autoregressive, noisy_problems, peaks
 from cpspline_nb.demo import sunspots
-from cpspline_nb.pspline.banded import to_dense
 
 X = np.linspace(0, 1, 200)
 PROBLEMS = noisy_problems()
@@ -223,13 +221,7 @@ def test_the_slopes_band_under_a_link_is_that_of_drawn_curves(family):
     curve = cps.fit(
         X, y, family=family, weights=np.full(200, 500), knots=X[[0, 30, 50, 120, 199]], lam=1.0
     )
-    state = curve.state
-    covariance = np.linalg.inv(to_dense(state.posterior.problem(state.basis).hessian))
-    draws = rng.multivariate_normal(
-        curve.coef, curve._uncertainty.noise.variance * covariance, 4000
-    )
-    splines = BSpline(curve.spline.t, draws.T, 3)
-    slopes = (state.model.mean(splines(X + 1e-6)) - state.model.mean(splines(X))) / 1e-6
+    slopes = np.array([drawn(X, nu=1) for drawn in curve.draws(1500)]).T
     assert_allclose(np.ptp(curve.band(X, nu=1), axis=0), 2 * 1.97 * slopes.std(axis=1), rtol=0.06)
 
 

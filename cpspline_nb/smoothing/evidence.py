@@ -20,7 +20,7 @@ from cpspline_nb.pspline.least_squares import Normal
 from cpspline_nb.pspline.rows import inverse_band
 from cpspline_nb.smoothing.prior import FIELD_CORNERS, STIFFEST, Belief, Prior, diagonal_of
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #ce2566de
+# %% ../../nbs/internals/smoothing/evidence.ipynb #7da87696
 @dataclass(frozen=True, eq=False)
 class Strata:
     """Parts of the misfit, whose log variances are `design` times the noise's hyperparameters."""
@@ -29,9 +29,10 @@ class Strata:
     design: Floats  # its first column is of ones
     beliefs: tuple[Belief, ...]
     weight: float = 1.0  # of a row, in the units of any stated lambda
-    links: int = 0  # pairs of neighbours, whose correlation is the tanh of the last hyperparameter
+    # For each pair of neighbours, the artanh of their correlation less the last hyperparameter.
+    links: Floats | None = None
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #a21b7202
+# %% ../../nbs/internals/smoothing/evidence.ipynb #3d57350c
 # Each point errs by at least this share of the variance of y, so exact data have a finite score.
 LEAST_SQUARE = 1e-8
 
@@ -46,26 +47,23 @@ class Evidence:
         grams = np.zeros((len(normals), size, width))
         for gram, normal in zip(grams, normals, strict=True):
             gram[:, : normal.gram.shape[1]] = normal.gram
-        self.grams, self.rhs = (
-            grams.reshape(len(normals), -1),
-            np.array([each.rhs for each in normals]),
-        )
+        self.grams = grams.reshape(len(normals), -1)
+        self.rhs = np.array([each.rhs for each in normals])
         self.counts = np.array([each.count for each in normals])
         self.squares = np.array([each.square for each in normals]) + LEAST_SQUARE * self.counts
         self.partners = np.minimum(np.arange(size)[:, None] + np.arange(width), size - 1)
         self.sides = np.minimum(np.arange(1.0, width + 1), 2)  # an entry off the diagonal is two
         # A stated lambda is relative to the noise, so its weight falls as the noise's level rises.
         self.design = np.column_stack([prior.design, -np.sign(prior.stated)])
-        self.base = np.divide(
-            strata.weight, prior.stated, np.ones(len(prior.stated)), where=prior.stated > 0
-        )
+        self.base = np.ones(len(prior.stated))
+        np.divide(strata.weight, prior.stated, out=self.base, where=prior.stated > 0)
         self.beliefs = [*prior.beliefs, *strata.beliefs]
         self.mean = np.concatenate([belief.mean for belief in self.beliefs])
         self.precision = diagonal_of([belief.precision for belief in self.beliefs])
         self.tails = np.array([belief.tails for belief in self.beliefs])
         self.belief = np.repeat(range(len(self.beliefs)), [len(each.mean) for each in self.beliefs])
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #1362835f
+# %% ../../nbs/internals/smoothing/evidence.ipynb #be36fcdc
 class Trial:
     """The fit at one vector of hyperparameters. Its `score` is minus their log posterior."""
 
@@ -94,11 +92,11 @@ class Trial:
         distances = np.bincount(evidence.belief, pull * (theta - evidence.mean)) / evidence.tails
         self.holds = (1 / (1 + distances))[evidence.belief]  # a heavy tail lets go with distance
         self.pull = self.holds * pull
-        squares = (
-            self.objective + evidence.counts @ log_noise + evidence.tails @ np.log1p(distances)
-        )
-        self.score = squares / 2 + np.log(self.factor[:, 0] / self.prior_factor[:, 0]).sum()
-        self.score -= strata.links and strata.links * math.log(math.cosh(theta[-1]))
+        squares = self.objective + evidence.tails @ np.log1p(distances)
+        volume = np.log(self.factor[:, 0] / self.prior_factor[:, 0]).sum()
+        self.score = (squares + evidence.counts @ log_noise) / 2 + volume
+        if strata.links is not None:
+            self.score -= np.log(np.cosh(theta[-1] + strata.links)).sum()
 
     @cached_property
     def covariance(self) -> Floats:
@@ -123,7 +121,7 @@ class Trial:
         before = inverse_band(self.prior_factor)
         return self.traces(self.covariance, before - self.covariance[:, : before.shape[1]])
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #24824467
+# %% ../../nbs/internals/smoothing/evidence.ipynb #4b8ae38e
 def slope_of(trial: Trial) -> Floats:
     """The gradient of the score. Each sum of squares is set against its degrees of freedom."""
     evidence, coef, (of_rows, of_strata) = trial.evidence, trial.coef, trial.freedoms
@@ -132,7 +130,8 @@ def slope_of(trial: Trial) -> Floats:
     slope = trial.pull.copy()
     slope[: evidence.split + 1] += (roughness - of_rows) @ evidence.design / 2
     slope[evidence.split :] += (evidence.counts - of_strata - misfits) @ evidence.strata.design / 2
-    slope[-1] -= evidence.strata.links * math.tanh(trial.theta[-1])
+    if evidence.strata.links is not None:
+        slope[-1] -= np.tanh(trial.theta[-1] + evidence.strata.links).sum()
     return slope
 
 # %% ../../nbs/internals/smoothing/evidence.ipynb #7eb722eb
@@ -174,17 +173,14 @@ def climbed(trial: Trial) -> Trial:
             inverse += mixed + mixed.T
     return trial
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #4a6ee8f1
-# The scan takes these steps towards a smoother fit.
-SCAN = (1.0, -3.0, -7.0, -11.0, -15.0)
-
-
+# %% ../../nbs/internals/smoothing/evidence.ipynb #5d0617d0
 def scanned(evidence: Evidence) -> list[Trial]:
     """A few trials from stiff to wiggly, each with about the noise that suits it."""
     smoother = np.concatenate([each.smoother + 0 * each.mean for each in evidence.beliefs])
     split, trials, theta = evidence.split, [], evidence.mean.copy()
     is_free = evidence.precision[split, split] < 1
-    for step in SCAN:
+    # The last step is about where the knots, and no longer the penalty, hold the fit back.
+    for step in np.linspace(1, -3 * math.log(len(evidence.partners)) - 3, 5):
         for _ in range(3):
             trial = Trial(
                 evidence, np.append(evidence.mean[:split], theta[split:]) + step * smoother

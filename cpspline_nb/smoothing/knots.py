@@ -18,11 +18,7 @@ from cpspline_nb.inputs.job import Along
 from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.term import basis_on, equal_basis
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #e74795c1
-# A ruler gives this much weight to the rank of x, and the rest to x itself.
-RANK_SHARE = 0.75
-
-
+# %% ../../nbs/internals/smoothing/knots.ipynb #cc0934df
 def corners(x: Floats, u: Floats, tolerance: float) -> Ints:
     """The places of a few points whose broken line passes within `tolerance` of every u."""
     kept = np.array([0, len(x) - 1])
@@ -30,16 +26,14 @@ def corners(x: Floats, u: Floats, tolerance: float) -> Ints:
         kept = np.sort(np.append(kept, misses.argmax()))
     return kept
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #d35c3539
+# %% ../../nbs/internals/smoothing/knots.ipynb #3caa24f8
 @dataclass(frozen=True, eq=False)
 class Ruler:
     """A broken line that reads from 0 to 1 over the data, and rises fastest where they crowd."""
 
     along: Along
     sites: Floats  # the distinct x
-    site: NDArray[
-        np.int32
-    ]  # the place of each row among them. That of a missing x is past the last
+    site: NDArray[np.int32]  # each row's place among them, which is past the last for a missing x
     marks: Floats  # the x of its corners
     readings: Floats
 
@@ -67,7 +61,9 @@ class Ruler:
         steps = np.diff(self.readings)
         return math.exp(steps @ np.log(np.diff(self.marks) / steps))
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #15940133
+# %% ../../nbs/internals/smoothing/knots.ipynb #942f772f
+# A ruler gives this much weight to the rank of x, and the rest to x itself.
+RANK_SHARE = 0.75
 # Values that are closer than this share of their range get no knot between them.
 CLOSEST = 1e-9
 
@@ -85,13 +81,23 @@ def ruler_of(along: Along, x: Floats, segments: int) -> Ruler:
     kept = corners(apart, blend, 0.5 / segments)
     return Ruler(along, sites, site, apart[kept], blend[kept])
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #879246dd
+# %% ../../nbs/internals/smoothing/knots.ipynb #ce722698
 def divided(breakpoints: Floats, pieces: Ints) -> Floats:
     """The breakpoints, with each segment cut into its number of equal pieces."""
     ends = np.append(0, pieces.cumsum())
     return np.unique(np.interp(np.arange(ends[-1] + 1), ends, breakpoints))
 
+# %% ../../nbs/internals/smoothing/knots.ipynb #9fac0c19
+def graded(breakpoints: Floats, rounds: int) -> Floats:
+    """The breakpoints, after rounds of halving any segment four times as long as a neighbour."""
+    for _ in range(rounds):
+        lengths = np.hstack([np.inf, np.diff(breakpoints), np.inf])
+        if not (is_long := lengths[1:-1] > 4 * np.minimum(lengths[:-2], lengths[2:])).any():
+            break
+        breakpoints = divided(breakpoints, 1 + is_long)
+    return breakpoints
 
+# %% ../../nbs/internals/smoothing/knots.ipynb #fe741218
 def basis_for(along: Along, breakpoints: Floats) -> Basis:
     """The B-splines on these breakpoints, exactly equal if only rounding tells them apart."""
     lengths = np.diff(breakpoints)
@@ -99,15 +105,14 @@ def basis_for(along: Along, breakpoints: Floats) -> Basis:
         return equal_basis(along.domain, len(lengths), along.degree, along.periodic)
     return basis_on(breakpoints, along.degree, along.periodic)
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #599660ff
+# %% ../../nbs/internals/smoothing/knots.ipynb #ee8c3abb
 def reaching(last: float, step: float, end: float) -> Floats:
     """Breakpoints from just past `last` to `end`, whose steps start near `step` and grow."""
-    count = math.ceil(3 * math.log1p(abs((end - last) / step) / 3))
-    return end - (end - last) * (
-        1 - np.expm1(np.arange(1, count + 1) / 3) / np.expm1(max(count, 1) / 3)
-    )
+    count = math.ceil(3 * math.log1p(abs(end - last) / step / 3))
+    shares = np.expm1(np.arange(1, count + 1) / 3) / math.expm1(max(count, 1) / 3)
+    return end - (end - last) * (1 - shares)
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #c1cd22c8
+# %% ../../nbs/internals/smoothing/knots.ipynb #78062265
 def first_basis(ruler: Ruler, segments: int) -> Basis:
     """The basis that was stated, or one with about this many segments over the data."""
     along, (start, stop) = ruler.along, ruler.along.domain
@@ -124,7 +129,7 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
         steps = np.linspace(blend[0], blend[-1], along.segments + 1)
         return basis_for(along, np.interp(steps, blend, marks))
     pieces = np.rint(segments * np.diff(ruler.readings)).astype(np.intp)
-    inner = divided(ruler.marks, np.maximum(pieces, 1))
+    inner = graded(divided(ruler.marks, np.maximum(pieces, 1)), segments // 12)
     before = reaching(inner[0], inner[1] - inner[0], start)
     after = reaching(inner[-1], inner[-1] - inner[-2], stop)
     # A sliver of domain past the data joins the segment beside it.
@@ -133,17 +138,15 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
     joined = np.hstack([start, before, inner[is_kept], after, stop])
     return basis_for(along, np.unique(joined))
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #0a08875f
+# %% ../../nbs/internals/smoothing/knots.ipynb #d972d7e9
 # Residuals without any pattern pass the test for one this often, which costs only time.
 FALSE_ALARM = 0.05
 
 
 def has_pattern(ruler: Ruler, scores: Floats, segments: int) -> bool:
     """Whether weighted residuals resemble their neighbours, on any scale finer than the knots."""
-    sums, squares = (
-        np.bincount(ruler.site, each)[: len(ruler.sites)] for each in (scores, scores**2)
-    )
-    products = sums**2 - squares  # of the rows at one x
+    sums = np.bincount(ruler.site, scores)[: len(ruler.sites)]
+    products = sums**2 - np.bincount(ruler.site, scores**2)[: len(sums)]  # of the rows at one x
     scales = math.ceil(math.log2(len(sums) / segments)) + (len(sums) > segments)
     for _ in range(scales):
         if products.sum() > ndtri(1 - FALSE_ALARM / scales) * np.linalg.norm(products):
@@ -151,24 +154,25 @@ def has_pattern(ruler: Ruler, scores: Floats, segments: int) -> bool:
         products, sums = sums[1:] * sums[:-1], sums[:-1:2] + sums[1::2]
     return False
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #efb192cf
+# %% ../../nbs/internals/smoothing/knots.ipynb #7f1bf707
 # Knots limit a fit where each coefficient has more than this share of a degree of freedom.
 BUSY_SHARE = 0.35
 
 
-def finer_basis(ruler: Ruler, basis: Basis, shares: Floats, everywhere: int) -> Basis:
-    """The basis with its busy segments halved, and all with data cut into `everywhere` pieces."""
+def finer_basis(ruler: Ruler, basis: Basis, shares: Floats, misses: Floats, cuts: int) -> Basis:
+    """The basis with busy segments halved, and those with their share of `misses` cut up."""
     along, edges = ruler.along, basis.breakpoints
     if not ruler.is_free:
         return basis
     is_busy = shares[basis.window(np.arange(basis.segments))].mean(axis=1) > BUSY_SHARE
-    held = np.diff(np.searchsorted(ruler.sites, edges))
-    pieces = np.maximum(np.clip(2 * held, 1, everywhere), 1 + is_busy)
+    firsts = np.searchsorted(ruler.sites, np.append(edges[:-1], np.inf))
+    sums = np.append(0, np.bincount(ruler.site, misses**2).cumsum())[firsts]
+    is_missed = np.diff(sums) * len(ruler.sites) > np.diff(firsts) * sums[-1] / 4
+    pieces = np.maximum(is_missed * np.minimum(2 * np.diff(firsts), cuts), 1 + is_busy)
     if along.knots == "equal" or np.mean(pieces == pieces.max()) > 0.5:
         pieces[:] = pieces.max()
     is_too_fine = np.diff(edges) < CLOSEST * np.abs(edges).max() / 1e3
     if pieces.max() == 1 or is_too_fine.any():
         return basis
-    return basis_for(
-        along, divided(np.hstack([along.domain[0], edges[1:-1], along.domain[1]]), pieces)
-    )
+    edges = np.hstack([along.domain[0], edges[1:-1], along.domain[1]])
+    return basis_for(along, divided(edges, pieces))
