@@ -170,7 +170,7 @@ def draw_on_log_axis(curve: Curve, ax: Axes) -> None:
     line.set_data(x, curve(x))
     ax.autoscale_view()
 
-# %% ../../nbs/internals/api/explore.ipynb #a9edd850
+# %% ../../nbs/internals/api/explore.ipynb #d9402861
 class Scaler:
     """Fits the user's data, with the chosen lambda times a factor."""
 
@@ -188,7 +188,8 @@ class Scaler:
             for notice in notices:
                 warn(*notice)
             return chosen, call
-        scaled = options | dict.fromkeys(["segments", "knots"], "auto")  # the smoothing has them
+        scaled = dict(options)
+        scaled["segments"] = scaled["knots"] = "auto"  # the smoothing has its own
         scaled["lam"] = chosen.smoothing.scaled(factor)
         typed = self.typed | {"lam": f"{call}.smoothing.scaled({factor:g})"}
         return fit(self.x, self.y, **scaled), fit_call(scaled, typed)
