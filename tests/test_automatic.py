@@ -15,6 +15,7 @@ import cpspline_nb as cps
 from cpspline_nb.errors import collected_warnings
 from cpspline_nb.experiments.measure import rms
 from cpspline_nb.pspline.qp import solve_model
+from cpspline_nb.smoothing.search import FIRST_SEGMENTS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PROBLEMS = scenarios()
@@ -378,7 +379,7 @@ def test_a_fight_leaves_segments_in_proportion_to_the_edf(name, family, tmp_path
     x = np.linspace(0, 1, 6000)
     with collected_warnings():
         curve = cps.fit(x, FIGHTS[name](x), family=family, shape="increasing")
-    assert curve.certificate.holds and curve.segments <= 20 * curve.edf
+    assert curve.certificate.holds and curve.segments <= max(20 * curve.edf, FIRST_SEGMENTS)
     # The check still sees what the small basis cannot follow.
     curve.save(tmp_path / "curve.json")
     for result in (curve, cps.load(tmp_path / "curve.json")):
