@@ -106,13 +106,13 @@ def on_terms(choice: Choice, terms: Sequence[Term]) -> Choice:
     loss = choice.loss.on(replace(choice.loss.points, terms=(placed := laid_out(terms))))
     return replace(choice, terms=placed, loss=stated_loss(choice.job, choice.units, loss))
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #38a1d182
+# %% ../../nbs/internals/smoothing/automatic.ipynb #a09a86c7
 def at_constrained_fit(choice: Choice, first: Model, found: Found) -> Found:
     """The top of the evidence, on the working data of the fit that obeys the constraints."""
     job, loss, scaling = choice.job, choice.loss, choice.units.scaling
     constraints = Constraints(choice.terms, job.conditions).rescaled(scaling.centre, scaling.scale)
     coef = loss.solved(penalties_of(choice.terms), Solver(constraints)).coef
-    data = data_of(loss.working_data(loss.fitted_values(coef))[1], row_counts(job, first))
+    data = data_of(loss.data_for_evidence(loss.fitted_values(coef))[1], row_counts(job, first))
     return fitted_to(found.model, data, found.noise, found)
 
 # %% ../../nbs/internals/smoothing/automatic.ipynb #557b9f29
@@ -149,7 +149,20 @@ def with_correlation(
         data = replace(data, y=found.fitted + pulls / weights, weights=weights)
     return correlated(found, data, first, job.correlation, job.unfolded) or (found, None)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #35223e28
+# %% ../../nbs/internals/smoothing/automatic.ipynb #6a4315c8
+def has_spike(job: Job, found: Found) -> bool:
+    """Whether a curve under a log link rises to twice the largest y between two of its x."""
+    if job.kind != "curve" or not job.family.link or job.family.link.name != "log":
+        return False
+    (ruler,), data = found.model.rulers[0], found.data
+    middles = (ruler.sites[1:] + ruler.sites[:-1]) / 2
+    highest = design_of(found.model.terms, [middles]).times(found.trial.coef).max(initial=-math.inf)
+    return (
+        not ruler.along.order
+        and job.family.mean(data.centre + data.scale * highest) > 2 * job.y.max() > 0
+    )
+
+# %% ../../nbs/internals/smoothing/automatic.ipynb #1a37b33e
 # A stated noise is set aside if a larger one raises the evidence by this much.
 DECISIVE_GAIN = 6.0
 
@@ -161,6 +174,9 @@ def by_evidence(job: Job) -> Choice:
     opening = loss_of(job, units, points_of(job, units, first.terms))
     noise = independent if job.groups is None else partial(grouped, job.groups)
     plain, loss = searched(job, first, opening, noise)
+    if has_spike(job, plain):
+        taut = replace(job.requests[0], along=(replace(job.requests[0].along[0], order=1),))
+        return replace(by_evidence(replace(job, requests=(taut,))), job=job)
     if job.noise and isinstance(loss, SquaredLoss):
         free, _ = searched(job, first, opening, noise, trusts=False)
         is_larger = free.variances.mean() > plain.variances.mean()
