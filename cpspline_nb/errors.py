@@ -6,7 +6,7 @@
 __all__ = ['Notice', 'COLLECTOR', 'InputError', 'InfeasibleError', 'ConvergenceWarning', 'FitWarning', 'warn',
            'collected_warnings', 'require', 'expect']
 
-# %% ../nbs/internals/errors.ipynb #aad0efdf
+# %% ../nbs/internals/errors.ipynb #f58b9c55
 import importlib
 import sys
 import warnings
@@ -15,8 +15,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-# %% ../nbs/internals/errors.ipynb #284ecef7
-class InputError(ValueError):
+from cpspline_nb.pickles import Portable
+
+# %% ../nbs/internals/errors.ipynb #45752a49
+class InputError(Portable, ValueError):
     """The data or an option cannot be used. The message names the cause and the remedy.
 
     Examples
@@ -42,7 +44,7 @@ class InfeasibleError(InputError):
     """
 
 
-class ConvergenceWarning(UserWarning):
+class ConvergenceWarning(Portable, UserWarning):
     """A curve was returned that is not proven to obey its constraints, or to be the best.
 
     Examples
@@ -53,8 +55,8 @@ class ConvergenceWarning(UserWarning):
     ...     curve = cps.fit([1, 2, 3], [1, 0, 4], lower=0)
     """
 
-# %% ../nbs/internals/errors.ipynb #88d5ebbc
-class FitWarning(UserWarning):
+# %% ../nbs/internals/errors.ipynb #aebdb4a3
+class FitWarning(Portable, UserWarning):
     """The fit is optimal, but the data speak against its model. `check()` has the details.
 
     Examples

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Certificate']
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #ecea3ca6
+# %% ../../nbs/internals/constraints/certificate.ipynb #ffcc668e
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,12 +17,13 @@ from cpspline_nb.constraints.patches import NET_ROUNDING, Patches
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.sums import least_values
 from cpspline_nb.constraints.system import Constraints, tolerance
+from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.term import to_x
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #b6df235c
+# %% ../../nbs/internals/constraints/certificate.ipynb #ba73f4fc
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Portable):
     """What is proven about a curve.
 
     Attributes
@@ -115,10 +116,12 @@ def breaches(constraints: Constraints, coef: Floats) -> Iterator[Breach]:
     else:
         yield from breaches_on_curve(constraints, coef)
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #094d8306
+# %% ../../nbs/internals/constraints/certificate.ipynb #53b4571d
 def certify(constraints: Constraints, coef: Floats, scale: float, gap: float | None) -> Certificate:
     """The certificate of these coefficients, for data whose range is `scale`."""
     allowed = tolerance(coef, scale)
+    if not math.isfinite(allowed):
+        return Certificate(False, math.inf, None, "the demand for finite values", gap, allowed)
     found = [each for each in breaches(constraints, coef) if not each[0] <= 0]
     if not found:
         return Certificate.clean(gap, allowed)

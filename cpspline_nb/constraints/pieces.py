@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #f4a695ac
+# %% ../../nbs/internals/constraints/pieces.ipynb #d3242ff0
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +59,7 @@ def largest(coef: Floats) -> float:
     # The search in BLAS passes over a NaN, and its sum does not.
     return math.nan if math.isnan(blas.dasum(coef)) else abs(float(coef[blas.idamax(coef)]))
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #f2a8d05b
+# %% ../../nbs/internals/constraints/pieces.ipynb #4b0f7295
 @dataclass(frozen=True, eq=False)
 class Pieces:
     """The demand that `maps @ coef[window] - levels` be polynomials that are >= 0 on [0, 1]."""
@@ -77,6 +77,7 @@ class Pieces:
     lengths: Floats  # of the segment, as a multiple of the mean
     gains: Floats
     leverage: Floats
+    _last: dict[bytes, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -104,8 +105,11 @@ class Pieces:
         return np.vecdot(self.maps, local[:, None]) - self.levels
 
     def lowest(self, coef: Floats) -> tuple[Floats, Floats]:
-        """Where each piece is least, and its value there."""
-        return lowest_points(self.polynomials(coef))
+        """Where each piece is least, and its value there. The last answer is kept for reuse."""
+        if (key := coef.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = lowest_points(self.polynomials(coef))
+        return self._last[key]
 
     def effects(self, dips: Floats) -> Floats:
         """How far the curve is from obeying each condition, given the depth of each dip."""

@@ -6,7 +6,7 @@
 __all__ = ['REAL_TYPES', 'Constraint', 'SHAPES', 'real_number', 'whole_number', 'as_pair', 'as_code', 'Stated', 'Bound', 'Point',
            'Integral']
 
-# %% ../../nbs/internals/constraints/stated.ipynb #7eb11241
+# %% ../../nbs/internals/constraints/stated.ipynb #6e6fa5d6
 import datetime as dt
 import math
 import numbers
@@ -17,6 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from cpspline_nb.errors import InputError
+from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Floats, Interval
 
 # %% ../../nbs/internals/constraints/stated.ipynb #6f4d0a61
@@ -49,7 +50,7 @@ def as_pair(value: Any, name: str) -> tuple[Any, Any] | None:
         raise InputError(f"{name} is {value!r}. Pass a pair, (start, end).")
     return ends[0], ends[1]
 
-# %% ../../nbs/internals/constraints/stated.ipynb #306dfe91
+# %% ../../nbs/internals/constraints/stated.ipynb #d982bec5
 def as_code(value: Any) -> str:
     """Python for a number, a date (as ISO text), a duration, or a sequence of them."""
     if isinstance(value, tuple | list):
@@ -63,7 +64,7 @@ def as_code(value: Any) -> str:
     return repr(plain).removesuffix(".0")
 
 
-class Stated:
+class Stated(Portable):
     """A frozen dataclass that prints as its own call, without the defaults."""
 
     def settle(self, **values: Any) -> None:

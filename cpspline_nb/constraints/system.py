@@ -64,9 +64,10 @@ def above_floors(floors: Floors) -> Iterator[Pieces | Patches]:
             window = np.column_stack([pieces.window, np.full(len(pieces), floor)])
             yield replace(pieces, maps=maps, window=window)
 
-# %% ../../nbs/internals/constraints/system.ipynb #a1b3ed8d
+# %% ../../nbs/internals/constraints/system.ipynb #e75e75ca
 # Past this many pieces, a fit would take minutes or exhaust the memory.
 MAX_PIECES = 500_000
+NO_ROWS = Rows(np.empty((0, 1)), np.empty((0, 1), np.intp), size=0)
 
 
 @dataclass
@@ -108,7 +109,10 @@ class Gathered:
         self.targets += targets
         self.fixed += [condition] * len(rows)
 
-# %% ../../nbs/internals/constraints/system.ipynb #c1c20069
+# %% ../../nbs/internals/constraints/system.ipynb #81fa2eb5
+NO_PIECES = joined([])  # made once, since many fits have no constraints
+
+
 class Constraints:
     """The pieces, the patches and the equalities that conditions put on a model."""
 
@@ -134,9 +138,10 @@ class Constraints:
             rows = floors.equalities(self.length)
             found.equate(rows[:1], [bound.sign * bound.level], bound)
             found.equate(rows[1:], [0.0] * (len(rows) - 1), Condition(0, nu=(1,)))
-        self.pieces = joined([each for each in found.groups if isinstance(each, Pieces)])
+        pieces = [each for each in found.groups if isinstance(each, Pieces)]
+        self.pieces = joined(pieces) if pieces else NO_PIECES
         self.patches = [each for each in found.groups if isinstance(each, Patches)]
-        rows = stacked(found.rows or [Rows(np.zeros((0, 1)), np.zeros((0, 1), np.intp), 0)])
+        rows = stacked(found.rows) if found.rows else NO_ROWS
         self.equalities = Rows(rows.values, rows.places, self.length)
         self.targets, self.fixed = np.array(found.targets), found.fixed
 

@@ -132,7 +132,7 @@ def remembers_last(method: Callable[[Any, Floats], Found]) -> Callable[[Any, Flo
 
     return remembering
 
-# %% ../../nbs/internals/families/family.ipynb #e82c9cd0
+# %% ../../nbs/internals/families/family.ipynb #bdbff4fb
 @dataclass(frozen=True, eq=False)
 class Loss(ABC):
     """The misfit of a model to y, in the solver's units."""
@@ -157,6 +157,10 @@ class Loss(ABC):
     @abstractmethod
     def working_data(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
         """The loss as learnt from the fitted values `eta`, and its likeness there or at a guess."""
+
+    def data_for_evidence(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
+        """The working data on which the automatic choice judges a model."""
+        return self.working_data(eta)
 
     def first_model(self) -> Normal:
         """Least squares that resemble the loss, before any fit is known."""

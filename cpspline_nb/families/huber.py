@@ -59,14 +59,19 @@ def robust_deviation(residuals: Floats) -> float:
     """The standard deviation that normal residuals with this median size would have."""
     return float(np.median(np.abs(residuals))) / 0.6745 if len(residuals) else 0.0
 
-# %% ../../nbs/internals/families/huber.ipynb #b056e983
+# %% ../../nbs/internals/families/huber.ipynb #5888985e
+def running_median(x: Floats, y: Floats) -> Floats:
+    """The median of each y and its four neighbours along x."""
+    rows, medians = rows_in_order(x, y), np.empty(len(y))
+    medians[rows] = median_filter(y[rows], size=5, mode="mirror")
+    return medians
+
+
 def near_running_median(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, float]:
     """y held to within three deviations of its running median, and that robust deviation."""
     rows = rows_in_order(x, y)
     deviation = robust_deviation(pseudo_residuals(x[rows], y[rows], weights[rows]))
-    medians = np.empty(len(y))
-    medians[rows] = median_filter(y[rows], size=5, mode="mirror")
-    reach = 3 * deviation / np.sqrt(weights)
+    medians, reach = running_median(x, y), 3 * deviation / np.sqrt(weights)
     return np.clip(y, medians - reach, medians + reach), deviation
 
 # %% ../../nbs/internals/families/huber.ipynb #3eab9f6d
@@ -133,7 +138,7 @@ class ClippedLoss(SmoothLoss):
         """One huge outlier adds a huge constant, which must not end the search early."""
         return min(objective, self.threshold**2 * len(self.y))
 
-# %% ../../nbs/internals/families/huber.ipynb #be86eadf
+# %% ../../nbs/internals/families/huber.ipynb #c61dec72
 @dataclass(frozen=True, eq=False)
 class HuberLoss(ClippedLoss):
     """Huber's loss, with the least squares that resemble it."""
@@ -159,6 +164,17 @@ class HuberLoss(ClippedLoss):
         if eta is None:
             return self, WorkingData(self.start, self.points.weights)
         return (loss := self.learnt(eta)), loss.pseudo_data(eta)
+
+    def data_for_evidence(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
+        """The same, but a wild point does not pull at all."""
+        if eta is not None:
+            loss = self.learnt(eta)
+            is_wild = np.abs(self.roots * (self.y - eta)) > 3 * loss.threshold
+            return loss, replace(loss, y=np.where(is_wild, eta, self.y)).pseudo_data(eta)
+        x = single_x(self.points)
+        instead = self.start if x is None else running_median(x, self.y)
+        calm = np.where(self.start == self.y, self.y, instead)
+        return self, WorkingData(calm, self.points.weights)
 
     def pseudo_model(self, coef: Floats) -> Normal:
         """The normal equations of the pseudo-data."""

@@ -6,7 +6,6 @@
 __all__ = []
 
 # %% ../../nbs/internals/pspline/design.ipynb #df3cb2df
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -21,7 +20,7 @@ from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term, constant, term_rows
 
-# %% ../../nbs/internals/pspline/design.ipynb #77737a87
+# %% ../../nbs/internals/pspline/design.ipynb #431a6cf4
 @dataclass(frozen=True)
 class Scaling:
     """The user's y is centre + scale * ours."""
@@ -36,8 +35,8 @@ def scaling_of(y: Floats, robust: bool = False) -> Scaling:
     for low, high in [np.quantile(y, [0.25, 0.75]).tolist(), *ends] if robust else ends:
         if high - low > 1e-13 * abs(high):
             # The centre is rounded, so that a saved file does not give away the ends of y.
-            grain = 2.0 ** (math.frexp(high - low)[1] - 5)
-            return Scaling(grain * round((low / 2 + high / 2) / grain), high - low)
+            steps = round(32 * ((low / 2 + high / 2) / (high - low)))
+            return Scaling(steps / 32 * (high - low), high - low)
     return Scaling(low, abs(low) or 1.0)
 
 # %% ../../nbs/internals/pspline/design.ipynb #0853e5b6

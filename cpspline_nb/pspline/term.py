@@ -88,9 +88,11 @@ def row_products(factors: Sequence[Floats], count: int) -> Floats:
         product = (product[:, :, None] * factor[:, None, :]).reshape(count, width)
     return product
 
-# %% ../../nbs/internals/pspline/term.ipynb #a5d08e1d
+# %% ../../nbs/internals/pspline/term.ipynb #4ae3adb3
 def table_index(bases: Sequence[Basis]) -> Ints:
     """The place in the vector of each entry of a table of coefficients."""
+    if len(bases) == 1 and not bases[0].periodic:
+        return np.arange(bases[0].size)
     counts = [basis.segments if basis.periodic else basis.size for basis in bases]
     reaches = [count / (1 + basis.periodic) for count, basis in zip(counts, bases, strict=True)]
     index, stride = np.zeros([basis.size for basis in bases], np.intp), 1
@@ -102,7 +104,7 @@ def table_index(bases: Sequence[Basis]) -> Ints:
         stride *= count
     return index
 
-# %% ../../nbs/internals/pspline/term.ipynb #1445c491
+# %% ../../nbs/internals/pspline/term.ipynb #fff81dc8
 @dataclass(frozen=True, eq=False)
 class Term:
     """A spline in the product of its `bases`, whose coefficients start at the place `first`."""
@@ -125,7 +127,8 @@ class Term:
     @cached_property
     def copy_size(self) -> int:
         """The number of coefficients in one copy. That for missing values is the last."""
-        return int(self.index.max()) + 1 + self.has_missing
+        counts = (basis.segments if basis.periodic else basis.size for basis in self.bases)
+        return math.prod(counts) + self.has_missing
 
     @property
     def place(self) -> slice:
@@ -135,6 +138,8 @@ class Term:
     @cached_property
     def windows(self) -> Ints:
         """A row for each segment or patch, with the places within a copy that act on it."""
+        if len(self.bases) == 1:  # the same, without the overhead that a small fit would notice
+            return self.index[self.bases[0].window(np.arange(self.bases[0].segments))]
         shape = [basis.degree + 1 for basis in self.bases]
         return sliding_window_view(self.index, shape).reshape(-1, math.prod(shape))
 
@@ -191,7 +196,7 @@ def laid_out(terms: Sequence[Term]) -> tuple[Term, ...]:
         placed.append(term if term.first == first else replace(term, first=first))
     return tuple(placed)
 
-# %% ../../nbs/internals/pspline/term.ipynb #a9e513c5
+# %% ../../nbs/internals/pspline/term.ipynb #bd3b0f5e
 def penalties_of(terms: Sequence[Term]) -> list[Penalty]:
     """Every penalty of every term, on the coefficients of the whole model."""
     size = terms[-1].place.stop
@@ -203,7 +208,7 @@ def penalties_of(terms: Sequence[Term]) -> list[Penalty]:
             if rows.size < size:
                 places = (starts + rows.places).reshape(-1, rows.places.shape[1])
                 rows = Rows(np.tile(rows.values, (term.copies, 1)), places, size)
-            yield replace(penalty, rows=rows)
+            yield penalty if rows is penalty.rows else replace(penalty, rows=rows)
 
     return [penalty for term in terms for penalty in moved(term)]
 

@@ -147,9 +147,28 @@ def no_such_term(key: Key, keys: list[Key], names: tuple[Name, ...]) -> KeyError
         reason = "It is constant." if key in names else no_such_column(key, names)
     return KeyError(f"The model has no term for {key!r}. {reason}")
 
-# %% ../../nbs/internals/results/additive.ipynb #71971fc8
-class AdditiveAttributes(Result):
-    """What an additive model says of itself."""
+# %% ../../nbs/internals/results/additive.ipynb #fe1a9646
+class Additive(Result):
+    """A fitted additive model, as from `fit_additive` and `load`. It is immutable, and it pickles.
+
+    The prediction is `intercept` plus the terms, passed through the inverse of the family's link.
+    Each term averages zero over the data. With `by`, each level's curve averages zero over all the
+    rows, so that the factor's own term compares the levels at the same values of the column.
+
+    `model[name]` is a Curve, or for a factor a dict of each level's effect. `model[first, second]`
+    is a Surface. With `by`, either comes in a dict by level. The level None is a missing value.
+
+    The methods are `predict`, `effects`, `band`, `draws`, `summary`, `verify`, `check`, `plot` and
+    `save`. The other attributes are `terms`, `edf`, `missing`, `certificate`, `reach` and
+    `objective`.
+
+    Examples
+    --------
+    >>> X = {"dose": [0, 1, 2, 3, 0, 1, 2, 3], "site": list("aaaabbbb")}
+    >>> model = cps.fit_additive(X, [0, 2, 4, 6, 1, 3, 5, 7], terms={"dose": "increasing"})
+    >>> round(model.intercept, 3), round(float(model["dose"](3)), 3), round(model["site"]["b"], 3)
+    (3.5, 3.0, 0.5)
+    """
 
     @property
     def _numbers(self) -> dict[Key, int]:
@@ -201,10 +220,6 @@ class AdditiveAttributes(Result):
         """
         return self._fit.certificate
 
-# %% ../../nbs/internals/results/additive.ipynb #f0562a5a
-class AdditivePredictions(AdditiveAttributes):
-    """What an additive model says of new rows."""
-
     def predict(self, X: Any, outside: str | None = None) -> Floats:
         """The mean of y at each row of X.
 
@@ -238,10 +253,6 @@ class AdditivePredictions(AdditiveAttributes):
         fit, columns = self._fit, read_again(self._fit, X, outside)
         return {key: effect(fit, n, columns, outside or "hold") for key, n in self._numbers.items()}
 
-# %% ../../nbs/internals/results/additive.ipynb #bba4ff08
-class AdditiveBands(AdditivePredictions):
-    """How sure an additive model is of its predictions."""
-
     def band(
         self,
         X: Any,
@@ -266,29 +277,6 @@ class AdditiveBands(AdditivePredictions):
         columns = read_again(self._fit, X, outside)
         blank = np.equal(columns, NO_PREDICTION).any(axis=0)
         return band_of(self, columns, blank, level, kind, exposure)
-
-# %% ../../nbs/internals/results/additive.ipynb #d63bd51b
-class Additive(AdditiveBands):
-    """A fitted additive model, as from `fit_additive` and `load`. It is immutable, and it pickles.
-
-    The prediction is `intercept` plus the terms, passed through the inverse of the family's link.
-    Each term averages zero over the data. With `by`, each level's curve averages zero over all the
-    rows, so that the factor's own term compares the levels at the same values of the column.
-
-    `model[name]` is a Curve, or for a factor a dict of each level's effect. `model[first, second]`
-    is a Surface. With `by`, either comes in a dict by level. The level None is a missing value.
-
-    The methods are `predict`, `effects`, `band`, `draws`, `summary`, `verify`, `check`, `plot` and
-    `save`. The other attributes are `terms`, `edf`, `missing`, `certificate`, `reach` and
-    `objective`.
-
-    Examples
-    --------
-    >>> X = {"dose": [0, 1, 2, 3, 0, 1, 2, 3], "site": list("aaaabbbb")}
-    >>> model = cps.fit_additive(X, [0, 2, 4, 6, 1, 3, 5, 7], terms={"dose": "increasing"})
-    >>> round(model.intercept, 3), round(float(model["dose"](3)), 3), round(model["site"]["b"], 3)
-    (3.5, 3.0, 0.5)
-    """
 
     def __getitem__(self, name: Key) -> Any:
         """One term, on the link scale."""

@@ -167,9 +167,21 @@ def inverse_at(effect: Effect, y: Floats, outside: str) -> Floats:
     x = np.where(flat & (reached[near + 1] - target <= rounding[near]), nodes[near], x)
     return np.where(np.isnan(y) | (past & (outside == "nan")), np.nan, x)
 
-# %% ../../nbs/internals/results/curve.ipynb #d7cd87e5
-class CurveAttributes(SplineResult):
-    """What a curve says of itself."""
+# %% ../../nbs/internals/results/curve.ipynb #4f64453b
+class Curve(SplineResult):
+    """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
+
+    Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
+    `draws`, `summary`, `verify`, `check`, `plot` and `save`. Its attributes are `certificate`,
+    `spline`, `coef`, `lam`, `smoothing`, `segments`, `domain`, `edf`, `correlation`, `objective`,
+    `turning_point` and `history`.
+
+    Examples
+    --------
+    >>> curve = cps.fit([0, 1, 2, 3], [0, 2, 4, 6], shape="increasing")
+    >>> round(float(curve(1.5)), 3), round(float(curve(1.5, nu=1)), 3)
+    (3.0, 2.0)
+    """
 
     @property
     def _axis(self) -> Axis:
@@ -218,10 +230,6 @@ class CurveAttributes(SplineResult):
         """For "cpspline", a record of each iteration, in the units of `spline`. Otherwise empty."""
         return copy.deepcopy(self._fit.history)
 
-# %% ../../nbs/internals/results/curve.ipynb #636ebf5c
-class CurveCalculus(CurveAttributes):
-    """The values of a curve, and its integrals."""
-
     def __call__(self, x: Any, nu: int = 0, outside: str = "raise") -> Any:
         """The curve or its derivative `nu`, on the response scale and in the shape of `x`.
 
@@ -249,10 +257,6 @@ class CurveCalculus(CurveAttributes):
         if np.isnan(nearest_points(self._effect, [np.array(ends)], None)[0][0]).any():
             raise InputError(f"a is {a!r} and b is {b!r}. A periodic curve needs finite limits.")
         return integral(self._effect, [ends])
-
-# %% ../../nbs/internals/results/curve.ipynb #9a9a9736
-class CurveRoots(CurveCalculus):
-    """Where a curve takes a given value."""
 
     def inverse(self, y: Any, outside: str = "raise") -> Any:
         """The x at which a monotone curve reaches each `y`, to rounding, in the shape of `y`.
@@ -283,22 +287,6 @@ class CurveRoots(CurveCalculus):
         """
         level, nu = real_number(y, "y"), whole_number(nu, "nu", 0, 20)
         return self._axis.present(solutions(self._effect, level, nu))
-
-# %% ../../nbs/internals/results/curve.ipynb #4aca131a
-class Curve(CurveRoots):
-    """A fitted curve, as returned by `fit` and `load`. It is immutable, and it pickles.
-
-    Call it for values and derivatives. Its methods are `band`, `integrate`, `inverse`, `solve`,
-    `draws`, `summary`, `verify`, `check`, `plot` and `save`. Its attributes are `certificate`,
-    `spline`, `coef`, `lam`, `smoothing`, `segments`, `domain`, `edf`, `correlation`, `objective`,
-    `turning_point` and `history`.
-
-    Examples
-    --------
-    >>> curve = cps.fit([0, 1, 2, 3], [0, 2, 4, 6], shape="increasing")
-    >>> round(float(curve(1.5)), 3), round(float(curve(1.5, nu=1)), 3)
-    (3.0, 2.0)
-    """
 
     def band(
         self,

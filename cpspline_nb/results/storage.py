@@ -258,9 +258,9 @@ def drawn(face: Any, size: Any, seed: Any) -> list[Any]:
         faces.append(type(face)(replace(fit, coef=coef, certificate=proof), face._term, face._copy))
     return faces
 
-# %% ../../nbs/internals/results/storage.ipynb #9c964310
-class Statistics(Face):
-    """What any result says of its data."""
+# %% ../../nbs/internals/results/storage.ipynb #9e5639fd
+class Result(Face):
+    """A fitted curve, surface or additive model."""
 
     def check(self) -> Report:
         """Asks whether the data agree with this fit, and returns a report that prints and plots.
@@ -304,10 +304,6 @@ class Statistics(Face):
         True
         """
         return drawn(self, size, seed)
-
-# %% ../../nbs/internals/results/storage.ipynb #ec7226de
-class Result(Statistics):
-    """A fitted curve, surface or additive model."""
 
     @property
     def objective(self) -> float:

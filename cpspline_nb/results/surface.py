@@ -52,9 +52,24 @@ def limits_of(effect: Effect, axis: int, ends: Any) -> Interval:
     start, stop = (np.array(values) if basis.periodic else inside).tolist()
     return start, stop
 
-# %% ../../nbs/internals/results/surface.ipynb #25ff5f13
-class SurfaceAttributes(SplineResult):
-    """What a surface says of itself."""
+# %% ../../nbs/internals/results/surface.ipynb #b083eab3
+class Surface(SplineResult):
+    """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
+
+    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `draws`,
+    `summary`, `check`, `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`,
+    `coef`, `edf` and `objective`, and the pairs `lam`, `segments` and `domain`, for x and y.
+
+    Examples
+    --------
+    >>> z = [[0, 1], [2, 3], [4, 5]]
+    >>> surface = cps.fit_surface([0, 1, 2], [0, 1], z, shape={"x": "increasing"})
+    >>> round(float(surface(1.5, 0.5)), 3), round(float(surface(1.5, 0.5, nu=(1, 0))), 3)
+    (3.5, 2.0)
+    >>> surface([[0], [2]], [0.5, 1]).round(3)  # a column and a row make a table
+    array([[0.5, 1. ],
+           [4.5, 5. ]])
+    """
 
     @property
     def lam(self) -> tuple[float, float]:
@@ -77,10 +92,6 @@ class SurfaceAttributes(SplineResult):
         along = zip(self._effect.variables, self._effect.bases, strict=True)
         x, y = (tuple(map(variable.axis.present, basis.domain)) for variable, basis in along)
         return x, y
-
-# %% ../../nbs/internals/results/surface.ipynb #ea5cad1a
-class SurfaceCalculus(SurfaceAttributes):
-    """The values of a surface, and its integrals."""
 
     def __call__(self, x: Any, y: Any, nu: tuple[int, int] = (0, 0), outside: str = "raise") -> Any:
         """The surface, or its derivative of order nu[0] in x and nu[1] in y. x and y broadcast.
@@ -116,25 +127,6 @@ class SurfaceCalculus(SurfaceAttributes):
         if x is not None and y is not None:
             nearest_points(self._effect, np.ix_(ends_x, ends_y), outside=None)
         return integral(self._effect, [ends_x, ends_y])
-
-# %% ../../nbs/internals/results/surface.ipynb #945a1409
-class Surface(SurfaceCalculus):
-    """A fitted surface, as returned by `fit_surface` and `load`. It is immutable, and it pickles.
-
-    Call it for values and partial derivatives. Its methods are `band`, `integrate`, `draws`,
-    `summary`, `check`, `verify`, `plot` and `save`. Its attributes are `certificate`, `spline`,
-    `coef`, `edf` and `objective`, and the pairs `lam`, `segments` and `domain`, for x and y.
-
-    Examples
-    --------
-    >>> z = [[0, 1], [2, 3], [4, 5]]
-    >>> surface = cps.fit_surface([0, 1, 2], [0, 1], z, shape={"x": "increasing"})
-    >>> round(float(surface(1.5, 0.5)), 3), round(float(surface(1.5, 0.5, nu=(1, 0))), 3)
-    (3.5, 2.0)
-    >>> surface([[0], [2]], [0.5, 1]).round(3)  # a column and a row make a table
-    array([[0.5, 1. ],
-           [4.5, 5. ]])
-    """
 
     def band(
         self,

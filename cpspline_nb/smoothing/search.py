@@ -303,7 +303,7 @@ def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
     scatter = working.weights @ (working.y - eta) ** 2
     return not job.family.relative_weights and scatter > working.noise.least * len(eta) / 2
 
-# %% ../../nbs/internals/smoothing/search.ipynb #b977cd1b
+# %% ../../nbs/internals/smoothing/search.ipynb #dce6a05f
 # The working data are renewed at most so many times on one set of knots.
 MOST_ROUNDS = 8
 
@@ -311,7 +311,7 @@ MOST_ROUNDS = 8
 def settled(job: Job, found: Found, loss: Loss) -> tuple[Found, Loss]:
     """The fit whose own working data move it by far less than its error, and their loss."""
     for index in range(0 if isinstance(loss, SquaredLoss) else MOST_ROUNDS):
-        loss, working = loss.working_data(before := found.eta)
+        loss, working = loss.data_for_evidence(before := found.eta)
         data = data_of(working, found.data.counts, is_trusted(job, working, before))
         found = fitted_to(found.model, data, found.noise, found, scans=not index)
         moved = found.data.weights @ ((found.eta - before) / found.data.scale) ** 2
@@ -334,7 +334,7 @@ def zoned_by_level(found: Found) -> Found:
         return found
     return fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #af4e54f0
+# %% ../../nbs/internals/smoothing/search.ipynb #3575e172
 # Each kind of model may grow to so many coefficients.
 MOST_COEFFICIENTS = {"curve": 20_000, "surface": 3_600, "additive": 700}
 
@@ -343,7 +343,7 @@ def searched(
     job: Job, model: Model, loss: Loss, noise: Noise, trusts: bool = True
 ) -> tuple[Found, Loss]:
     """The top of the evidence, on enough knots and on working data that agree with the fit."""
-    loss, working = loss.working_data()
+    loss, working = loss.data_for_evidence()
     found = fitted_to(model, data_of(working, row_counts(job, model), trusts), noise)
     found, loss = settled(job, found, loss)
     # Groups make the matrices dense, as the terms of an additive model do.

@@ -88,7 +88,7 @@ def contacts(constraints: Constraints, coef: Floats, free: Floats) -> Contacts:
     conditions = [condition for each in found for condition in each.condition]
     return Contacts(stacked([each.rows for each in found]), conditions, np.vstack(places))
 
-# %% ../../nbs/internals/solvers/contacts.ipynb #bbcdc443
+# %% ../../nbs/internals/solvers/contacts.ipynb #270b858f
 # A binding constraint is made this much stiffer than the data.
 PIN_STIFFNESS = 1e9
 
@@ -102,8 +102,9 @@ def constrained_edf(problem: LeastSquares, constraints: Constraints, coef: Float
         >= problem.hessian.shape[1] + len(constraints.parts) * size
     )
     pins = stacked([contacts(constraints, coef, problem.free).rows, equalities[~is_long]])
-    stiff = band_sum(problem.hessian, pins.gram(np.full(len(pins), PIN_STIFFNESS * weight)))
-    stiff[:, 0] *= 1 + 1e-14  # which keeps the sum regular where it swamps H
+    held = pins.gram(np.full(len(pins), PIN_STIFFNESS * weight))
+    held[:, 0] *= 1 + 1e-14  # which keeps the sum regular where it swamps H
+    stiff = band_sum(problem.hessian, held)
     stiff[size:, 0] += weight / PIN_STIFFNESS  # a floor that nothing touches is held by nothing
     factor, gram = cholesky(stiff), problem.normal.gram
     products = inverse_band(factor)[:size, : gram.shape[1]] * gram

@@ -30,7 +30,7 @@ from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.design import sparse_gram
 from cpspline_nb.pspline.rows import Rows
 
-# %% ../../nbs/internals/solvers/interior_point.ipynb #5805f9b2
+# %% ../../nbs/internals/solvers/interior_point.ipynb #c59141c3
 # A row with more entries than a bicubic patch and its floor is not worth splitting into products.
 WIDEST_PAIRED = 17
 
@@ -41,8 +41,10 @@ class CutMatrix:
     def __init__(self, rows: Rows, width: int) -> None:
         self.rows, self.matrix = rows, rows.matrix()
         self.transposed, self.to_band = self.matrix.T, None
-        self.width = max(width, int(np.ptp(rows.places, axis=1).max(initial=0)) + 1)
-        if rows.values.shape[1] <= WIDEST_PAIRED:
+        is_paired = rows.values.shape[1] <= WIDEST_PAIRED
+        reaches = rows.pairs.diagonal if is_paired else np.ptp(rows.places, axis=1)
+        self.width = max(width, int(reaches.max(initial=0)) + 1)
+        if is_paired:
             pairs = rows.pairs
             in_band = (pairs.column * self.width + pairs.diagonal).ravel()
             row = np.tile(np.arange(len(rows), dtype=np.int32), len(pairs.products))

@@ -128,7 +128,7 @@ def snapped(constraints: Constraints, coef: Floats) -> tuple[Floats, Flags]:
         proven[mine] = (sign * np.diff(whole[run], order)).min() >= 0
     return whole.astype(float) * quantum, proven
 
-# %% ../../nbs/internals/solvers/repair.ipynb #515a9844
+# %% ../../nbs/internals/solvers/repair.ipynb #2bba749b
 def nearest_inside(
     constraints: Constraints, coef: Floats, caution: float, keep_equalities: bool
 ) -> Floats:
@@ -142,7 +142,9 @@ def nearest_inside(
         own.targets / unit,
     )
     margins = rounding_margins(own, centre) + EPSILON**2
-    own.pieces.levels[:, 0] += margins + 2 * caution * rounding_room(own.pieces, centre, margins)
+    levels = own.pieces.levels.copy()
+    levels[:, 0] += margins + 2 * caution * rounding_room(own.pieces, centre, margins)
+    own.pieces = replace(own.pieces, levels=levels)
     dips = np.maximum(-own.pieces.lowest(centre)[1], 0)
     if not (move := expected_move(own, centre, dips)):
         return coef
