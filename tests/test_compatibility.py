@@ -2,9 +2,11 @@
 written again.
 """
 
+import copy
 import inspect
 import json
 import pickle
+import zipfile
 from importlib import import_module
 from pathlib import Path
 
@@ -158,3 +160,165 @@ def test_a_pickled_smoothing_gives_its_knots_again():
     pickles = second_pickles()
     curve = cps.fit(ROWS.x, ROWS.w, lam=pickles["smoothing"])
     assert_allclose(curve.smoothing.knots, pickles["results"]["curve"].smoothing.knots)
+
+
+# Release 0.2 wrote a file and a pickle of each result, and what each of them then answered.
+THIRD = zipfile.ZipFile(FIXTURES / "release_bebeeb2.zip")
+ANSWERS = json.loads(THIRD.read("answers.json"))
+TABLE = pd.DataFrame(ANSWERS["table"]).assign(
+    day=lambda rows: pd.to_datetime(rows.day, utc=True).dt.tz_convert("Europe/Madrid"),
+    grade=lambda rows: pd.Categorical(rows.grade, ["low", "mid", "high"], ordered=True),
+)
+NEW = TABLE[2::9]
+
+
+def third_pickle(name):
+    return pickle.loads(THIRD.read(f"{name}.pkl"))
+
+
+def answers_of(result, columns):
+    """What a result says of itself. A term that is a dict answers level by level."""
+    if isinstance(result, dict):
+        return {str(level): answers_of(each, columns) for level, each in result.items()}
+    if isinstance(result, float):
+        return {"values": result}
+    found = {"verify": result.verify(), "holds": result.certificate.holds}
+    if isinstance(result, cps.Additive):
+        return found | {
+            "values": result.predict(NEW),
+            "band": result.band(NEW),
+            "prediction": band_or_none(result, [NEW], "prediction"),
+            "edf": list(result.edf.values()),
+            "objective": result.objective,
+            "intercept": result.intercept,
+            "reach": result.reach,
+            "kinds": str(result.terms),
+            "effects": list(result.effects(NEW).values()),
+            "terms": {
+                str(key): answers_of(result[key], key if isinstance(key, tuple) else [key])
+                for key in result
+            },
+        }
+    at = [NEW[name].dropna() for name in columns]
+    found |= {
+        "values": result(*at),
+        "slopes": result(*at, nu=1 if len(at) == 1 else (1, 0)),
+        "band": band_or_none(result, at, "pointwise"),
+        "edf": result.edf,
+        "coef": result.coef,
+        "lam": np.array(result.lam, float),
+        "segments": result.segments,
+        "domain": str(result.domain),
+    }
+    if isinstance(result, cps.Curve):
+        found |= {"correlation": result.correlation, "iterations": len(result.history)}
+        found |= {"turning_point": result.turning_point}
+    return found
+
+
+def band_or_none(result, at, kind):
+    try:
+        return result.band(*at, kind=kind)
+    except cps.InputError:
+        return None
+
+
+def assert_answers(found, expected, name=""):
+    if isinstance(expected, dict):
+        for key, each in expected.items():
+            assert_answers(found[key], each, f"{name}.{key}")
+    elif isinstance(expected, str | bool | None):
+        assert found == expected, name
+    elif name.endswith(("band", "prediction")):
+        width = np.nanmax(np.diff(expected, axis=0))
+        assert_allclose(found, expected, atol=0.02 * width + 1e-9, err_msg=name)
+    else:
+        rtol = 1e-3 if name.endswith("edf") else 1e-9
+        assert_allclose(found, expected, rtol=rtol, atol=1e-10, err_msg=name)
+
+
+def points_drawn(result):
+    """How many data points the first panel of its plot shows."""
+    ax = np.ravel(result.plot())[0]
+    dots = [len(line.get_xdata()) for line in ax.lines if line.get_linestyle() == "None"]
+    return max([0, *dots, *(len(each.get_offsets()) for each in ax.collections)])
+
+
+@pytest.mark.parametrize("name", ANSWERS["results"])
+@pytest.mark.parametrize("source", ["file", "pickle"])
+def test_results_of_release_0_2_open_whole(source, name, tmp_path):
+    expected = ANSWERS["results"][name]
+    if source == "file":
+        result = cps.load(THIRD.extract(f"{name}.json", tmp_path))
+    else:
+        result = third_pickle(name)
+    result.save(tmp_path / "again.json", data=True)
+    again = cps.load(tmp_path / "again.json") if source == "file" else copy.deepcopy(result)
+    for each in (result, again):
+        assert_answers(answers_of(each, expected["columns"]), expected["answers"])
+    assert points_drawn(again) == expected["points"]
+    if expected["findings"] is not None:
+        assert list(again.check().findings) == expected["findings"]
+
+
+@pytest.mark.parametrize("name", ["auto", "surface", "additive"])
+def test_files_of_release_0_2_without_rows_open(name, tmp_path):
+    expected = ANSWERS["results"][name]
+    result = cps.load(THIRD.extract(f"{name}_no_rows.json", tmp_path))
+    assert_answers(answers_of(result, expected["columns"]), expected["answers"])
+
+
+@pytest.mark.parametrize("name", ANSWERS["estimators"])
+def test_estimators_of_release_0_2_predict_and_fit_again(name):
+    from sklearn.base import clone
+
+    model, expected = third_pickle(name), ANSWERS["estimators"][name]
+    columns = list(model.feature_names_in_)
+    predict = getattr(model, "predict_proba", model.predict)
+    assert_answers(predict(NEW[columns]), expected["values"])
+    result = model.curve_ if hasattr(model, "curve_") else model.model_
+    assert_answers(answers_of(result, columns), expected["answers"])
+    assert repr(clone(model)) == expected["repr"]
+    assert len(model.fit(TABLE[columns], TABLE[expected["y"]]).predict(NEW[columns])) == len(NEW)
+
+
+@pytest.mark.parametrize("name", ["auto", "skewed", "periodic_knots", "dated"])
+def test_a_smoothing_and_a_lam_of_release_0_2_give_the_curve_again(name):
+    expected = ANSWERS["smoothings"][name]
+    x, y = TABLE[expected["x"]], TABLE[expected["y"]]
+    smoothing, lam = third_pickle(f"{name}_smoothing"), third_pickle(f"{name}_lam")
+    assert_allclose(smoothing.matrix.toarray(), expected["matrix"])
+    assert lam == expected["lam"]
+    for options in ({"lam": smoothing}, {"lam": lam, "segments": expected["segments"]}):
+        curve = cps.fit(x, y, **options, **expected["options"])
+        assert_allclose(curve(NEW[expected["x"]]), expected["values"], atol=1e-6)
+
+
+def test_the_lams_of_a_surface_of_release_0_2_give_it_again():
+    expected = ANSWERS["results"]["surface_skewed"]["answers"]
+    lam, segments = third_pickle("surface_lam"), tuple(expected["segments"])
+    surface = cps.fit_surface(TABLE.dose, TABLE.w, TABLE.response, lam=lam, segments=segments)
+    assert_allclose(lam, expected["lam"])
+    assert_allclose(surface(NEW.dose, NEW.w), expected["values"], atol=1e-5)
+
+
+def test_a_history_and_certificates_of_release_0_2():
+    history, expected = third_pickle("history"), ANSWERS["history"]
+    assert len(history) == len(expected) > 1
+    for iteration, fields in zip(history, expected, strict=True):
+        assert_answers({name: getattr(iteration, name) for name in fields}, fields)
+    for name, fields in ANSWERS["certificates"].items():
+        certificate = third_pickle(f"{name}_certificate")
+        assert isinstance(certificate, cps.Certificate)
+        assert {name: str(getattr(certificate, name)) for name in fields} == fields
+
+
+def test_statements_of_release_0_2():
+    assert third_pickle("statements") == [
+        eval(code, vars(cps) | {"Smooth": cps.Smooth}) for code in ANSWERS["statements"]
+    ]
+
+
+def test_a_set_of_quantiles_and_many_series_of_release_0_2():
+    for name, expected in ANSWERS["sets"].items():
+        assert_answers(answers_of(third_pickle(name), ["x"]), expected)
