@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from cpspline_nb.api.surface import fit_surface
     from cpspline_nb.surfaces.surface import Surface
 
+__version__ = "0.3.0"
+
 # The estimators are left out, so that a star import works without scikit-learn.
 __all__ = [
     "Additive",

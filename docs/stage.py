@@ -9,6 +9,7 @@ import inspect
 import json
 import os
 import re
+import shutil
 import sys
 from collections import Counter
 from functools import cache
@@ -167,7 +168,7 @@ def contents_page(folder: Path, title: str, purpose: str) -> str:
 
 
 def write_notebooks(target: Path) -> None:
-    """Copies every notebook, and writes a page of contents for every folder."""
+    """Copies every notebook and the changelog, and writes a page of contents for every folder."""
     for path in notebooks_in(NOTEBOOKS):
         page = target / path.relative_to(NOTEBOOKS)
         page.parent.mkdir(parents=True, exist_ok=True)
@@ -191,8 +192,9 @@ def write_notebooks(target: Path) -> None:
             sys.exit(f"nbs/{name} has no title. Give it a row in a table of nbs/index.ipynb.")
         (folder / "index.md").write_text(contents_page(folder, *headings[name]), encoding="utf-8")
 
+    shutil.copy(NOTEBOOKS.parent / "CHANGELOG.md", target / "changelog.md")
     first, *rest = (f"{name}/index" for name in SECTIONS)
-    menu = toctree([first, "reference/index", *rest], ":hidden:")
+    menu = toctree([first, "reference/index", *rest, "changelog"], ":hidden:")
     index["cells"].append(markdown_cell("menu", menu))
     (target / "index.ipynb").write_text(json.dumps(index), encoding="utf-8")
 

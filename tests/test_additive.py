@@ -1,6 +1,7 @@
 """Additive models, against independent solvers and on the tables that people bring."""
 
 import pickle
+import re
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -326,7 +327,9 @@ def test_new_terms_band_plot_check_save_and_pickle(rich, tmp_path):
         for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
             assert_array_equal(twin.band(X), (low, high))
             assert_array_equal(twin[PAIR].band(50, 1), model[PAIR].band(50, 1))
-            assert repr(twin) == repr(model) and twin.verify() and len(twin.plot(band=False)) == 4
+            assert twin.verify() and len(twin.plot(band=False)) == 4
+        # A finding quotes the rows only while the model has them.
+        assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(model))
             assert "constraints" in twin.check().findings
     for term, at in ((model[PAIR], (50, 1)), (model["hour"]["a"], (0.3,))):
         term.save(tmp_path / "term.json")
@@ -670,7 +673,7 @@ def test_saving_and_pickling_keep_everything(tmp_path):
     X, y = table()
     frame = FRAMES["pandas, categorical and zoned"](X)
     model = fit_additive(frame, y > 0, terms={"day": "increasing"}, family="binomial", upper=0.9)
-    model.save(tmp_path / "model.json")
+    model.save(tmp_path / "model.json", data=True)
     for twin in (cps.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(twin.predict(frame), model.predict(frame))
         assert_array_equal(twin.band(frame), model.band(frame))

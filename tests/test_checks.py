@@ -39,14 +39,15 @@ def test_a_shape_that_flattens_everything_warns(kind, family, points, tmp_path):
     assert [each.category for each in caught].count(cps.FitWarning) == 1
     assert "constraints" in result.check().findings
 
-    result.save(tmp_path / "whole.json")
-    result.save(tmp_path / "bare.json", data=False)
+    result.save(tmp_path / "whole.json", data=True)
+    result.save(tmp_path / "bare.json")
     whole, bare = cps.load(tmp_path / "whole.json"), cps.load(tmp_path / "bare.json")
     for twin in (whole, bare, pickle.loads(pickle.dumps(result))):
-        assert twin.check().findings == result.check().findings and repr(twin) == repr(result)
+        assert twin.check().findings == result.check().findings
+        assert (repr(twin) == repr(result)) == (twin is not bare)  # the finding quotes a row
         assert twin.check().constraints_p_value < 1e-6
     assert len(whole.check().plot()) == 2
-    with pytest.raises(cps.InputError, match="data=False"):
+    with pytest.raises(cps.InputError, match="data=True"):
         bare.check().plot()
 
 

@@ -91,7 +91,7 @@ def test_curves_open_whole(source, name, tmp_path):
         else pickles[source][name]
     )
     assert_whole(curve, name)
-    curve.save(tmp_path / "again.json")
+    curve.save(tmp_path / "again.json", data=True)
     assert_whole(cps.load(tmp_path / "again.json"), name)
     assert_whole(pickle.loads(pickle.dumps(curve)), name)
 
@@ -134,7 +134,7 @@ def second_pickles():
 def test_every_kind_of_result_opens_whole(source, name, tmp_path):
     path, expected = FIXTURES / f"{name}_6349d2f.json", SECOND[name]
     first = cps.load(path) if source == "file" else second_pickles()["results"][name]
-    first.save(tmp_path / "again.json")
+    first.save(tmp_path / "again.json", data=True)
     at = {cps.Curve: [ROWS.x], cps.Surface: [ROWS.x, ROWS.w], cps.Additive: [ROWS]}[type(first)]
     for result in (first, cps.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(first))):
         assert result.certificate.holds and result.plot()

@@ -36,8 +36,7 @@ class OnFirstFeature(cps.ConstrainedPSpline):
         return tags
 
 
-# REML counts a row of weight 2 once, so weights equal repeats only for a given lambda and basis.
-@parametrize_with_checks([OnFirstFeature(lam=1.0, segments=8)])
+@parametrize_with_checks([OnFirstFeature(), OnFirstFeature(lam=1.0, segments=8)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 

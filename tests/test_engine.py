@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -70,11 +71,14 @@ def test_every_family_and_method(kind, family, tmp_path):
     with pytest.raises(cps.InputError, match="is outside the domain"):
         result.band(*beyond, outside="raise")
 
-    result.save(tmp_path / "whole.json")
-    result.save(tmp_path / "bare.json", data=False)
+    result.save(tmp_path / "whole.json", data=True)
+    result.save(tmp_path / "bare.json")
     twins = [cps.load(tmp_path / name) for name in ("whole.json", "bare.json")]
     for twin in [*twins, pickle.loads(pickle.dumps(result))]:
-        assert repr(twin) == repr(result) and twin._repr_html_() == result._repr_html_()
+        if twin is twins[1]:  # a finding quotes the rows only while the result has them
+            assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(result))
+        else:
+            assert repr(twin) == repr(result) and twin._repr_html_() == result._repr_html_()
         assert np.array_equal(twin.band(*at(x, y)), (low, high)) and twin.verify()
     middle = json.dumps(float(np.sort(x)[100]))
     assert middle in (tmp_path / "whole.json").read_text()

@@ -64,7 +64,7 @@ def test_summary_plot_and_storage(name, tmp_path):
 def test_the_estimator_and_fit_many(name):
     (y, trials), options = shares(2), {"family": FAMILIES[name], "shape": "increasing"}
     expected = cps.fit(X, y, weights=trials, **options)(X)
-    model = cps.ConstrainedPSpline(**options).fit(X[:, None], y, sample_weight=trials)
+    model = cps.ConstrainedPSpline(**options).fit(X[:, None], y * trials, exposure=trials)
     assert_allclose(model.predict(X[:, None]), expected)
     assert_allclose(
         cps.fit_many(X, np.c_[shares(3)[0], y], weights=trials, **options)[1](X), expected

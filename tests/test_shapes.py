@@ -441,7 +441,7 @@ MAKERS = {
     "quantile": lambda: cps.fit_quantiles(DAYS, HUMP, [0.5, 0.6], segments=10)[0.6],
     "points": lambda: cps.interpolate(DAYS[::8], HUMP[::8], shape="preserve"),
     "totals": lambda: cps.interpolate_totals(DAYS[:13], MONTHLY, lower=0, periodic=True),
-    "periodic": lambda: cps.fit(DAYS, HUMP, periodic=True),
+    "periodic": lambda: cps.fit(DAYS, HUMP, periodic=True, domain=(DAYS[0], DAYS[-1])),
     "unimodal": lambda: cps.fit(DAYS, HUMP, shape="unimodal"),
 }
 

@@ -22,6 +22,13 @@ def test_every_notebook_is_in_the_contents_of_its_folder(tmp_path):
         assert page.exists() and page.stem in (page.parent / "index.md").read_text().splitlines()
 
 
+def test_the_changelog_is_in_the_menu(tmp_path):
+    STAGE["write_notebooks"](tmp_path)
+    assert (tmp_path / "changelog.md").read_text() == (ROOT / "CHANGELOG.md").read_text()
+    menu = json.loads((tmp_path / "index.ipynb").read_text())["cells"][-1]["source"]
+    assert "changelog" in menu.splitlines()
+
+
 def test_the_guide_and_the_reference_link_to_each_other():
     page = json.dumps(STAGE["as_page"](ROOT / "nbs/guide/01_which_function.ipynb"))
     assert "[`cps.fit_many(x, Y)`](../reference/fit_many.rst)" in page

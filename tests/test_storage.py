@@ -35,7 +35,7 @@ def test_format_1_still_opens():
 
 def test_the_history_is_saved(hump, tmp_path):
     curve = cps.fit(*hump, lower=0, upper=90, method="cpspline")
-    curve.save(tmp_path / "curve.json")
+    curve.save(tmp_path / "curve.json", data=True)
     for theirs, ours in zip(cps.load(tmp_path / "curve.json").history, curve.history, strict=True):
         for name, value in vars(ours).items():
             assert_array_equal(getattr(theirs, name), value, strict=True)

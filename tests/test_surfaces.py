@@ -534,7 +534,7 @@ def test_conflicts(stated):
 def test_a_surface_comes_back_whole(settings, tmp_path):
     counts = np.random.default_rng(0).poisson(1 + 9 * corner_step(X, Y))
     surface = fit_surface(X, Y, counts, family="poisson", upper=9, **{"shape": MONOTONE} | settings)
-    surface.save(path := tmp_path / "surface.json")
+    surface.save(path := tmp_path / "surface.json", data=True)
     assert surface.__getstate__()["surface"] == json.loads(path.read_text())["surface"]
     for copy in (cps.load(path), pickle.loads(pickle.dumps(surface))):
         assert repr(copy) == repr(surface) and copy.certificate == surface.certificate

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/layout.ipynb #bfcdd75d
+# %% ../../nbs/internals/additive/layout.ipynb #d476d341
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,13 +15,13 @@ import numpy as np
 from cpspline_nb.additive.design import Margin, Term, places_of
 from cpspline_nb.additive.rows import Predictor
 from cpspline_nb.additive.terms import LEAST_PERIODIC_SEGMENTS, MAX_TERM_SEGMENTS, Request, about
-from cpspline_nb.errors import InputError, warn
+from cpspline_nb.errors import InputError
 from cpspline_nb.exact.constraints import SHAPES, as_code
-from cpspline_nb.inputs.translate import Interval, breakpoints_of, interval_of
+from cpspline_nb.inputs.translate import Interval, breakpoints_of, check_default_period, interval_of
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.selection.knots import breakpoints_along, segments_asked_for
 
-# %% ../../nbs/internals/additive/layout.ipynb #b8d726ed
+# %% ../../nbs/internals/additive/layout.ipynb #c6863d6d
 # The normal equations are dense, so their cost grows with the cube of this.
 MAX_COEFFICIENTS = 2_500
 # A curve starts with the first number of segments, or as few as the second among many others.
@@ -123,21 +123,11 @@ def layout_of(predictor: Predictor, request: Request, column: Floats) -> Layout:
     """The layout of one column. It ignores how often a value occurs, as it does the weights."""
     distinct = np.unique(column)
     distinct = distinct[~np.isnan(distinct)]
+    smooth = request.smooth
+    if smooth.periodic and smooth.domain is None and isinstance(smooth.knots, str):
+        check_default_period(distinct, predictor.axis, f"the Smooth for {predictor.name!r}")
     if len(distinct) > MOST_DISTINCT:
         distinct = distinct[np.linspace(0, len(distinct) - 1, MOST_DISTINCT).astype(np.intp)]
-    smooth = request.smooth
-    if (
-        smooth.periodic
-        and smooth.domain is None
-        and isinstance(smooth.knots, str)
-        and not (distinct % 1).any()
-    ):
-        first, last = (predictor.axis.text(value) for value in distinct[[0, -1]])
-        warn(
-            f"The period of {predictor.name!r} is taken to be its range, so {first} and {last} get"
-            " the same effect. Give the period as Smooth(periodic=True, domain=(start, end)), such"
-            " as (1, 13) for months."
-        )
     return Layout(predictor, request, distinct)
 
 

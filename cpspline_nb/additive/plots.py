@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/plots.ipynb #2586a7ef
+# %% ../../nbs/internals/additive/plots.ipynb #21801d52
 import itertools
 import math
 import textwrap
@@ -20,11 +20,12 @@ from cpspline_nb.additive.state import AdditiveState, FittedTerm, JointUncertain
 from cpspline_nb.additive.terms import Key
 from cpspline_nb.display.style import BLUE, GREY, PALETTE, level_line, panels, shared_legend
 from cpspline_nb.errors import InputError
+from cpspline_nb.inputs.drawing import as_written
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.plots import along, label_axes, plot_points
 
-# %% ../../nbs/internals/additive/plots.ipynb #e4144d0c
+# %% ../../nbs/internals/additive/plots.ipynb #d2547b78
 # A factor with more levels than this has only some of them named.
 LABELLED_LEVELS = 30
 
@@ -78,7 +79,7 @@ def draw_curves(
         if names:
             ax.plot(along(state, x), curve.spline(x), ":", color=colour, lw=1)
         x = x[supported(model, fitted, copy, x)]
-        name = "term" if not names else names[copy] if are_few else None
+        name = "term" if not names else as_written(names[copy]) if are_few else None
         ax.plot(along(state, x), curve.spline(x), color=colour, lw=1.8, label=name)
         if level is not None and are_few and len(x):
             low, high = curve.band(state.axis.present(x), level)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/rows.ipynb #5d5acf83
+# %% ../../nbs/internals/additive/rows.ipynb #e1f4cee1
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,16 +23,18 @@ from cpspline_nb.additive.table import (
     is_categorical,
     ordered_levels,
     read_labels,
+    refuse_lookalikes,
     refuse_numbers_as_text,
+    refuse_rare_labels,
 )
 from cpspline_nb.additive.terms import Request, requests_of
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.inputs.columns import Column, as_column, as_numbers, with_labels
 from cpspline_nb.inputs.data import Gathered, gather_columns, missing_rows, weight_factors
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Flags, Floats
 
-# %% ../../nbs/internals/additive/rows.ipynb #4ab597ad
+# %% ../../nbs/internals/additive/rows.ipynb #2dd21f2b
 # The joint problem is dense, so these limits keep a fit from taking hours.
 MAX_TERMS = 100
 MAX_LEVELS = 1_000
@@ -54,6 +56,10 @@ def read_levels(name: Name, values: Any, request: Request) -> tuple[Predictor, F
     labels, index = read_labels(values, name)
     if request.kind is None and not is_categorical(values):
         refuse_numbers_as_text(labels, index.size, name)
+    if request.kind in (None, "by"):
+        refuse_rare_labels(labels, index, name)
+    if request.kind != "factor":
+        refuse_lookalikes(labels, name)
     levels = ordered_levels(labels, values)
     if request.shapes and (order := declared_order(values)):
         levels = order  # a level without rows must still lie between its neighbours
@@ -68,7 +74,7 @@ def read_levels(name: Name, values: Any, request: Request) -> tuple[Predictor, F
 def first_reading(name: Name, values: Any, request: Request) -> tuple[Predictor, Column]:
     """How a column is read, and the column as numbers, with NaN for whatever is missing."""
     if (
-        request.kind == "factor"
+        request.kind in ("factor", "by")
         or (request.kind is None and holds_labels(values))
         or (request.is_direction and declared_order(values))
     ):
@@ -118,7 +124,7 @@ def final_reading(
     codes = np.append(np.cumsum(is_kept) - 1, np.nan)[np.fmin(values, len(is_kept)).astype(np.intp)]
     return replace(predictor, levels=tuple(itertools.compress(predictor.levels, is_kept))), codes
 
-# %% ../../nbs/internals/additive/rows.ipynb #72edec00
+# %% ../../nbs/internals/additive/rows.ipynb #ce07c74c
 @dataclass(frozen=True)
 class Rows:
     """The rows that count, in the columns that vary. Never write to the arrays."""
@@ -133,6 +139,7 @@ class Rows:
     response: str
     omitted: int
     keeps_missing: bool
+    used: Flags  # which rows of the input count
 
 
 def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) -> None:
@@ -213,4 +220,5 @@ def gather_rows(
         response=response.name,
         omitted=kept.omitted,
         keeps_missing=nan_policy == "keep",
+        used=kept.used,
     )

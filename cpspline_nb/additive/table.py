@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/additive/table.ipynb #07890559
+# %% ../../nbs/internals/additive/table.ipynb #fb9be96b
 import datetime as dt
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -19,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpspline_nb.errors import InputError
-from cpspline_nb.inputs.columns import as_numbers
+from cpspline_nb.inputs.columns import as_numbers, unwrapped
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.pspline.basis import Floats, Ints
@@ -88,7 +89,7 @@ def as_series(values: Any) -> Any:
     series = narwhals.from_native(values, series_only=True, pass_through=True)
     return series if isinstance(series, narwhals.Series) else None
 
-# %% ../../nbs/internals/additive/table.ipynb #98b843f1
+# %% ../../nbs/internals/additive/table.ipynb #b56b42bc
 def is_missing(value: Any) -> bool:
     """Whether one object stands for a missing value."""
     return (
@@ -165,6 +166,7 @@ def read_labels(values: Any, name: Name) -> tuple[list[Any], Ints]:
 
 def declared_order(values: Any) -> tuple[Any, ...] | None:
     """All the categories of an ordered categorical, or None for any other column."""
+    values = unwrapped(values)
     if getattr(dtype := getattr(values, "dtype", None), "ordered", False):  # of pandas
         categories = getattr(dtype, "categories", ())
     elif (series := as_series(values)) is None:
@@ -195,7 +197,7 @@ def codes_of(labels: list[Any], index: Ints, levels: tuple[Any, ...]) -> Floats:
     places = {level: place for place, level in enumerate(levels)} | {None: math.nan}
     return np.array([places.get(label, UNSEEN) for label in labels], float)[index]
 
-# %% ../../nbs/internals/additive/table.ipynb #551641ff
+# %% ../../nbs/internals/additive/table.ipynb #8c724478
 # So few distinct numbers may well be codes, such as the versions "1.0" and "1.1".
 MOST_CODES = 10
 NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
@@ -207,16 +209,41 @@ def refuse_numbers_as_text(labels: list[Any], rows: int, name: Name) -> None:
     plain = [label for label in labels if type(label) in (int, float)]
     written = list(filter(NUMBER_AS_TEXT.fullmatch, texts))
     fractions = [text for text in written if "." in text or "," in text]
-    are_many = len(fractions) > min(MOST_CODES, rows / 2) or len(written) > max(
-        MOST_CODES, rows / 2
-    )
     if texts and plain:
         fault = f"mixes numbers with text, such as {texts[0]!r}"
-    elif are_many and len(written) > len(texts) / 2:
-        fault = f"holds numbers as text, such as {(fractions or written)[0]!r}"
+    elif len(fractions) > min(MOST_CODES, rows / 2) and len(written) > len(texts) / 2:
+        fault = f"holds numbers as text, such as {fractions[0]!r}"
     else:
         return
     raise InputError(
         f"Column {name!r} {fault}. Convert it to numbers, with NaN for what is missing. If these"
         f' are labels, pass terms={{{name!r}: "factor"}}.'
     )
+
+# %% ../../nbs/internals/additive/table.ipynb #ce8560b4
+def refuse_rare_labels(labels: list[Any], index: Ints, name: Name) -> None:
+    """Raises InputError if the labels of a column repeat too seldom to be levels."""
+    levels = [label for label in labels if label is not None]
+    rows = np.array([label is not None for label in labels], bool)[index].sum()
+    if len(levels) > max(MOST_CODES, rows / 2):
+        raise InputError(
+            f"Column {name!r} has {len(levels):,} distinct labels in {rows:,} rows, such as"
+            f" {levels[0]!r:.60}, so a factor would say little of a new row. If it holds dates or"
+            " numbers as text, convert them. If it names the rows, drop it. If these are levels,"
+            f' pass terms={{{name!r}: "factor"}}.'
+        )
+
+# %% ../../nbs/internals/additive/table.ipynb #ff0e11e0
+def refuse_lookalikes(labels: list[Any], name: Name) -> None:
+    """Raises InputError if some labels of a column differ only in case or in spacing."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            letters = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+            spellings.setdefault(letters, []).append(label)
+    if len(alike := max(spellings.values(), key=len, default=[])) > 1:
+        raise InputError(
+            f"Column {name!r} has the labels {', '.join(map(repr, alike))}, which differ only in"
+            " case or in spacing. Spell them one way. If they are different levels, pass"
+            f' terms={{{name!r}: "factor"}}.'
+        )

@@ -154,12 +154,15 @@ def along(smooth: Smooth, name: Any) -> Smooth:
             options[option] = value.get(name, getattr(Smooth, option))
     return Smooth(by=smooth.by, **options)
 
-# %% ../../nbs/internals/additive/terms.ipynb #0c8638fc
+# %% ../../nbs/internals/additive/terms.ipynb #fc3e5db1
 DIRECTIONS = Smooth("increasing"), Smooth("decreasing")
 
 
 class Request(NamedTuple):
-    """What the user asked of one column. A `kind` of None leaves it to the column's type."""
+    """What the user asked of one column.
+
+    A `kind` of None leaves it to the column's type, and "by" is a factor that a `by=` implies.
+    """
 
     kind: str | None = None
     smooth: Smooth = Smooth()
@@ -273,12 +276,12 @@ def requests_of(terms: Any, names: Sequence[Name]) -> dict[Name, Request]:
                 )
             asked[name] = request
     for by in [request.smooth.by for request in asked.values() if request.smooth.by is not None]:
-        if asked.get(by, Request()) not in (Request(), Request("factor")):
+        if asked.get(by, Request()) not in (Request(), Request("factor"), Request("by")):
             raise InputError(
                 f"by={by!r} makes that column a factor with no shape, so it cannot have another"
                 ' kind of term. Leave it out of terms, or call it a "factor".'
             )
-        asked[by] = Request("factor")
+        asked[by] = Request(asked.get(by, Request()).kind or "by")
     order = [each for name in names for each in asked.get(name, Request()).pair or [name]]
     return {name: asked.get(name, Request()) for name in order}
 

@@ -16,7 +16,7 @@ from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.options import checked_nan_policy
 from cpspline_nb.pipeline.additive import fit_setup, setup_of
 
-# %% ../../nbs/internals/api/additive.ipynb #8eca9cbd
+# %% ../../nbs/internals/api/additive.ipynb #c4112856
 def fit_additive(
     X: Any,
     y: Any,
@@ -45,7 +45,8 @@ def fit_additive(
         "decreasing") or "factor". A direction on an ordered categorical follows its levels in their
         order. A key that is a pair of columns, with "smooth" or a Smooth, gives them one surface.
         Other columns are smooth if they hold numbers or dates, and factors if they hold text,
-        booleans or categories.
+        booleans or categories. Labels that seldom repeat, as dates or names do, or that differ only
+        in case or spacing, are refused unless the term is "factor".
     lower, upper : bounds on the prediction, at every combination of the predictors' domains,
         whether or not the data hold that combination.
     weights : nonnegative. They are the trials for "binomial".

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ConstrainedPSpline']
 
-# %% ../../nbs/internals/api/estimator.ipynb #04025822
+# %% ../../nbs/internals/api/estimator.ipynb #24190a3c
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,14 @@ from cpspline_nb.exact.constraints import Constraint
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.families.tweedie import Tweedie
 from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.data import as_weights, gather, missing_rows
+from cpspline_nb.inputs.data import (
+    as_weights,
+    data_along,
+    gather_columns,
+    missing_rows,
+    same_length,
+    weight_factors,
+)
 from cpspline_nb.inputs.frames import eager, is_frame
 from cpspline_nb.inputs.options import (
     check_options,
@@ -31,18 +38,20 @@ from cpspline_nb.inputs.options import (
 from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.pipeline.curve import fit_data
 from cpspline_nb.pipeline.prepare import SharedSetup
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.results.curve import Curve
+from cpspline_nb.results.result import Result
 from cpspline_nb.sampling.loop import CPSpline
 
 if TYPE_CHECKING:
-    from sklearn import base
+    from sklearn import base, metrics
     from sklearn.utils import validation
 else:
     base = require("sklearn.base", "sklearn")
+    metrics = require("sklearn.metrics", "sklearn")
     validation = require("sklearn.utils.validation", "sklearn")
 
-# %% ../../nbs/internals/api/estimator.ipynb #36a9836a
+# %% ../../nbs/internals/api/estimator.ipynb #bffff729
 def is_numeric(array: NDArray[Any]) -> bool:
     """Whether a 2-D array can become floats without losing text, booleans or times."""
     if array.dtype.kind != "O":
@@ -67,6 +76,13 @@ class Estimator(base.BaseEstimator):
         if hasattr(self, "family"):
             tags.target_tags.positive_only = refuses_negatives(self.family)
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle is how a model is handed on, so it holds none of the training rows."""
+        return {
+            name: value._without_rows() if isinstance(value, Result) else value
+            for name, value in super().__getstate__().items()
+        }
 
     def _table(self, X: Any, reset: bool) -> Any:
         """X as a frame or a 2-D array, once its width and its names are recorded or checked."""
@@ -112,26 +128,82 @@ def sample_weights(sample_weight: Any) -> Column | None:
         return None
     return as_weights({"sample_weight": as_column(sample_weight, "sample_weight")})
 
-# %% ../../nbs/internals/api/estimator.ipynb #6c521389
+# %% ../../nbs/internals/api/estimator.ipynb #a0b26195
+class Regressor(base.RegressorMixin, Estimator):
+    """What the two regressors share: an exposure, in the fit and in the score."""
+
+    __metadata_request__fit: ClassVar = {"exposure": True}
+    __metadata_request__score: ClassVar = {"exposure": True}
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """The R² of the predictions of y. With `exposure`, those are the rates times the exposure.
+
+        A model that was fitted with an exposure raises InputError without one.
+        """
+        predicted = self.predict(X)
+        if exposure is not None:
+            columns = {"X": as_column(predicted, "X"), "exposure": as_column(exposure, "exposure")}
+            same_length(columns)
+            predicted = predicted * columns["exposure"].values
+        elif getattr(self, "has_exposure_", False):
+            raise InputError(
+                "This model was fitted with an exposure, so it predicts rates, and y holds totals."
+                " Pass exposure= to score too. A search or a cross-validation does so after"
+                " sklearn.set_config(enable_metadata_routing=True)."
+            )
+        return float(metrics.r2_score(y, predicted, sample_weight=sample_weight))
+
+# %% ../../nbs/internals/api/estimator.ipynb #d98f4971
+def counted_once(
+    columns: Sequence[Floats], y: Floats, weights: Floats | None, total: float
+) -> tuple[Ints, Floats]:
+    """The rows that remain when copies are merged, and their weights.
+
+    `sample_weight` is one factor of `weights`, and `total` is its sum.
+    """
+    order = np.lexsort(columns)
+    is_first = np.arange(len(order)) == 0
+    for column in columns:
+        values = np.nan_to_num(column[order], nan=np.inf)
+        is_first[1:] |= values[1:] != values[:-1]
+    if np.diff(y[order])[~is_first[1:]].any():
+        order, is_first = np.arange(len(y)), np.ones(len(y), bool)
+    weights = np.ones(len(y)) if weights is None else weights
+    merged = np.add.reduceat(weights[order], np.flatnonzero(is_first))
+    return order[is_first], merged * (len(merged) / total)
+
+
+def total_weight(sample_weight: Column | None, used: Flags) -> float:
+    """The sum of `sample_weight` over the rows that count. Without one, it is their number."""
+    return float(used.sum() if sample_weight is None else sample_weight.values[used].sum())
+
+# %% ../../nbs/internals/api/estimator.ipynb #81664861
 def fit_weighted_rows(x: Any, y: Any, sample_weight: Any, parameters: dict[str, Any]) -> Curve:
-    """As `fit`, with a default domain that covers only the rows of positive weight."""
-    options = check_options(**parameters)
-    places = as_column(x, "x")
-    weights = weight_column(sample_weights(sample_weight), options, len(places.values))
-    nan_policy = parameters.get("nan_policy", "raise")
-    data = gather(places, as_column(y, "y"), weights, nan_policy)
-    data = replace(data, extent=(float(data.x.min()), float(data.x.max())))
+    """As `fit`, with scikit-learn's meaning of the weights."""
+    options, given = check_options(**parameters), sample_weights(sample_weight)
+    places, heights = as_column(x, "x"), as_column(y, "y")
+    factors = weight_factors(weight_column(given, options, len(places.values)))
+    kept = gather_columns(
+        {"x": places}, {"y": heights}, factors, parameters.get("nan_policy", "raise")
+    )
+    data = data_along(kept, {"x": places, "y": heights}, "x", "y")
+    rows, weights = counted_once([data.x], data.y, data.weights, total_weight(given, kept.used))
+    extent = float(data.x.min()), float(data.x.max())
+    data = replace(data, x=data.x[rows], y=data.y[rows], weights=weights, extent=extent)
     return fit_data(data, SharedSetup(data, options))
 
-# %% ../../nbs/internals/api/estimator.ipynb #0671b5fb
+# %% ../../nbs/internals/api/estimator.ipynb #d56b09c8
 @dataclass(eq=False, repr=False)
-class ConstrainedPSpline(base.RegressorMixin, Estimator):
+class ConstrainedPSpline(Regressor):
     """A scikit-learn regressor on one feature, which may be a column of dates.
 
-    The parameters are those of `cpspline_nb.fit`, with the weights passed to `fit` as
-    `sample_weight`. The fitted Curve is `curve_`. `outside` is as for a Curve, and by default
-    `predict` holds the end values past the domain. `nan_policy` is "raise" by default; "omit"
-    leaves out incomplete rows with a warning, and predicts NaN for them.
+    The parameters are those of `cpspline_nb.fit`. The fitted Curve is `curve_`. `outside` is as for
+    a Curve, and by default `predict` holds the end values past the domain. `nan_policy` is "raise"
+    by default; "omit" leaves out incomplete rows with a warning, and predicts NaN for them.
+
+    The unit of `sample_weight` does not matter, so trials go in `exposure`. If rows with the same X
+    always have the same y, they are copies: they add up their weights, and count as one reading.
+    A pickled or copied estimator holds no training rows, like a result that was saved.
 
     Examples
     --------
@@ -185,6 +257,7 @@ class ConstrainedPSpline(base.RegressorMixin, Estimator):
                     f"{name} is an iterator, which the first fit used up. Pass a list."
                 )
         self.curve_ = fit_weighted_rows(x, y, sample_weight, parameters | {"exposure": exposure})
+        self.has_exposure_ = exposure is not None
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -42,7 +42,7 @@ from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.summary import verdict
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/api/explore.ipynb #c6166822
+# %% ../../nbs/internals/api/explore.ipynb #18f4b2b6
 def with_zones(places: Iterable[Any]) -> tuple[Any, ...]:
     """Each datetime64 as text that says UTC, since plain text is read in the data's zone."""
     return tuple(
@@ -64,7 +64,7 @@ def argument_code(name: str, value: Any) -> str:
     """Python for one argument of `fit`. A column, or another curve's smoothing, goes by a name."""
     if isinstance(value, Smoothing):
         return "smoothing"
-    if name == "weights" or (name == "noise" and np.ndim(value)):
+    if name in ("weights", "exposure") or (name == "noise" and np.ndim(value)):
         return name
     if name == "constraints":
         return f"[{', '.join(map(constraint_code, value))}]"

@@ -21,7 +21,7 @@ from cpspline_nb.pipeline.prepare import SharedSetup
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.sampling.loop import CPSpline
 
-# %% ../../nbs/internals/api/fit.ipynb #20c5ef2a
+# %% ../../nbs/internals/api/fit.ipynb #f3b8af00
 def fit(
     x: Any,
     y: Any,
@@ -68,7 +68,8 @@ def fit(
         the choice of lam, and the band. With weights too, a point's variance is `noise**2 /
         weight`. "relative" is noise in proportion to the curve. Each weight is then divided by
         `level**2`, where `level` is `exp(fit(x, log(abs(y)))(x))`, with the same weights, family,
-        correlation, domain and period, and without any y of 0. Constraints stay in the units of y.
+        correlation, domain and period, and without any y that is 0, or next to 0 beside its
+        neighbours. Constraints stay in the units of y.
     correlation : that of the noise at neighbouring x, which makes the curve smoother and its band
         wider, and leaves the loss as it is. "auto" allows for one if `lam` is "auto" and the
         evidence is clear. "ar1" always estimates it, a number states it, and None is independent
@@ -94,7 +95,8 @@ def fit(
     nan_policy : "omit" leaves out rows with a missing value, and warns. "raise" refuses them.
     periodic : the domain is one period, whose two ends are the same point of the cycle, such as
         (0, 24) for hours. The curve joins smoothly, and any x is folded in. So are the constraints,
-        which may run over the end of the period.
+        which may run over the end of the period. Evenly spaced whole numbers need a `domain`, such
+        as (1, 13) for the months 1 to 12.
 
     Returns
     -------

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ConstrainedGAM', 'ConstrainedGAMClassifier']
 
-# %% ../../nbs/internals/api/gam.ipynb #19a69241
+# %% ../../nbs/internals/api/gam.ipynb #a608fc3d
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -16,7 +16,13 @@ from numpy.typing import NDArray
 from cpspline_nb.additive.rows import NAN_POLICIES, Rows, gather_rows
 from cpspline_nb.additive.state import NO_PREDICTION, read_again, summed
 from cpspline_nb.additive.table import as_table, read_labels
-from cpspline_nb.api.estimator import Estimator, sample_weights
+from cpspline_nb.api.estimator import (
+    Estimator,
+    Regressor,
+    counted_once,
+    sample_weights,
+    total_weight,
+)
 from cpspline_nb.errors import InputError, collected_warnings, require
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.families.tweedie import Tweedie
@@ -35,25 +41,7 @@ else:
     validation = require("sklearn.utils.validation", "sklearn")
     multiclass = require("sklearn.utils.multiclass", "sklearn")
 
-# %% ../../nbs/internals/api/gam.ipynb #7b2609e7
-def without_copies(rows: Rows) -> Rows:
-    """The rows with copies merged, unless some rows agree in every predictor and differ in y."""
-    order = np.lexsort(rows.columns)
-    is_first = np.arange(len(order)) == 0
-    for column in rows.columns:
-        values = np.nan_to_num(column[order], nan=np.inf)
-        is_first[1:] |= values[1:] != values[:-1]
-    if np.diff(rows.y[order])[~is_first[1:]].any():
-        return rows
-    kept = order[is_first]
-    return replace(
-        rows,
-        columns=[column[kept] for column in rows.columns],
-        y=rows.y[kept],
-        weights=np.add.reduceat(rows.weights[order], np.flatnonzero(is_first)),
-    )
-
-
+# %% ../../nbs/internals/api/gam.ipynb #9e0f30d6
 class AdditiveEstimator(Estimator):
     """What the regressor and the classifier share."""
 
@@ -64,13 +52,16 @@ class AdditiveEstimator(Estimator):
     _nan_policies = NAN_POLICIES
 
     def _rows(self, table: Any, y: Any, sample_weight: Any, exposure: Any = None) -> Rows:
-        """The rows that count."""
-        weights = sample_weights(sample_weight)
-        return gather_rows(table, y, weights, self.terms, self.nan_policy, exposure)
+        """The rows that count, with their copies merged."""
+        given = sample_weights(sample_weight)
+        rows = gather_rows(table, y, given, self.terms, self.nan_policy, exposure)
+        total = total_weight(given, rows.used)
+        kept, weights = counted_once(rows.columns, rows.y, rows.weights, total)
+        columns = [column[kept] for column in rows.columns]
+        return replace(rows, columns=columns, y=rows.y[kept], weights=weights)
 
     def _fit(self, rows: Rows, family: Any) -> Self:
         """Fits the model to the rows."""
-        rows = without_copies(rows)
         self.model_ = fit_setup(setup_of(rows, family, self.lower, self.upper))
         return self
 
@@ -90,16 +81,17 @@ class AdditiveEstimator(Estimator):
                 )
         return summed(state, columns, self.outside)
 
-# %% ../../nbs/internals/api/gam.ipynb #d1bf20aa
+# %% ../../nbs/internals/api/gam.ipynb #5a24a52a
 @dataclass(eq=False, repr=False)
-class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
+class ConstrainedGAM(Regressor, AdditiveEstimator):
     """A scikit-learn regressor whose every term obeys its shape.
 
     The parameters are those of `cpspline_nb.fit_additive`. The fitted Additive is `model_`. A frame
-    may hold text, categories and dates. `sample_weight` is `weights`. `outside` is as for
+    may hold text, categories and dates. `outside` is as for
     `Additive.predict`, so by default a term holds its end value past its domain. `nan_policy` is
     "raise" by default; "omit" leaves out incomplete rows with a warning, and predicts NaN for them;
-    "keep" gives a missing predictor an effect of its own.
+    "keep" gives a missing predictor an effect of its own. `sample_weight`, copies of a row and
+    pickles are as for `ConstrainedPSpline`.
 
     Examples
     --------
@@ -123,6 +115,7 @@ class ConstrainedGAM(base.RegressorMixin, AdditiveEstimator):
         """
         y = self._target(y)
         rows = self._rows(self._table(X, reset=True), y, sample_weight, exposure)
+        self.has_exposure_ = exposure is not None
         return self._fit(rows, self.family)
 
     def predict(self, X: Any) -> Floats:

@@ -23,7 +23,7 @@ from cpspline_nb.pipeline.many import (
 )
 from cpspline_nb.results.curve import Curve
 
-# %% ../../nbs/internals/api/many.ipynb #be5d62f3
+# %% ../../nbs/internals/api/many.ipynb #57ccae26
 def fit_many(
     x: Any,
     Y: Any,
@@ -49,7 +49,8 @@ def fit_many(
     Returns
     -------
     A list of curves for an array, and a dict by name for a data frame or a dict. The default domain
-    is the range of x, even for a column whose first or last values are missing.
+    is the range of x. A column whose first or last values are missing gets the curve that `fit`
+    gives with that `domain`.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from cpspline_nb.surfaces.data import gather_points, long_columns
 from cpspline_nb.surfaces.options import check_surface_options
 from cpspline_nb.surfaces.surface import Surface
 
-# %% ../../nbs/internals/api/surface.ipynb #1df2223c
+# %% ../../nbs/internals/api/surface.ipynb #ca004263
 def fit_surface(
     x: Any,
     y: Any,
@@ -74,7 +74,7 @@ def fit_surface(
         smoothly, and any value is folded in. The axis can have no shape.
     region : "rectangle", or "data" for a surface that lives, and obeys its constraints, on the
         convex hull of the points. That rules out a periodic axis and opposite shapes. The corners
-        of the hull are saved with the surface, even with `data=False`.
+        of the hull are saved with the surface, even without `data=True`.
 
     Each of lam, segments, degree, penalty_order, domain, knots and periodic is one value for both
     axes, or a pair for x and y, as in `lam=(0.5, "auto")` or `domain=(None, (1990, 2040))`. "auto"

@@ -24,7 +24,7 @@ from cpspline_nb.pspline.grid import WeightedDesign
 from cpspline_nb.pspline.least_squares import Design
 from cpspline_nb.pspline.units import Scaling
 
-# %% ../../nbs/internals/checks/examination.ipynb #e6c6d123
+# %% ../../nbs/internals/checks/examination.ipynb #c27453ce
 @dataclass(frozen=True)
 class Finding:
     """One way in which the data speak against a fit."""
@@ -33,6 +33,15 @@ class Finding:
     what: str  # where, and how much
     advice: str
     is_grave: bool = False
+
+
+# These findings quote values of the data. A result that has no rows says only this much of them.
+WITHOUT_VALUES = {
+    "misfit": "The fit lies to one side of the data over a stretch.",
+    "swing": "The fit goes far outside the range of the data, where there are none.",
+    "constraints": "The constraints cost more than noise can explain.",
+    "outliers": "At least one point stands far from the rest.",
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,10 @@ class Notes:
 
     def without_data(self) -> "Notes":
         """The notes without any value at a point."""
-        return replace(self, weights=None, free=None, y=None)
+        findings = tuple(
+            replace(each, what=WITHOUT_VALUES.get(each.name, each.what)) for each in self.findings
+        )
+        return replace(self, weights=None, free=None, y=None, findings=findings)
 
     def fields(self) -> dict[str, Any]:
         """The notes as plain data. An infinite freedom becomes a huge one, which JSON can hold."""

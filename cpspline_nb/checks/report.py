@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/checks/report.ipynb #f8bb4e58
+# %% ../../nbs/internals/checks/report.ipynb #b3bf0ec7
 import textwrap
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Any
 
 from cpspline_nb.checks.examination import Examination, Finding
 from cpspline_nb.checks.findings import findings_of, p_value_of
 from cpspline_nb.errors import FitWarning, InputError, warn
 
-# %% ../../nbs/internals/checks/report.ipynb #85d840f1
+# %% ../../nbs/internals/checks/report.ipynb #fe547d4a
 class Report:
     """What `check()` found. Print it to read each finding, with the call to try.
 
@@ -25,14 +26,20 @@ class Report:
     constraints_p_value : small if the data contradict the constraints, and None if there are none.
     """
 
-    def __init__(self, case: Examination) -> None:
+    def __init__(self, case: Examination, result: Any) -> None:
+        self._result = result
         conflict = case.conflict() if case.constraints else None
         self.case, self.details = case, findings_of(case, conflict)
         self.findings = tuple(finding.name for finding in self.details)
         self.constraints_p_value = conflict and p_value_of(conflict)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the result, and checks it again."""
+        return methodcaller("check"), (self._result,)
+
     def __repr__(self) -> str:
-        lines = ["Check" if self.details else "Check: nothing in the data speaks against this fit."]
+        is_clear = len(self.case.y) and not self.details
+        lines = ["Check: nothing in the data speaks against this fit." if is_clear else "Check"]
         for finding in self.details:
             heading = f"  {finding.name}{' (grave)' * finding.is_grave}: "
             text = f"{finding.what} {finding.advice}"
@@ -40,9 +47,10 @@ class Report:
         if self.constraints_p_value is not None:
             lines.append(f"  The p-value of the constraints is {self.constraints_p_value:.2g}.")
         if not len(self.case.y):
-            lines.append(
-                "  The file holds no data points, so the residuals were not looked at again."
-            )
+            lines += [
+                "  This result holds no rows, so its residuals cannot be checked or drawn.",
+                "  Any finding above dates from the fit. To keep the rows, save with data=True.",
+            ]
         return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:
@@ -54,7 +62,8 @@ class Report:
 
         if not len(self.case.y):
             raise InputError(
-                "This result was saved with data=False, so it has no residuals to draw."
+                "This result holds no rows, so it has no residuals to draw. Check the fit"
+                " itself, or save it with data=True."
             )
         return draw_report(self.case, ax)
 

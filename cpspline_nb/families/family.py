@@ -276,7 +276,7 @@ class SquaredLoss(Loss):
         """Whether the free fit leaves little of the variance."""
         return estimate.misfit <= UNEXPLAINED_SHARE * total_variance(estimate.problem.normal)
 
-# %% ../../nbs/internals/families/family.ipynb #e0dd31d6
+# %% ../../nbs/internals/families/family.ipynb #19796487
 @dataclass(frozen=True)
 class Pointwise:
     """What is known of a fitted spline at some points, in the units of y or of its link."""
@@ -370,6 +370,9 @@ class Family:
 
     def response(self, spline: Callable[..., Floats], x: Floats, nu: Any) -> Floats:
         """The fit or a derivative. `nu` is an order, or a tuple with one for each variable."""
+        # SciPy writes past its memory if the order is well above the degree.
+        if np.any(np.greater(nu, getattr(spline, "k", math.inf))):
+            return np.where(np.isnan(spline(x)), np.nan, 0.0)
         return spline(x, nu=nu)
 
     def band_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:

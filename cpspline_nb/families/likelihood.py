@@ -311,7 +311,7 @@ class Deviance(SmoothLoss):
                 estimate = replace(estimate, problem=self.band_problem(estimate.coef, smoother))
         return replace(estimate, tallies=tallies, has_optimum=not separated)
 
-# %% ../../nbs/internals/families/likelihood.ipynb #f529b047
+# %% ../../nbs/internals/families/likelihood.ipynb #4a574c70
 def rate_reach(events: Floats, exposure: Floats, level: float) -> Floats:
     """How far above the fit a rate can plausibly be, given the events and the exposure nearby."""
     return -math.log((1 - level) / 2) * (1 + events) / np.maximum(exposure, 1e-300)
@@ -358,7 +358,10 @@ class LinkFamily(Family):
     def response(self, spline: Callable[..., Floats], x: Floats, nu: Any) -> Floats:
         """The mean, or a derivative of it."""
         orders = np.ndindex(*np.atleast_1d(nu) + 1)
-        etas = {order: spline(x, nu=order if np.ndim(nu) else order[0]) for order in orders}
+        derivative = super().response
+        etas = {
+            order: derivative(spline, x, order if np.ndim(nu) else order[0]) for order in orders
+        }
         return mean_partial(etas, self.link)
 
     def band_edges(self, at: Pointwise, level: float) -> tuple[Floats, Floats]:

@@ -76,7 +76,7 @@ def from_objects(
             values[index] = to_days(time)
     return values.reshape(objects.shape), axis
 
-# %% ../../nbs/internals/inputs/columns.ipynb #df72ba7a
+# %% ../../nbs/internals/inputs/columns.ipynb #3506b3e5
 def zone_of(values: Any) -> Any:
     """The time zone in the type of a pandas, polars or Arrow column, if it has one."""
     dtype = getattr(values, "dtype", None)
@@ -86,10 +86,18 @@ def zone_of(values: Any) -> Any:
     return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
 
 
-def decoded(values: Any) -> Any:
-    """An Arrow dictionary column as its plain values, since NumPy would misread its nulls."""
+def unwrapped(values: Any) -> Any:
+    """An Arrow dictionary column out of its pandas wrapper, or any other column as it is."""
     if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
-        values = getattr(values, "array", values).__arrow_array__()  # out of its pandas wrapper
+        return getattr(values, "array", values).__arrow_array__()
+    return values
+
+
+def decoded(values: Any) -> Any:
+    """A column that NumPy can read. It misreads Arrow dictionaries, and has no 128-bit integers."""
+    values = unwrapped(values)
+    if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # of polars
+        return values.cast(float)
     if hasattr(type(values), "type") and hasattr(values.type, "index_type"):
         return values.cast(values.type.value_type)
     return values

@@ -95,7 +95,7 @@ def warn_if_reordered(columns: dict[str, Column]) -> None:
             indexes.append(Labels(column.labels, role=code, code=f"{code}.index"))
     warn_of_order(indexes)
 
-# %% ../../nbs/internals/inputs/data.ipynb #41d7bf9b
+# %% ../../nbs/internals/inputs/data.ipynb #3abb44c2
 @dataclass(frozen=True)
 class Gathered:
     """The complete rows of positive weight. The arrays may be the user's: never write to them."""
@@ -103,6 +103,7 @@ class Gathered:
     values: dict[str, Floats]  # of the predictors and the measures, by role
     weights: Floats | None
     complete: Flags | slice  # picks the complete rows of the input, whatever their weight
+    used: Flags  # which rows of the input these are
     omitted: int
 
 
@@ -180,6 +181,7 @@ def gather_columns(
         values={role: column.values[rows] for role, column in (predictors | measures).items()},
         weights=None if product is None else product[rows],
         complete=slice(None) if complete is None else complete,
+        used=np.broadcast_to(True, count) if kept is None else kept,
         omitted=omitted,
     )
 

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 from cpspline_nb.inputs.dates import Axis
 
-# %% ../../nbs/internals/inputs/drawing.ipynb #7d7fbc04
+# %% ../../nbs/internals/inputs/drawing.ipynb #8850f546
 def for_drawing(axis: Axis, x: Any) -> Any:
     """Values as Matplotlib takes them. It has no axis for durations, so those stay in days."""
     return axis.present(np.asarray(x)) if axis.kind == "date" else x
@@ -27,6 +27,11 @@ def name_axis(drawn: Any, axis: Axis, name: str) -> None:
         ticks = mdates.AutoDateLocator(tz=axis.tzinfo, minticks=3, maxticks=8)
         drawn.set_major_locator(ticks)
         drawn.set_major_formatter(mdates.ConciseDateFormatter(ticks, tz=axis.tzinfo))
+
+
+def as_written(label: str) -> str:
+    """The user's words for a legend, which would take what lies between two $ for a formula."""
+    return label.replace("$", r"\$")
 
 
 def add_legend(ax: Axes, is_ours: bool) -> None:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/many.ipynb #bbe589e8
+# %% ../../nbs/internals/pipeline/many.ipynb #83fcf92a
 import itertools
 import math
+import operator
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,16 +20,16 @@ import numpy as np
 
 from cpspline_nb.errors import FitWarning, InputError, Notice, collected_warnings, require, warn
 from cpspline_nb.inputs.columns import Column, as_column
-from cpspline_nb.inputs.data import gather, require_distinct
+from cpspline_nb.inputs.data import Data, gather, require_distinct
 from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.frames import frame_columns
 from cpspline_nb.inputs.options import Options
-from cpspline_nb.inputs.translate import warn_of_cut_bounds
+from cpspline_nb.inputs.translate import check_default_period, warn_of_cut_bounds
 from cpspline_nb.pipeline.curve import fit_data
-from cpspline_nb.pipeline.prepare import SharedSetup
+from cpspline_nb.pipeline.prepare import SharedSetup, period_of
 from cpspline_nb.pipeline.together import FEWEST_STACKED, fit_together, is_plain
 
-# %% ../../nbs/internals/pipeline/many.ipynb #7e7205ce
+# %% ../../nbs/internals/pipeline/many.ipynb #45b4db28
 def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
     """The series by name or by position, and whether they had names."""
     if isinstance(table, Mapping):
@@ -47,6 +48,17 @@ def named_columns(table: Any) -> tuple[dict[Any, Any], bool]:
 Outcome = tuple[Any, Any, list[Notice]]  # a name, its Curve or its InputError, and its warnings
 
 
+def over_all_of(x: Column, data: Data, options: Options) -> Options:
+    """The options, with the range of x as the domain if a series falls short of it."""
+    extent = float(np.nanmin(x.values)), float(np.nanmax(x.values))
+    has_knots = not isinstance(options.knots, str) or (
+        options.smoothing and not options.smoothing_is_recalled
+    )
+    if data.extent == extent or options.domain is not None or has_knots:
+        return options
+    return replace(options, domain=(x.axis.present(extent[0]), x.axis.present(extent[1])))
+
+
 def fit_batch(
     x: Column,
     weights: Column | None,
@@ -55,13 +67,10 @@ def fit_batch(
     skip: bool = False,
 ) -> list[Outcome]:
     """Fits named series, which have been checked. With `skip`, an InputError is an outcome too."""
-    extent = float(np.nanmin(x.values)), float(np.nanmax(x.values))
     series, notices = {}, {}
     for name, y in batch:
         with collected_warnings() as notices[name]:
-            series[name] = replace(
-                gather(x, as_column(y, "y"), weights, options.nan_policy), extent=extent
-            )
+            series[name] = gather(x, as_column(y, "y"), weights, options.nan_policy)
     complete = {name: data for name, data in series.items() if not data.omitted}
     shared = None
     with suppress(InputError):  # each series then meets the error itself, under its own name
@@ -78,7 +87,8 @@ def fit_batch(
             continue
         try:
             with collected_warnings() as more:
-                setup = shared if shared and name in complete else SharedSetup(data, options)
+                setup = shared if name in complete else None
+                setup = setup or SharedSetup(data, over_all_of(x, data, options))
                 results[name] = fit_data(data, setup)
             notices[name] += more
         except InputError as error:
@@ -87,7 +97,7 @@ def fit_batch(
             results[name], notices[name] = error, []
     return [(name, results[name], notices[name]) for name in series]
 
-# %% ../../nbs/internals/pipeline/many.ipynb #cde8ae61
+# %% ../../nbs/internals/pipeline/many.ipynb #3b95a074
 # A message names at most this many columns, so that it stays readable.
 MOST_NAMED = 20
 
@@ -97,11 +107,19 @@ def check_columns(
 ) -> tuple[dict[Any, Column], dict[Any, InputError]]:
     """The sound series, and what is wrong with the others. A fault of x or weights is raised."""
     order = options.smoothing.penalty.order if options.smoothing else options.order
-    sound, faults = {}, {}
+    count, sound, faults = len(x.values), {}, {}
+    lengths = {operator.length_hint(values, count) for values in series.values()}
+    if len(lengths) == 1 and count not in lengths:
+        raise InputError(
+            f"x has {count} values and Y has {min(lengths)} rows. Y has one row for each x and one"
+            f" column for each series{', so pass its transpose' * (len(series) == count)}."
+        )
     with collected_warnings():  # each fit gives them again
         blank = Column(values=np.zeros(len(x.values)), axis=Axis(), name="y")
         common = gather(x, blank, weights, options.nan_policy)
         require_distinct(common.x, order)
+        if options.periodic and period_of(common, options) is None:
+            check_default_period(x.values[~np.isnan(x.values)], x.axis, "x")
         keeps_every_row = weights is None and not common.omitted
         for name, values in series.items():
             try:

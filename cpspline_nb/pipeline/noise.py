@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/noise.ipynb #45dda19a
+# %% ../../nbs/internals/pipeline/noise.ipynb #dda63419
 import math
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ from cpspline_nb.inputs.options import Options, check_options
 from cpspline_nb.pipeline.automatic import Solved, laid_over, selection_for, solve_automatically
 from cpspline_nb.pipeline.prepare import PreparedFit, SharedSetup, period_of, solve_prepared
 from cpspline_nb.pspline.banded import trace_of_solve
-from cpspline_nb.pspline.basis import Floats
+from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.least_squares import Design, Problem
 from cpspline_nb.pspline.penalty import as_penalty
 from cpspline_nb.results.state import shown_rows
@@ -79,11 +79,31 @@ def warn_if_accumulating(prepared: PreparedFit, estimate: Estimate) -> None:
             FitWarning,
         )
 
-# %% ../../nbs/internals/pipeline/noise.ipynb #89f6da9f
+# %% ../../nbs/internals/pipeline/noise.ipynb #2a11aac4
 # Noise may carry this share of the values to zero or past it. With more, the curve itself does so.
 MOST_PAST_ZERO = 0.2
 # The level is kept within this ratio of the largest y, which double precision can weigh.
 LEAST_LEVEL = 1e-12
+
+
+# A value is as good as zero if it is this many times smaller than the lower quartile around it,
+NEGLIGIBLE_RATIO = 10.0
+# and is also past Tukey's fence, which allows for a level that falls steeply.
+FENCE_IN_SPREADS = 1.5
+# The quartiles are those of so many distinct x.
+FENCE_PLACES = 9
+
+
+def negligible(x: Floats, logs: Floats) -> Flags:
+    """Which values lie so far below their neighbours that they stand for zero."""
+    places, site = np.unique(x, return_inverse=True)
+    highest = np.full(len(places), -math.inf)
+    np.maximum.at(highest, site, logs)
+    width = min(FENCE_PLACES, len(places))
+    windows = np.sort(np.lib.stride_tricks.sliding_window_view(highest, width), axis=1)
+    low, high = windows[:, width // 4], windows[:, -1 - width // 4]
+    fence = low - np.maximum(FENCE_IN_SPREADS * (high - low), math.log(NEGLIGIBLE_RATIO))
+    return logs < fence[np.clip(site - width // 2, 0, len(fence) - 1)]
 
 
 def logarithms(data: Data) -> Data:
@@ -93,7 +113,8 @@ def logarithms(data: Data) -> Data:
             'noise="relative" is for a curve that keeps away from zero, and y is often zero or'
             " changes sign. Leave noise= out, or use family=Tweedie(1.5) for amounts with zeros."
         )
-    rows = data.y != 0
+    rows = np.flatnonzero(data.y)
+    rows = rows[~negligible(data.x[rows], np.log(np.abs(data.y[rows])))]
     return replace(
         data,
         x=data.x[rows],

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #6602f8c0
+# %% ../../nbs/internals/pipeline/prepare.ipynb #348bd7f9
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +26,7 @@ from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.inputs.translate import (
     Translation,
     breakpoints_of,
+    check_default_period,
     domain_of,
     folded,
     given_breakpoints,
@@ -114,7 +115,7 @@ class PreparedFit:
         """How this fit is normalised."""
         return Units(self.options.model, self.scaling, self.abscissae.weight_unit)
 
-# %% ../../nbs/internals/pipeline/prepare.ipynb #77443053
+# %% ../../nbs/internals/pipeline/prepare.ipynb #26d35462
 def given_layout(data: Data, options: Options) -> Smoothing | None:
     """The knots and the penalty, if the user has fixed them. They set the domain too."""
     if (layout := options.smoothing) is not None:
@@ -159,7 +160,9 @@ class SharedSetup:
     def __init__(self, data: Data, options: Options) -> None:
         options = options_for(data, options)
         if options.periodic:
-            data = folded(data, period_of(data, options))
+            if (period := period_of(data, options)) is None:
+                check_default_period(np.append(data.x, data.extent), data.axis, "x")
+            data = folded(data, period)
         require_distinct(
             data.x, options.smoothing.penalty.order if options.smoothing else options.order
         )

@@ -68,7 +68,7 @@ def first_reaching(
         high = np.where(divisible & reached, middle, high)
     return high
 
-# %% ../../nbs/internals/results/inverse.ipynb #8bab9cf1
+# %% ../../nbs/internals/results/inverse.ipynb #7975dabd
 # The rounding error of a coefficient, as a share of the largest.
 COEFFICIENT_ROUNDING = 32 * np.finfo(float).eps
 
@@ -84,7 +84,8 @@ def leeway(state: CurveState, x: Floats, nu: int, tolerance: Any) -> Floats:
     # The slope of each inverse link is its family's variance.
     gain = state.model.link.variance(state.spline()(x)) if state.link else 1
     rounding = 4 * np.spacing(np.abs(response(state, x, nu)))
-    return gain * error * (2 / segment_lengths(state, x)) ** nu + rounding
+    order = min(nu, state.basis.degree)  # the spline has no more derivatives to magnify the error
+    return gain * error * (2 / segment_lengths(state, x)) ** order + rounding
 
 
 def solutions(state: CurveState, y: float, nu: int) -> Floats:

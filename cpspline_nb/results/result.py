@@ -26,7 +26,7 @@ from cpspline_nb.results.fields import Fields, plain
 from cpspline_nb.results.storage import refuse_newer, write_document
 from cpspline_nb.uncertainty.band_kinds import BANDS, Uncertainty
 
-# %% ../../nbs/internals/results/result.ipynb #d2554ae5
+# %% ../../nbs/internals/results/result.ipynb #4ca0943e
 class Result(ABC):
     """A fitted curve, surface or additive model."""
 
@@ -71,28 +71,31 @@ class Result(ABC):
         refuse_newer(f"This pickled {self._kind}", pickled["version"], self._version)
         vars(self).update(vars(self._restored(pickled[self._pickle_key], pickled["version"])))
 
+    def _without_rows(self) -> Self:
+        """The same result, with none of the rows that it was fitted to."""
+        return type(self)(self.state.without_data(), self._notes.without_data())
+
     def _saved(self, data: bool) -> Fields:
         """The fields of the state, and the notes for its check."""
-        state, notes = self.state, self._notes
-        if not data:
-            state, notes = state.without_data(), notes.without_data()
-        return self._fields(state) | {"notes": plain(notes.fields())}
+        kept = self if data else self._without_rows()
+        return self._fields(kept.state) | {"notes": plain(kept._notes.fields())}
 
     @classmethod
     def _restored(cls, fields: Fields, version: int) -> Self:
         """The inverse of `_saved`, for any format so far."""
         return cls(cls._read(fields, version), read_notes(fields.get("notes")))
 
-    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Writes the result to `path` as JSON, for `load`.
 
-        The file holds up to 5,000 of the data points, for `plot` and `check`. With `data=False`
-        it holds none, and gives the same values and bands.
+        The file holds none of the rows, and gives the same values and bands. With `data=True` it
+        holds up to 5,000 of them, for `plot` and `check`. Either way it holds the ranges of the
+        data, and a fit to a few points reveals them.
 
-        >>> cps.fit([0, 1, 2], [0, 2, 4]).save("line.json", data=False)
+        >>> cps.fit([0, 1, 2], [0, 2, 4]).save("line.json")
         """
         if not isinstance(data, bool | np.bool_):
-            raise InputError(f"data is {data!r:.60}. Pass True, or False to leave the points out.")
+            raise InputError(f"data is {data!r:.60}. Pass False, or True to save the rows too.")
         write_document(path, self._kind, self._version, self._saved(data))
 
     @property
@@ -121,7 +124,7 @@ class Result(ABC):
         >>> report.findings, report.constraints_p_value > 0.05
         ((), True)
         """
-        return Report(self._examination())
+        return Report(self._examination(), self)
 
     def _checked(self, may_conflict: bool = True) -> Self:
         """The result with its findings noted, and a FitWarning if any is grave."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/layout.ipynb #23be53eb
+# %% ../../nbs/internals/surfaces/layout.ipynb #07d6e67d
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +17,7 @@ import numpy as np
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.data import Data
 from cpspline_nb.inputs.translate import (
+    check_default_period,
     domain_of,
     fold,
     folded,
@@ -34,7 +35,7 @@ from cpspline_nb.surfaces.penalty import Orders
 from cpspline_nb.surfaces.segments import surface_segments
 from cpspline_nb.surfaces.state import Side, called
 
-# %% ../../nbs/internals/surfaces/layout.ipynb #ded3ec2a
+# %% ../../nbs/internals/surfaces/layout.ipynb #726f8064
 class SurfaceLayout(NamedTuple):
     """The knots and the differences along both axes."""
 
@@ -51,6 +52,8 @@ class AxisSetup:
         self.degree, self.order = options.degrees[axis], options.orders[axis]
         self.segments, ends = options.segments[axis], options.domains[axis]
         self.given, knots = None, options.knots[axis]
+        if self.periodic and ends is None and isinstance(knots, str):
+            check_default_period(np.append(data.x, data.extent), data.axis, self.role)
         with called(self.role, instead_of="x"):
             if not isinstance(knots, str):
                 self.given = given_breakpoints(knots, data, ends, MOST_ALONG, self.periodic)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #e186b923
+# %% ../../nbs/internals/surfaces/plots.ipynb #d38eda06
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from cpspline_nb.display.style import ORANGE, PURPLE, RED, panels
 from cpspline_nb.errors import InputError
-from cpspline_nb.inputs.drawing import for_drawing, name_axis
+from cpspline_nb.inputs.drawing import as_written, for_drawing, name_axis
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.surfaces.hull import Hull, hull_of
 from cpspline_nb.surfaces.state import Side, SurfaceState, surface_response
 
-# %% ../../nbs/internals/surfaces/plots.ipynb #7d5e89e9
+# %% ../../nbs/internals/surfaces/plots.ipynb #1db88a92
 # The contacts of each condition have their own mark. At most two bounds and four shapes can bind.
 CONTACT_MARKS = (
     (RED, "x"),
@@ -61,7 +61,7 @@ def draw_contacts(ax: Axes, state: SurfaceState) -> None:
             for_drawing(side.axis, side.knot_map.to_x(u))
             for side, u in zip(state.sides, places[owner == index].T, strict=True)
         )
-        label = f"{state.conditions[index].label} binds"
+        label = as_written(f"{state.conditions[index].label} binds")
         halo = withStroke(linewidth=2, foreground="white")  # so that it shows on dark contours too
         ax.plot(
             x,
