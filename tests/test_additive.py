@@ -328,8 +328,8 @@ def test_new_terms_band_plot_check_save_and_pickle(rich, tmp_path):
             assert_array_equal(twin.band(X), (low, high))
             assert_array_equal(twin[PAIR].band(50, 1), model[PAIR].band(50, 1))
             assert twin.verify() and len(twin.plot(band=False)) == 4
-        # A finding quotes the rows only while the model has them.
-        assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(model))
+            # A finding quotes the rows only while the model has them.
+            assert re.sub("  check .*", "", repr(twin)) == re.sub("  check .*", "", repr(model))
             assert "constraints" in twin.check().findings
     for term, at in ((model[PAIR], (50, 1)), (model["hour"]["a"], (0.3,))):
         term.save(tmp_path / "term.json")

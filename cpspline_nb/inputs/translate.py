@@ -24,7 +24,7 @@ from cpspline_nb.inputs.options import MAX_PIECES, LogBound, Options
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.units import KnotMap
 
-# %% ../../nbs/internals/inputs/translate.ipynb #eaceb690
+# %% ../../nbs/internals/inputs/translate.ipynb #d5269b56
 Interval = tuple[float, float]
 
 
@@ -87,28 +87,6 @@ def folded(data: Data, given: tuple[Any, Any] | None) -> Data:
             f"domain={as_code(given)} is the period, so it needs a finite, positive length."
         )
     return replace(data, x=fold(data.x, period), extent=period)
-
-
-def check_default_period(x: Floats, axis: Axis, name: str) -> None:
-    """Objects to the range of x as a period if x moves in whole steps, as months and hours do.
-
-    Its ends may then be one point of the cycle, or neighbours. For evenly spaced numbers, with or
-    without a few gaps, that raises InputError. Otherwise it warns.
-    """
-    steps = np.diff(distinct := np.unique(x))
-    if not len(steps) or (steps % 1).any():
-        return
-    step = steps.min()
-    first, last, after = map(axis.text, (distinct[0], distinct[-1], distinct[-1] + step))
-    if axis.kind == "date":
-        first, last, after = map(repr, (first, last, after))
-    readings = (
-        f"Pass domain=({first}, {after}) if {first} comes again one step after {last}, as January"
-        f" follows December, or domain=({first}, {last}) if they are the same point of the cycle."
-    )
-    if axis.kind == "number" and np.median(steps) == step:
-        raise InputError(f"The period of {name} can be read in two ways. {readings}")
-    warn(f"The period of {name} is taken to be its range. {readings}")
 
 
 def joins(basis: Basis) -> list[Equality]:
@@ -174,6 +152,28 @@ def require_differences(basis: Basis, order: int) -> None:
             f"{basis.size} coefficients along x have no differences of order {order}. Raise"
             " segments, or lower penalty_order."
         )
+
+# %% ../../nbs/internals/inputs/translate.ipynb #96a9c2ca
+def check_default_period(x: Floats, axis: Axis, name: str) -> None:
+    """Objects to the range of x as a period if x moves in whole steps, as months and hours do.
+
+    Its ends may then be one point of the cycle, or neighbours. For evenly spaced numbers, with or
+    without a few gaps, that raises InputError. Otherwise it warns.
+    """
+    steps = np.diff(distinct := np.unique(x))
+    if not len(steps) or (steps % 1).any():
+        return
+    step = steps.min()
+    first, last, after = map(axis.text, (distinct[0], distinct[-1], distinct[-1] + step))
+    if axis.kind == "date":
+        first, last, after = map(repr, (first, last, after))
+    readings = (
+        f"Pass domain=({first}, {after}) if {first} comes again one step after {last}, as January"
+        f" follows December, or domain=({first}, {last}) if they are the same point of the cycle."
+    )
+    if axis.kind == "number" and np.median(steps) == step:
+        raise InputError(f"The period of {name} can be read in two ways. {readings}")
+    warn(f"The period of {name} is taken to be its range. {readings}")
 
 # %% ../../nbs/internals/inputs/translate.ipynb #f02de3f8
 # A constraint may miss the domain by this share of its length, through rounding alone.
