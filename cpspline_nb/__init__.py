@@ -69,12 +69,12 @@ _LAZY = {
 
 # Users hold objects of these classes, and may pickle them, but never make one.
 _HELD = {
-    "ChosenLam": "inputs.smoothing",
-    "ChosenLams": "inputs.smoothing",
+    "ChosenLam": "inputs.job",
+    "ChosenLams": "inputs.job",
     "Fit": "results.record",
     "Iteration": "sampling.loop",
     "Report": "results.checks",
-    "Smoothing": "inputs.smoothing",
+    "Smoothing": "inputs.job",
     "Summary": "results.summary",
 }
 

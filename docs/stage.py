@@ -34,7 +34,7 @@ DIRECTIVE = re.compile(r"^#\| default_exp \S+$")
 NAME_IN_PROSE = re.compile(r"(?<![\[\w`])`cps\.(\w+)[^`\n]*`(?!\])")
 # Nearly every page of the guide calls `fit`, and a list of them all would help nobody.
 MOST_GUIDE_LINKS = 6
-# The pieces of the paper that Parts 1 and 2 build, by module. They keep their paths and their calls.
+# The pieces of the paper that Parts 1 and 2 build, by module. Their paths and calls are promised.
 PAPER_PIECES = {
     "pspline.basis": ["Basis"],
     "pspline.least_squares": ["Design", "Problem"],

@@ -696,7 +696,7 @@ def test_a_file_of_format_1_still_loads():
 
 
 def test_memory_does_not_grow_with_the_design(monkeypatch):
-    monkeypatch.setattr("cpspline_nb.pspline.design.KEPT_ENTRIES", 0)  # as for a million rows
+    monkeypatch.setattr("cpspline_nb.pspline.term.KEPT_ENTRIES", 0)  # as for a million rows
     rng, peaks = np.random.default_rng(0), []
     for count in (20_000, 60_000):
         X = rng.uniform(size=(count, 10))

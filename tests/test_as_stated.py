@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import cpspline_nb as cps
-from cpspline_nb.inputs.smoothing import ChosenLam
+from cpspline_nb.inputs.job import ChosenLam
 
 HOURS = np.arange(0, 24, 0.5)
 DAILY = np.cos(2 * np.pi * HOURS / 24)

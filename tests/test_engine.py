@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpspline_nb as cps
-from cpspline_nb.families.names import FAMILIES
+from cpspline_nb.inputs.words import FAMILIES
 
 KINDS = ["curve", "surface", "additive"]
 EVERY_FAMILY = [*FAMILIES, cps.Tweedie(1.5), cps.Quantile(0.7)]

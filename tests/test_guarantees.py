@@ -15,8 +15,8 @@ from scipy.special import expit
 
 import cpspline_nb as cps
 from cpspline_nb.constraints import verify
-from cpspline_nb.families.names import FAMILIES
 from cpspline_nb.inputs.dates import Axis
+from cpspline_nb.inputs.words import FAMILIES
 from cpspline_nb.results.values import Effect
 
 FIXTURES = Path(__file__).parent / "fixtures"

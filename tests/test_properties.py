@@ -59,7 +59,9 @@ def test_random_problems_by_the_other_routes(route, seed, monkeypatch):
     x, y, options = random_problem(seed)
     by_exchange = cps.fit(x, y, **options)
     monkeypatch.setattr(solve, "NearestPoint", Failing)
-    other = ("solve_by_clarabel", lambda *_: None) if route == "banded" else ("CentralPath", Failing)
+    other = (
+        ("solve_by_clarabel", lambda *_: None) if route == "banded" else ("CentralPath", Failing)
+    )
     monkeypatch.setattr(solve, *other)
     assert check(x, y, reference=False, **options).objective == pytest.approx(
         by_exchange.objective, rel=2e-6

@@ -456,7 +456,9 @@ def test_quantiles_stay_apart_far_from_zero(sign, options):
 def test_quantiles_say_which_method_fitted_them():
     with pytest.warns(UserWarning, match="conic"):
         curves = cps.fit_quantiles(X, HUMP, [0.4, 0.5], method="conic", segments=10)
-    assert all(curve.certificate.gap < 1e-4 and "conic" not in repr(curve) for curve in curves.values())
+    assert all(
+        curve.certificate.gap < 1e-4 and "conic" not in repr(curve) for curve in curves.values()
+    )
 
 
 @pytest.mark.parametrize("point, gap", [(cps.Point(0, 0), 1e-4), (cps.Point(3, 0.8), 1e-2)])

@@ -10,7 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpspline_nb as cps
-from cpspline_nb.constraints.certificate import certify
+from cpspline_nb.constraints.certificate import (
+    GAP,
+    certify,
+    excess,
+    relative_gap,
+    unconstrained_solution,
+)
 from cpspline_nb.constraints.pieces import largest
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import Constraints
@@ -23,7 +29,6 @@ from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term
 from cpspline_nb.sampling import qp
 from cpspline_nb.solvers.repair import deficits
-from cpspline_nb.solvers.solution import GAP, excess, relative_gap, unconstrained_solution
 from cpspline_nb.solvers.solve import Solver, needs_no_solver, shortfall
 
 X = np.linspace(0, 1, 30)
@@ -34,7 +39,10 @@ POINT = Condition(0, 0.3, on=(4, 4), label="point")
 MIXES = {
     "a bound": [Condition(1, label="lower")],
     "a shape and a point": [Condition(1, nu=(1,), label="increasing"), POINT],
-    "stairs": [Condition(1, 0.6, on=(0, 3), label="lower"), Condition(-1, 0.3, on=(6, 10), label="upper")],
+    "stairs": [
+        Condition(1, 0.6, on=(0, 3), label="lower"),
+        Condition(-1, 0.3, on=(6, 10), label="upper"),
+    ],
     "a point alone": [POINT],
 }
 every_mix = pytest.mark.parametrize("mix", MIXES)
@@ -132,7 +140,9 @@ def test_when_every_route_fails_the_curve_is_feasible_and_its_gap_true(failure, 
 
 @pytest.mark.parametrize("family", ["gaussian", "huber", "poisson"])
 def test_a_fit_whose_solver_ignores_the_constraints_obeys_them_and_warns(family, monkeypatch):
-    monkeypatch.setattr(Solver, "__call__", lambda _, problem, unit=None: unconstrained_solution(problem.free))
+    monkeypatch.setattr(
+        Solver, "__call__", lambda _, problem, unit=None: unconstrained_solution(problem.free)
+    )
     stated = [cps.Bound(lower=0, derivative=1), cps.Bound(upper=25), cps.Point(0.5, 20)]
     with pytest.warns(cps.ConvergenceWarning, match="obeys its constraints"):
         curve = cps.fit(X, np.round(20 + 10 * Y), constraints=stated, lam=1.0, family=family)

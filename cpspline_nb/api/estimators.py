@@ -39,10 +39,9 @@ from cpspline_nb.inputs.columns import (
 )
 from cpspline_nb.inputs.data import SampleWeights, missing_rows, same_length
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.job import Job
+from cpspline_nb.inputs.job import Job, Smoothing
 from cpspline_nb.inputs.levels import as_objects, holds_labels, read_labels
 from cpspline_nb.inputs.options import additive_job, curve_job
-from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.inputs.terms import NAN_POLICIES
 from cpspline_nb.inputs.words import checked_family, checked_nan_policy, checked_outside
 from cpspline_nb.pickles import Portable

@@ -23,13 +23,11 @@ from cpspline_nb.api.fit import fit
 from cpspline_nb.constraints.stated import Constraint, Point, as_code
 from cpspline_nb.display.widgets import Explorer, int_slider, log_slider, menu, tick_box
 from cpspline_nb.errors import Notice, collected_warnings, warn
-from cpspline_nb.families.names import FAMILIES
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.families.variances import Tweedie
-from cpspline_nb.inputs.job import Job
+from cpspline_nb.inputs.job import Job, Smoothing
 from cpspline_nb.inputs.options import DEFAULTS, curve_job
-from cpspline_nb.inputs.smoothing import Smoothing
-from cpspline_nb.inputs.words import LOG_SHAPES, TURNS, as_list, split_shapes
+from cpspline_nb.inputs.words import FAMILIES, LOG_SHAPES, TURNS, as_list, split_shapes
 from cpspline_nb.pspline.criteria import CRITERIA
 from cpspline_nb.results.curve import Curve
 from cpspline_nb.results.summary import verdict

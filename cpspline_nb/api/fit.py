@@ -15,10 +15,10 @@ from cpspline_nb.constraints.stated import Constraint
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.families.quantiles import Quantile
 from cpspline_nb.families.variances import Tweedie
-from cpspline_nb.fitting.many import fit_columns
+from cpspline_nb.fitting.many import fit_columns, ordered_quantiles
 from cpspline_nb.fitting.pipeline import fit_job
-from cpspline_nb.fitting.quantiles import ordered_quantiles
 from cpspline_nb.inputs.columns import named_series
+from cpspline_nb.inputs.job import Smoothing
 from cpspline_nb.inputs.options import (
     additive_job,
     curve_job,
@@ -26,7 +26,6 @@ from cpspline_nb.inputs.options import (
     series_jobs,
     surface_job,
 )
-from cpspline_nb.inputs.smoothing import Smoothing
 from cpspline_nb.inputs.words import by_kind, one_of
 from cpspline_nb.results.additive import Additive
 from cpspline_nb.results.curve import Curve

@@ -5,23 +5,175 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/constraints/patches.ipynb #d8693faa
+# %% ../../nbs/internals/constraints/patches.ipynb #65aa7676
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import ConvexHull, QhullError
 
-from cpspline_nb.constraints.hull import HULL_MARGIN, Hull, Outline, Trapezoids
 from cpspline_nb.constraints.stated import Condition
-from cpspline_nb.pspline.basis import Basis, Floats, Interval, Ints
+from cpspline_nb.errors import InputError
+from cpspline_nb.pspline.basis import Basis, Flags, Floats, Interval, Ints
 from cpspline_nb.pspline.penalty import spacings
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.term import Term, local_values, row_products
+
+# %% ../../nbs/internals/constraints/patches.ipynb #96856821
+class Trapezoids(NamedTuple):
+    """Parts of patches, one in each column, in the coordinates t of the patch."""
+
+    row: Ints  # the segment in x
+    column: Ints  # the segment in y
+    sides: Floats  # the left and the right t_x
+    bottom: Floats  # t_y at those two sides
+    top: Floats
+
+    def select(self, which: Ints) -> "Trapezoids":
+        """The trapezoids with these indices."""
+        return Trapezoids(
+            row=self.row[which],
+            column=self.column[which],
+            sides=self.sides[:, which],
+            bottom=self.bottom[:, which],
+            top=self.top[:, which],
+        )
+
+    def at(self, across: Floats | float, up: Floats | float) -> tuple[Floats, Floats]:
+        """t_x and t_y, these shares of the way across each trapezoid and up it."""
+        t_x, low, high = (
+            left + across * (right - left) for left, right in (self.sides, self.bottom, self.top)
+        )
+        return t_x, low + up * (high - low)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A region in knot units, between two broken lines with their corners at u_x = `breaks`."""
+
+    breaks: Floats
+    lower: Floats
+    upper: Floats
+
+    def contains(self, places: Floats) -> Flags:
+        """Whether each row (u_x, u_y) lies in the region."""
+        u_x, u_y = places.T
+        low = np.interp(u_x, self.breaks, self.lower, left=np.inf, right=np.inf)
+        return (low <= u_y) & (u_y <= np.interp(u_x, self.breaks, self.upper))
+
+    @cached_property
+    def trapezoids(self) -> Trapezoids:
+        """The region, cut at every break and at every knot line."""
+        sides, low, high = (
+            np.array([line[:-1], line[1:]]) for line in (self.breaks, self.lower, self.upper)
+        )
+        columns = np.arange(np.ceil(self.upper.max()))
+        # The middle of a strip decides, since its ends may pass a knot line by a rounding.
+        is_met = (low.mean(axis=0)[:, None] < columns + 1) & (high.mean(axis=0)[:, None] > columns)
+        strip, column = np.nonzero(is_met & (sides[0] < sides[1])[:, None])
+        row = sides[0, strip].astype(np.intp)
+        return Trapezoids(
+            row=row,
+            column=column,
+            sides=sides[:, strip] - row,
+            bottom=np.clip(low[:, strip] - column, 0, 1),
+            top=np.clip(high[:, strip] - column, 0, 1),
+        )
+
+# %% ../../nbs/internals/constraints/patches.ipynb #e7ecbffc
+# A point is inside if it is this close, as a share of the extent of the data along each axis.
+HULL_ROUNDING = 1e-12
+# The constraints are imposed this many times as far out.
+HULL_MARGIN = 16
+
+
+def broken_line(start: Floats, end: Floats) -> Floats:
+    """The x and the y of a chain of edges, from left to right."""
+    return np.unique(np.vstack([start, end]), axis=0).T
+
+
+def crossings(line: Floats, levels: Floats) -> Floats:
+    """The x at which a broken line crosses any of the levels of y."""
+    x, y = line
+    low, high = np.minimum(y[:-1], y[1:]), np.maximum(y[:-1], y[1:])
+    edge, level = np.nonzero((low[:, None] < levels) & (levels < high[:, None]))
+    return x[edge] + (levels[level] - y[edge]) / np.diff(y)[edge] * np.diff(x)[edge]
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """A convex polygon in the user's units, with a row for each corner, anticlockwise."""
+
+    corners: Floats
+
+    def edges(self) -> tuple[Floats, Floats]:
+        """The lower and the upper edge, as broken lines."""
+        start, end = self.corners, np.roll(self.corners, -1, axis=0)
+        below, above = end[:, 0] > start[:, 0], end[:, 0] < start[:, 0]
+        return broken_line(start[below], end[below]), broken_line(start[above], end[above])
+
+    def widened(self, roundings: float) -> "Hull":
+        """The polygon with so many roundings added on every side."""
+        ulp = np.spacing(np.abs(self.corners).max(axis=0))
+        reach = roundings * (HULL_ROUNDING * np.ptp(self.corners, axis=0) + 4 * ulp)
+        moved = self.corners[:, None] + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        return hull_of(*moved.reshape(-1, 2).T)
+
+    @cached_property
+    def generous_edges(self) -> tuple[Floats, Floats]:
+        """The edges, moved out by one rounding."""
+        return self.widened(1).edges()
+
+    def excludes(self, x: Floats, y: Floats) -> Flags:
+        """Whether each point is outside by more than a rounding. A NaN is not."""
+        lower, upper = self.generous_edges
+        floor = np.interp(x, lower[0], lower[1], left=np.inf, right=np.inf)
+        return (y < floor) | (y > np.interp(x, *upper))
+
+    def nearest_on_edge(self, points: Floats) -> Floats:
+        """The nearest point of the boundary to each row, with both extents counted as one."""
+        extent = np.ptp(self.corners, axis=0)
+        nearest, least = np.empty_like(points), np.full(len(points), np.inf)
+        for start, end in zip(self.corners, np.roll(self.corners, -1, axis=0), strict=True):
+            edge, offsets = (end - start) / extent, (points - start) / extent
+            share = np.clip(offsets @ edge / (edge @ edge), 0, 1)[:, None]
+            distance = np.hypot(*(offsets - share * edge).T)
+            is_nearer = distance <= least
+            nearest[is_nearer] = start + share[is_nearer] * (end - start)
+            least = np.minimum(least, distance)
+        return nearest
+
+    def outline(self, lines_x: Floats, lines_y: Floats) -> Outline:
+        """The part of the polygon on a grid of rising lines, in units that count those lines."""
+        lower, upper = self.edges()
+        x = np.concatenate(
+            [lines_x, lower[0], upper[0], crossings(lower, lines_y), crossings(upper, lines_y)]
+        )
+        x = np.unique(np.clip(x, lower[0, 0], lower[0, -1]).clip(lines_x[0], lines_x[-1]))
+        along_x, along_y = np.arange(len(lines_x)), np.arange(len(lines_y))
+        return Outline(
+            breaks=np.interp(x, lines_x, along_x),
+            lower=np.interp(np.interp(x, *lower), lines_y, along_y),
+            upper=np.interp(np.interp(x, *upper), lines_y, along_y),
+        )
+
+
+def hull_of(x: Floats, y: Floats) -> Hull:
+    """The convex hull of the points. Raises InputError if they lie on one line."""
+    points = np.column_stack([x, y])
+    extent = np.ptp(points, axis=0)
+    try:
+        hull = ConvexHull((points - points.min(axis=0)) / np.where(extent, extent, 1))
+    except QhullError:
+        raise InputError(
+            'The points lie on one line, so they enclose no region. Leave out region="data".'
+        ) from None
+    return Hull(points[hull.vertices])
 
 # %% ../../nbs/internals/constraints/patches.ipynb #a9984e33
 @lru_cache(maxsize=32)

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #d3242ff0
+# %% ../../nbs/internals/constraints/pieces.ipynb #5694eb1d
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -136,7 +137,7 @@ def coefficient_span(basis: Basis, condition: Condition) -> Span:
     places = np.clip(index - (basis.degree - order - 1) / 2, start, stop)
     return Span(segment, maps, to_x(basis, places), np.zeros(len(index)))
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #49cb5b72
+# %% ../../nbs/internals/constraints/pieces.ipynb #267a83d5
 def pieces_of(term: Term, condition: Condition) -> Pieces:
     """One condition on a term with one basis."""
     (basis,), order, sign = term.bases, condition.order, condition.sign
@@ -148,11 +149,8 @@ def pieces_of(term: Term, condition: Condition) -> Pieces:
     maps, edges = sign * (maps[:, :1] if start == stop else maps), basis.breakpoints
     window, levels = term.windows[segment], np.zeros(maps.shape[:2])
     in_x, ones = edges[segment + 1] - edges[segment], np.ones(len(segment), np.intp)
-    lengths, gains, leverage = (
-        in_x * (basis.segments / (edges[-1] - edges[0])),
-        1.0 * ones,
-        0.0 * ones,
-    )
+    lengths = in_x * (basis.segments / (edges[-1] - edges[0]))
+    gains, leverage = np.ones(len(segment)), np.zeros(len(segment))
     if condition.level:
         levels[:, 0] = sign * condition.level * in_x**order
     if condition.base is not None:
@@ -177,7 +175,7 @@ def pieces_of(term: Term, condition: Condition) -> Pieces:
         leverage=leverage,
     )
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #4e4e7f1b
+# %% ../../nbs/internals/constraints/pieces.ipynb #6e5d47be
 def joined(parts: Sequence[Pieces]) -> Pieces:
     """The pieces of all the parts, of which there may be none."""
     if len(parts) == 1:
@@ -193,7 +191,7 @@ def joined(parts: Sequence[Pieces]) -> Pieces:
         window[mine, :its_width], window[mine, its_width:] = part.window, part.window[:, :1]
         owner[mine] = part.owner + len(conditions)
         conditions += part.conditions
-    others = {
+    others: dict[str, Any] = {
         name: np.concatenate([owner[:0], *(getattr(part, name) for part in parts)])
         for name in (
             "degrees",
@@ -208,7 +206,7 @@ def joined(parts: Sequence[Pieces]) -> Pieces:
     }
     return Pieces(tuple(conditions), owner, window, maps, levels, **others)
 
-# %% ../../nbs/internals/constraints/pieces.ipynb #2aa32ca7
+# %% ../../nbs/internals/constraints/pieces.ipynb #45b4e74e
 def mean_row(term: Term, condition: Condition) -> tuple[Rows, float]:
     """The row and the target of a condition that fixes a mean."""
     (basis,), order = term.bases, condition.order
@@ -218,7 +216,7 @@ def mean_row(term: Term, condition: Condition) -> tuple[Rows, float]:
         periods, rest = divmod(stop - first, last - first)
         stretches = [(start, last, 1.0), (first, last, periods - 1), (first, first + rest, 1.0)]
     lengths, rows, places, shares = np.diff(basis.breakpoints), [], [], []
-    unit = lengths[basis.locate(np.array(start, float))[0]]
+    unit = float(lengths[basis.locate(np.array(start, float))[0]])
     for left, right, count in stretches:
         segment, maps, _, width = span(basis, left, right, order)
         means = 1 / np.arange(1, maps.shape[1] + 1) @ maps
@@ -227,10 +225,10 @@ def mean_row(term: Term, condition: Condition) -> tuple[Rows, float]:
         shares.append(count * width)
     share = np.concatenate(shares)
     share = share / share.sum() if share.any() else np.ones(len(share)) / len(share)
-    gauge = max((stop - start) / unit, 1) if order else 1  # a miss in a mean slope adds up
+    gauge = max((stop - start) / unit, 1.0) if order else 1.0  # a miss in a mean slope adds up
     columns, column = np.unique(np.concatenate(places), return_inverse=True)
     values = np.bincount(column.ravel(), (share[:, None] * np.concatenate(rows)).ravel())
-    row = Rows(gauge * values[None], term.first + columns[None], term.place.stop)
+    row = Rows((gauge * values[None]).astype(float), term.first + columns[None], term.place.stop)
     return row, condition.level and gauge * condition.level * unit**order
 
 # %% ../../nbs/internals/constraints/pieces.ipynb #1c7a187a

@@ -12,7 +12,7 @@ import math
 import numbers
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def as_pair(value: Any, name: str) -> tuple[Any, Any] | None:
         raise InputError(f"{name} is {value!r}. Pass a pair, (start, end).")
     return ends[0], ends[1]
 
-# %% ../../nbs/internals/constraints/stated.ipynb #d982bec5
+# %% ../../nbs/internals/constraints/stated.ipynb #d7e7818e
 def as_code(value: Any) -> str:
     """Python for a number, a date (as ISO text), a duration, or a sequence of them."""
     if isinstance(value, tuple | list):
@@ -70,12 +70,6 @@ class Stated(Portable):
     def settle(self, **values: Any) -> None:
         """Replaces fields by their checked values, while the frozen object is being made."""
         vars(self).update(values)
-
-    def _placed(self, on: tuple[float, float]) -> Self:
-        """The same constraint on an interval that is checked already."""
-        other = object.__new__(type(self))
-        object.__setattr__(other, "__dict__", vars(self) | {"on": on})
-        return other
 
     def __repr__(self) -> str:
         defaults = vars(type(self))

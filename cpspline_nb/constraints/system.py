@@ -5,15 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/constraints/system.ipynb #937c49fc
+# %% ../../nbs/internals/constraints/system.ipynb #f55e73f3
 import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from cpspline_nb.constraints.patches import Patches
+from cpspline_nb.constraints.patches import NET_ROUNDING, Patches
 from cpspline_nb.constraints.pieces import (
     Pieces,
     consequences,
@@ -23,12 +25,125 @@ from cpspline_nb.constraints.pieces import (
     pieces_of,
 )
 from cpspline_nb.constraints.stated import Condition
-from cpspline_nb.constraints.sums import Floors, Part, parts_of
 from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.basis import Basis, Floats, Interval
+from cpspline_nb.pspline.extrema import minimum
 from cpspline_nb.pspline.penalty import divided_penalty
 from cpspline_nb.pspline.rows import Rows, stacked
 from cpspline_nb.pspline.term import Term, along
+
+# %% ../../nbs/internals/constraints/system.ipynb #04bfbdad
+class Part(NamedTuple):
+    """One copy of one term, among the coefficients of the whole model."""
+
+    number: int  # of its term in the model
+    term: Term  # the copy's table, as a model of its own
+    place: slice
+    holder: int
+
+    @property
+    def spline(self) -> slice:
+        """The place of its table, without the coefficient for missing values."""
+        return slice(self.place.start, self.place.start + self.term.copy_size)
+
+# %% ../../nbs/internals/constraints/system.ipynb #af28b10b
+@lru_cache(maxsize=128)
+def alone(term: Term) -> Term:
+    """The table of one copy of the term, as a model of its own."""
+    return Term(term.bases, term.columns, hull=term.hull)
+
+
+def parts_of(terms: Sequence[Term]) -> list[Part]:
+    """Every copy of every term after the intercept. Those on a level come before their factor."""
+    first_of = {term.columns[0]: term.first for term in terms[1:]}
+    parts = [
+        Part(number, alone(term), copy.place, 0 if term.by is None else first_of[term.by] + level)
+        for number, term in enumerate(terms[1:], 1)
+        for level, copy in enumerate(term.each_copy())
+    ]
+    return sorted(parts, key=lambda part: part.holder == 0)
+
+# %% ../../nbs/internals/constraints/system.ipynb #2e38f3a5
+# The least value of a surface is found to this share of its largest coefficient.
+LEAST_VALUE_ERROR = 1e-10
+
+
+def least_value(term: Term, coef: Floats) -> float:
+    """The least value of one table. For a surface it is a proven floor, right to ten digits."""
+    if len(term.bases) == 1:
+        return minimum(term.bases[0], term.table(coef)).value
+    patches, size = Patches(term, Condition(1, nu=(0, 0))), np.abs(coef).max()
+    value, slack = coef.max(), LEAST_VALUE_ERROR * size
+    while (dips := patches.lowest(coef, slack, lowered=value)).value.min() < -slack:
+        value += dips.value.min()
+    return float(value + dips.floor.min() - NET_ROUNDING * size)
+
+# %% ../../nbs/internals/constraints/system.ipynb #eecf7332
+def least_values(parts: Sequence[Part], coef: Floats) -> tuple[Floats, Floats]:
+    """Each part's least value, and the coefficients with those values added to their holders.
+
+    The first of the latter is then the least prediction of the whole model.
+    """
+    least, totals = np.zeros(len(parts)), coef.copy()
+    for index, part in enumerate(parts):
+        of_spline = least_value(part.term, totals[part.spline])
+        least[index] = totals[part.spline.stop : part.place.stop].min(initial=of_spline)
+        totals[part.holder] += least[index]
+    return least, totals
+
+
+def reach_of(terms: Sequence[Term], coef: Floats) -> tuple[float, float]:
+    """The least and the greatest sum, over every combination of the predictors."""
+    parts = parts_of(terms)
+    return float(least_values(parts, coef)[1][0]), -float(least_values(parts, -coef)[1][0])
+
+# %% ../../nbs/internals/constraints/system.ipynb #69dcb947
+class Floors:
+    """The floors of the parts for one bound, which are the unknowns from the place `first` on."""
+
+    def __init__(self, parts: Sequence[Part], sign: int, first: int) -> None:
+        self.parts, self.sign, self.place = parts, sign, slice(first, first + len(parts))
+        self.holders, self.equality = np.unique([p.holder for p in parts], return_inverse=True)
+        # For each holder after the intercept, the part whose coefficient it is.
+        starts = np.array([part.place.start for part in parts])
+        self.factors = np.array(
+            [np.where(starts <= holder, starts, -1).argmax() for holder in self.holders[1:]],
+            np.intp,
+        )
+
+    def equalities(self, size: int) -> Rows:
+        """A row for each holder: itself and the floors on it, less the floor of its factor."""
+        rows = []
+        for index, holder in enumerate(self.holders):
+            hanging = self.place.start + np.flatnonzero(self.equality == index)
+            above = self.place.start + self.factors[index - 1 : index] if index else hanging[:0]
+            values = np.concatenate([[self.sign], np.ones(len(hanging)), -np.ones(len(above))])
+            rows.append(Rows(values[None], np.concatenate([[holder], hanging, above])[None], size))
+        return stacked(rows)
+
+    def under(self, coef: Floats, level: float) -> Floats:
+        """Floors that add up to `level`: the least values, less equal shares of any slack."""
+        floors, totals = least_values(self.parts, self.sign * coef)
+        for index, holder in enumerate(self.holders):
+            target = floors[self.factors[index - 1]] if index else self.sign * level
+            hanging = self.equality == index
+            floors[hanging] -= (totals[holder] - target) / hanging.sum()
+        return floors
+
+    def balanced(self, masses: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        """Multipliers with which the floors drop out of the Lagrangian.
+
+        It returns a scale for those on each floor, whose sums are `masses`, and new ones for the
+        equalities.
+        """
+        masses, multipliers = masses.copy(), np.maximum(multipliers, 0)
+        # An equality can bear nothing if one of its floors does not.
+        multipliers[self.equality[(masses <= 0) & (self.equality > 0)]] = 0
+        np.add.at(masses, self.factors, multipliers[1:])
+        multipliers[0] *= (masses[self.equality == 0] > 0).all()
+        masses[masses <= 0] = 1
+        multipliers[1:] *= multipliers[0] / masses[self.factors]
+        return multipliers[self.equality] / masses, multipliers
 
 # %% ../../nbs/internals/constraints/system.ipynb #c34cd521
 def flattened(term: Term, conditions: Sequence[Condition]) -> tuple[list[Condition], list[Rows]]:

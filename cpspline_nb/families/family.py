@@ -16,13 +16,13 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from cpspline_nb.constraints.certificate import GAP, Solution, excess, relative_gap
 from cpspline_nb.errors import InputError
 from cpspline_nb.pspline.banded import band_times
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import Points, Scaling, scaling_of
 from cpspline_nb.pspline.least_squares import Design, LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty, cost
-from cpspline_nb.solvers.solution import GAP, Solution, excess, relative_gap
+from cpspline_nb.pspline.term import Points, Scaling, scaling_of
 from cpspline_nb.solvers.solve import Solver
 
 # %% ../../nbs/internals/families/family.ipynb #a272672f
@@ -41,7 +41,7 @@ class NoiseEstimate:
         share = (1 + level) / 2
         return float(ndtri(share) if math.isinf(self.freedom) else stdtrit(self.freedom, share))
 
-# %% ../../nbs/internals/families/family.ipynb #c9456056
+# %% ../../nbs/internals/families/family.ipynb #3431031f
 @dataclass(frozen=True)
 class NoiseVariance:
     """The limits between which the variance of the noise at unit weight is known to lie."""
@@ -53,7 +53,7 @@ class NoiseVariance:
         """A sum of squares over its `spare` degrees of freedom, held within the limits."""
         return np.minimum(np.maximum(objective / spare, self.least), self.most)
 
-    def from_residuals(self, misfit: float, count: int, spare: float) -> NoiseEstimate:
+    def from_residuals(self, misfit: float, count: float, spare: float) -> NoiseEstimate:
         """The estimate from `count` residuals, which have `spare` degrees of freedom."""
         variance = max(float(self.estimate(misfit, max(spare, 1.0))), 1e-24)
         if not self.least < variance < self.most:

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import median_filter
 
+from cpspline_nb.constraints.certificate import gap_denominator
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.families.family import (
     Estimate,
@@ -25,10 +26,9 @@ from cpspline_nb.families.family import (
 )
 from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss, minimum
 from cpspline_nb.pspline.basis import Floats, Ints
-from cpspline_nb.pspline.design import Points, Scaling
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.solvers.solution import gap_denominator
+from cpspline_nb.pspline.term import Points, Scaling
 from cpspline_nb.solvers.solve import Solver
 
 # %% ../../nbs/internals/families/huber.ipynb #05f025bc

@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betainc, expit, gammaln, logit, ndtr, xlogy
 
+from cpspline_nb.constraints.certificate import GAP
 from cpspline_nb.errors import InfeasibleError, InputError
 from cpspline_nb.families.family import (
     Estimate,
@@ -34,10 +35,9 @@ from cpspline_nb.families.family import (
 from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss, stepped
 from cpspline_nb.pspline.banded import NotDefinite, band_times
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import CHUNK, Points, Scaling
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.solvers.solution import GAP
+from cpspline_nb.pspline.term import CHUNK, Points, Scaling
 
 # %% ../../nbs/internals/families/likelihood.ipynb #e33233c3
 def capped_exp(eta: Floats) -> Floats:

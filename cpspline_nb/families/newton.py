@@ -13,12 +13,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cpspline_nb.constraints.certificate import Solution
 from cpspline_nb.families.family import Estimate, Loss, quadratic_model
 from cpspline_nb.pspline.banded import NotDefinite, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Design, LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty, cost
-from cpspline_nb.solvers.solution import Solution
 from cpspline_nb.solvers.solve import Solver
 
 # %% ../../nbs/internals/families/newton.ipynb #cba3ad1b

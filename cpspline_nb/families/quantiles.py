@@ -34,11 +34,11 @@ from cpspline_nb.families.family import (
 from cpspline_nb.families.huber import HuberFamily, rows_in_order
 from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.design import Points, Scaling, model_rows
 from cpspline_nb.pspline.least_squares import Design, LeastSquares, Normal, Problem
 from cpspline_nb.pspline.penalty import Penalty, cost
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.smoothing import choose_lam, lam_range
+from cpspline_nb.pspline.term import Points, Scaling, model_rows
 from cpspline_nb.solvers.elastic import QUANTILE_GAP, TUNING_GAP, QuantileFit, fit_quantile
 from cpspline_nb.solvers.solve import Solver
 

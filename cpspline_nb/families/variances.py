@@ -31,7 +31,7 @@ from cpspline_nb.families.likelihood import (
 )
 from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import Points, Scaling
+from cpspline_nb.pspline.term import Points, Scaling
 
 # %% ../../nbs/internals/families/variances.ipynb #6162df19
 class DispersedFamily(LinkFamily):

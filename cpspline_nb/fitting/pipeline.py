@@ -5,26 +5,34 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #88cd600b
+# %% ../../nbs/internals/fitting/pipeline.ipynb #35e2f17a
 import copy
-from collections.abc import Iterator, Sequence
+import heapq
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpspline_nb.constraints.certificate import Certificate, certify
-from cpspline_nb.constraints.hull import Hull, hull_of
+from cpspline_nb.constraints.certificate import (
+    GAP,
+    Certificate,
+    Solution,
+    certify,
+    relative_gap,
+    unconstrained_solution,
+)
+from cpspline_nb.constraints.patches import Hull, hull_of
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import Constraints, tolerance
 from cpspline_nb.errors import ConvergenceWarning, FitWarning, InfeasibleError, InputError, warn
 from cpspline_nb.families.family import Estimate
-from cpspline_nb.fitting.turning import Branch, best_branch, turn_conditions, turning_point
 from cpspline_nb.inputs.job import Job, Turn
 from cpspline_nb.inputs.words import MAX_SEGMENTS
 from cpspline_nb.pspline.banded import NotDefinite, solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.extrema import segment_minima
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.qp import Limit
 from cpspline_nb.pspline.term import Term, constant, equal_basis, penalties_of, to_x
@@ -32,13 +40,12 @@ from cpspline_nb.results.checks import checked
 from cpspline_nb.results.posterior import posterior_of
 from cpspline_nb.results.record import Fit, sample_of
 from cpspline_nb.results.storage import face_of
-from cpspline_nb.sampling.loop import Iteration, cp_spline
+from cpspline_nb.sampling.loop import CPSpline, Iteration, cp_spline
 from cpspline_nb.smoothing.automatic import choose
 from cpspline_nb.smoothing.choice import Choice
 from cpspline_nb.smoothing.stated import warn_if_unresolved
 from cpspline_nb.solvers.conic import interruptibly
 from cpspline_nb.solvers.repair import move_inside, repaired
-from cpspline_nb.solvers.solution import GAP, Solution, relative_gap, unconstrained_solution
 from cpspline_nb.solvers.solve import (
     SMALL,
     SURFACE_GAP,
@@ -49,7 +56,7 @@ from cpspline_nb.solvers.solve import (
     refuse_conflict,
 )
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #9cd78e2f
+# %% ../../nbs/internals/fitting/pipeline.ipynb #bb320064
 class SamplingSolver(Solver):
     """The paper's loop, which starts from the data's own x."""
 
@@ -70,17 +77,13 @@ class SamplingSolver(Solver):
         paper: Any = copy.copy(problem)  # the paper's pieces expect a problem to know its basis
         places = None if basis.is_equal else (basis.knots - origin) / step
         paper.basis = Basis(basis.segments, basis.degree, places)
-        limits = [
-            Limit(
-                *((np.array(each.on or basis.domain) - origin) / step).tolist(),
-                each.sign,
-                each.level,
-            )
-            for each in self.constraints.conditions
-        ]
+        limits, settings = [], job.sampling or CPSpline()
+        for each in self.constraints.conditions:
+            start, stop = ((np.array(each.on or basis.domain) - origin) / step).tolist()
+            limits.append(Limit(start, stop, each.sign, each.level))
 
         def run(*_: object) -> list[Iteration]:
-            return cp_spline(paper, limits, (job.columns[0] - origin) / step, job.sampling)
+            return cp_spline(paper, limits, (job.columns[0] - origin) / step, settings)
 
         # A small basis answers Ctrl-C in time by itself, and is spared the cost of a thread.
         history = interruptibly(run) if basis.size > SMALL else run()
@@ -122,6 +125,58 @@ def solve_under(choice: Choice, conditions: Sequence[Condition]) -> Solved:
     solver = SamplingSolver(rescaled, choice) if job.sampling else Solver(rescaled, routes)
     estimate = choice.loss.solved(penalties_of(choice.terms), solver, choice.start)
     return Solved(choice, conditions, constraints, solver, estimate)
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #cc64a5c3
+def turn_conditions(turn: Turn, basis: Basis, first: int, last: int) -> list[Condition]:
+    """What holds if the turn is in a segment from `first` to `last`, which may lie past an end."""
+    sides = ((0, first, turn.sign), (last + 1, basis.segments, -turn.sign))
+    return [
+        Condition(
+            sign,
+            0.0,
+            (turn.derivative,),
+            tuple(to_x(basis, [start, stop]).tolist()),
+            label=f"shape={turn.name!r}",
+        )
+        for start, stop, sign in sides
+        if start <= stop
+    ]
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #c427c6cb
+class Branch(NamedTuple):
+    """The best curve that is left free from segment `first` to `last`. The lowest sorts first."""
+
+    objective: float
+    first: int
+    last: int
+    floor: float  # proven to be under the objective of every such curve
+    fit: Any
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #85696fa0
+def best_branch(root: Branch, relax: Callable[[int, int, Branch], Branch]) -> tuple[Branch, float]:
+    """The best single segment, and a floor under all of them.
+
+    `relax(first, last, parent)` solves a branch, or raises InfeasibleError.
+    """
+    queue = [root]
+    while (best := heapq.heappop(queue)).first < best.last:
+        middle = (best.first + best.last) // 2
+        for first, last in ((best.first, middle), (middle + 1, best.last)):
+            with suppress(InfeasibleError):
+                heapq.heappush(queue, relax(first, last, best))
+        if not queue:
+            raise InfeasibleError(
+                "No place for the turning point lets the curve obey its other constraints. Drop or"
+                " loosen one, or raise segments."
+            )
+    return best, min(branch.floor for branch in [best, *queue])
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #364ac9eb
+def turning_point(turn: Turn, basis: Basis, coef: Floats) -> float:
+    """The x at which a spline with this shape turns."""
+    places = segment_minima(basis, -turn.sign * coef, *basis.domain, turn.derivative - 1)[0]
+    heights = turn.sign * basis.spline(coef)(places, nu=turn.derivative - 1)
+    return float(np.clip(places[heights.argmax()], *basis.domain))
 
 # %% ../../nbs/internals/fitting/pipeline.ipynb #8d5684e5
 def with_turn(start: Solved, turn: Turn) -> Solved:

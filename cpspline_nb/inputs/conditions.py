@@ -19,8 +19,7 @@ from cpspline_nb.families.family import Family
 from cpspline_nb.inputs.columns import on_axis, place, snap_to_ends
 from cpspline_nb.inputs.data import mid_sentence
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.job import Along, Request, Variable
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.job import Along, Request, Smoothing, Variable
 from cpspline_nb.inputs.words import SURFACE, TERM, LogBound, Rules, Side
 from cpspline_nb.pspline.basis import Floats, Interval
 from cpspline_nb.pspline.term import Term, fold

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/options.ipynb #5dd3706a
+# %% ../../nbs/internals/inputs/options.ipynb #fab8558a
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from cpspline_nb.constraints.hull import hull_of
+from cpspline_nb.constraints.patches import hull_of
 from cpspline_nb.constraints.stated import Condition, Integral
+from cpspline_nb.constraints.system import MAX_PIECES
 from cpspline_nb.errors import InputError, collected_warnings, warn
 from cpspline_nb.families.family import Family
 from cpspline_nb.families.quantiles import Quantile
@@ -42,7 +43,7 @@ from cpspline_nb.inputs.job import Along, Job, Request, Variable
 from cpspline_nb.inputs.levels import group_numbers
 
 # %% ../../nbs/internals/inputs/options.ipynb #33d45346
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.job import Smoothing
 from cpspline_nb.inputs.terms import (
     MAX_TERMS,
     about,
@@ -211,10 +212,7 @@ def refuse_combinations(job: Job) -> None:
         )
     family.spline_level(0.0, 1, turn.derivative, label)  # a link refuses curvature
 
-# %% ../../nbs/internals/inputs/options.ipynb #7312a7a3
-MAX_PIECES = 500_000
-
-
+# %% ../../nbs/internals/inputs/options.ipynb #e4380af2
 def require_few_pieces(along: Along, conditions: Sequence[Condition]) -> None:
     """Raises InputError if the bounds cover too many of the segments that were asked for."""
     if not (segments := stated_segments(along)) or segments * len(conditions) <= MAX_PIECES:

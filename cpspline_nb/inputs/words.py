@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/inputs/words.ipynb #d3d1feff
+# %% ../../nbs/internals/inputs/words.ipynb #debabe19
 import difflib
 import itertools
 import math
@@ -26,9 +26,10 @@ from cpspline_nb.constraints.stated import (
 )
 from cpspline_nb.errors import InfeasibleError, InputError, warn
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.names import FAMILIES, family_of
-from cpspline_nb.families.quantiles import Quantile
-from cpspline_nb.families.variances import Tweedie
+from cpspline_nb.families.huber import HuberFamily
+from cpspline_nb.families.likelihood import LinkFamily
+from cpspline_nb.families.quantiles import Quantile, QuantileFamily
+from cpspline_nb.families.variances import NegativeBinomialFamily, Tweedie, TweedieFamily
 from cpspline_nb.inputs.columns import Column, Name, as_column, is_frame
 from cpspline_nb.inputs.job import Turn
 from cpspline_nb.pspline.criteria import CRITERIA
@@ -99,6 +100,32 @@ def checked_level(level: Any) -> float:
             f"level is {level!r}. Pass a share strictly between 0 and 1, such as 0.95."
         )
     return value
+
+# %% ../../nbs/internals/inputs/words.ipynb #7340aba7
+FAMILIES: dict[str, Family] = {
+    "gaussian": Family(),
+    "huber": HuberFamily(),
+    "poisson": LinkFamily("poisson"),
+    "binomial": LinkFamily("binomial"),
+    "gamma": TweedieFamily(2.0),
+    "negative_binomial": NegativeBinomialFamily(),
+}
+
+# %% ../../nbs/internals/inputs/words.ipynb #f98c14b8
+def family_of(given: Any) -> Family | None:
+    """The family for a Quantile or a Tweedie, and None for anything else."""
+    if isinstance(given, Tweedie):
+        return TweedieFamily(given.power)
+    return QuantileFamily(given.tau) if isinstance(given, Quantile) else None
+
+# %% ../../nbs/internals/inputs/words.ipynb #64153b4a
+def family_named(name: str, tau: float | None = None, parameter: float | None = None) -> Family:
+    """The family that these plain data describe."""
+    if tau is not None:
+        return QuantileFamily(tau)
+    if parameter is None:
+        return FAMILIES[name]
+    return (NegativeBinomialFamily if name == "negative_binomial" else TweedieFamily)(parameter)
 
 # %% ../../nbs/internals/inputs/words.ipynb #cc5c5eeb
 def checked_family(family: Any) -> Family:

@@ -25,7 +25,7 @@ from cpspline_nb.pspline.basis import Basis, Floats, power_matrix
 from cpspline_nb.pspline.penalty import Penalty, cost, difference_penalty
 from cpspline_nb.pspline.rows import band_sum
 
-# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #deb9d896
+# %% ../../nbs/chapters/01_pspline/04_least_squares.ipynb #2f157132
 @dataclass(frozen=True)
 class Normal:
     """All that least squares needs to know of the data."""
@@ -34,7 +34,7 @@ class Normal:
     rhs: Floats  # b
     square: float  # y'Wy
     weight: float  # the sum of the weights
-    count: int
+    count: float
 
     def __add__(self, other: "Normal") -> "Normal":
         return Normal(*(mine + vars(other)[name] for name, mine in vars(self).items()))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpspline_nb.constraints.certificate import Certificate
-from cpspline_nb.constraints.sums import reach_of
+from cpspline_nb.constraints.system import reach_of
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.inputs.columns import Name, as_table, on_axis
 from cpspline_nb.inputs.data import missing_rows

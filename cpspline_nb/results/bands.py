@@ -15,15 +15,14 @@ from typing import cast
 import numpy as np
 from scipy.special import stdtr
 
-from cpspline_nb.constraints.hull import Hull
+from cpspline_nb.constraints.patches import Hull
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.errors import InputError, warn
 from cpspline_nb.families.family import Family, Pointwise
 from cpspline_nb.inputs.levels import UNSEEN
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
-from cpspline_nb.pspline.design import Scaling
 from cpspline_nb.pspline.rows import Rows
-from cpspline_nb.pspline.term import Term, constant, inside, term_rows, to_knots, to_x
+from cpspline_nb.pspline.term import Scaling, Term, constant, inside, term_rows, to_knots, to_x
 from cpspline_nb.results.posterior import (
     Posterior,
     Spread,

@@ -17,8 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
-from cpspline_nb.constraints.sums import reach_of
-from cpspline_nb.constraints.system import Constraints
+from cpspline_nb.constraints.system import Constraints, reach_of
 from cpspline_nb.errors import FitWarning, InputError, warn
 from cpspline_nb.families.family import NoiseVariance
 from cpspline_nb.families.huber import THRESHOLD_IN_DEVIATIONS, robust_deviation

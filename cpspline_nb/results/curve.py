@@ -16,7 +16,7 @@ from cpspline_nb.constraints.stated import real_number, whole_number
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.columns import as_numbers, on_axis, place
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.smoothing import ChosenLam, Smoothing
+from cpspline_nb.inputs.job import ChosenLam, Smoothing
 from cpspline_nb.inputs.words import checked_outside
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.criteria import CRITERIA

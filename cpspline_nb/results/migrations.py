@@ -21,17 +21,16 @@ from cpspline_nb.constraints.certificate import Certificate
 from cpspline_nb.constraints.stated import SHAPES, Condition, as_code
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.names import family_named
 from cpspline_nb.inputs.dates import Axis
-from cpspline_nb.inputs.job import Variable
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.job import Smoothing, Variable
+from cpspline_nb.inputs.words import family_named
 from cpspline_nb.pickles import Fields, plain
 from cpspline_nb.pspline.banded import band_times, cholesky
 from cpspline_nb.pspline.basis import Basis, Floats
-from cpspline_nb.pspline.design import Scaling
 from cpspline_nb.pspline.penalty import Penalty, difference_penalty, divided_penalty
 from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band
 from cpspline_nb.pspline.term import (
+    Scaling,
     Term,
     along,
     basis_on,

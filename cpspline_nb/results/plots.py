@@ -21,7 +21,7 @@ from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from cpspline_nb.constraints.hull import Hull, hull_of
+from cpspline_nb.constraints.patches import Hull, hull_of
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.display.style import (
     BLUE,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
-from cpspline_nb.constraints.sums import Part, parts_of
+from cpspline_nb.constraints.system import Part, parts_of
 from cpspline_nb.families.family import Estimate, NoiseEstimate, NoiseVariance, SquaredLoss
 from cpspline_nb.families.likelihood import LinkFamily, pearson
 from cpspline_nb.pspline.banded import (
@@ -27,12 +27,11 @@ from cpspline_nb.pspline.banded import (
 )
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.criteria import Sweep, reml
-from cpspline_nb.pspline.design import CHUNK, model_rows
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.rows import Rows, inverse_band, stacked
 from cpspline_nb.pspline.smoothing import lam_range
-from cpspline_nb.pspline.term import Term, constant, penalties_of, to_knots
+from cpspline_nb.pspline.term import CHUNK, Term, constant, model_rows, penalties_of, to_knots
 from cpspline_nb.smoothing.choice import Choice, Correlation
 
 # %% ../../nbs/internals/results/posterior.ipynb #68a9c1bb
@@ -206,7 +205,7 @@ def goodness(choice: Choice, estimate: Estimate) -> tuple[float | None, ...]:
     deviances = (family.deviance(job.y, each, weights) for each in (eta, np.full(count, level)))
     return *deviances, family.log_likelihood(job.y, eta, weights, scale)
 
-# %% ../../nbs/internals/results/posterior.ipynb #b562d4f1
+# %% ../../nbs/internals/results/posterior.ipynb #5c0c8ca8
 def posterior_of(choice: Choice, estimate: Estimate) -> Posterior:
     """What the bands, the draws and the summary will need."""
     problem, known = estimate.problem, known_variance(choice, estimate)
@@ -215,7 +214,7 @@ def posterior_of(choice: Choice, estimate: Estimate) -> Posterior:
     posterior = Posterior(
         gram=problem.normal.gram,
         lams=tuple(float(penalty.lam) for penalty in problem.penalties),
-        count=problem.normal.count,
+        count=int(problem.normal.count),
         misfit=estimate.misfit,
         least_variance=known.least,
         most_variance=known.most,

@@ -15,12 +15,11 @@ from cpspline_nb.constraints.certificate import Certificate
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.errors import InputError
 from cpspline_nb.families.family import Family
-from cpspline_nb.families.names import family_named
 from cpspline_nb.inputs.job import Job, Variable
+from cpspline_nb.inputs.words import family_named
 from cpspline_nb.pickles import Fields, Portable, from_plain, plain
 from cpspline_nb.pspline.basis import Floats, Ints
-from cpspline_nb.pspline.design import Scaling
-from cpspline_nb.pspline.term import Term
+from cpspline_nb.pspline.term import Scaling, Term
 from cpspline_nb.results.posterior import Conflict, Finding, Posterior
 from cpspline_nb.sampling.loop import Iteration
 

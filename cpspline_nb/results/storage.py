@@ -23,11 +23,10 @@ import numpy as np
 import cpspline_nb
 from cpspline_nb.constraints.certificate import Certificate, certify
 from cpspline_nb.constraints.stated import whole_number
-from cpspline_nb.constraints.sums import alone, least_value
-from cpspline_nb.constraints.system import Constraints
+from cpspline_nb.constraints.system import Constraints, alone, least_value
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.columns import as_numbers
-from cpspline_nb.inputs.smoothing import Smoothing
+from cpspline_nb.inputs.job import Smoothing
 from cpspline_nb.inputs.words import checked_level, checked_outside, one_of
 from cpspline_nb.pickles import Fields, Portable, migrations
 from cpspline_nb.pspline.basis import Floats

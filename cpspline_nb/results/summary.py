@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from cpspline_nb.constraints.sums import Part, least_value
+from cpspline_nb.constraints.system import Part, least_value
 from cpspline_nb.errors import InputError
 from cpspline_nb.pickles import Portable
 from cpspline_nb.pspline.banded import quadratic_form, to_dense

@@ -13,7 +13,7 @@ import numpy as np
 from cpspline_nb.constraints.stated import as_pair, whole_number
 from cpspline_nb.errors import InputError
 from cpspline_nb.inputs.columns import on_axis
-from cpspline_nb.inputs.smoothing import ChosenLams
+from cpspline_nb.inputs.job import ChosenLams
 from cpspline_nb.inputs.words import checked_outside
 from cpspline_nb.pspline.basis import Floats, Interval
 from cpspline_nb.results.storage import SplineResult, smoothing_of, spline_band

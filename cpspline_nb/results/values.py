@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline, NdBSpline
 
-from cpspline_nb.constraints.hull import Hull
+from cpspline_nb.constraints.patches import Hull
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.errors import InputError
 from cpspline_nb.families.family import Family

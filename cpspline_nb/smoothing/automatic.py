@@ -18,11 +18,10 @@ from cpspline_nb.errors import InputError
 from cpspline_nb.families.family import NoiseVariance, SquaredLoss
 from cpspline_nb.inputs.job import Along, Job, Request
 from cpspline_nb.pspline.basis import Flags, Floats
-from cpspline_nb.pspline.design import design_of
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.smoothing import lam_range
-from cpspline_nb.pspline.term import Term, laid_out, penalties_of, row_products, to_x
+from cpspline_nb.pspline.term import Term, design_of, laid_out, penalties_of, row_products, to_x
 from cpspline_nb.smoothing.choice import (
     Choice,
     Correlation,

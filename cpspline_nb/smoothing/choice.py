@@ -16,9 +16,8 @@ from cpspline_nb.errors import warn
 from cpspline_nb.families.family import Family, Loss
 from cpspline_nb.inputs.job import Job
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import CHUNK, Points, Scaling
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.pspline.term import Term
+from cpspline_nb.pspline.term import CHUNK, Points, Scaling, Term
 
 # %% ../../nbs/internals/smoothing/choice.ipynb #f3ab14bb
 @dataclass(frozen=True)

@@ -26,14 +26,14 @@ def corners(x: Floats, u: Floats, tolerance: float) -> Ints:
         kept = np.sort(np.append(kept, misses.argmax()))
     return kept
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #3caa24f8
+# %% ../../nbs/internals/smoothing/knots.ipynb #1413a686
 @dataclass(frozen=True, eq=False)
 class Ruler:
     """A broken line that reads from 0 to 1 over the data, and rises fastest where they crowd."""
 
     along: Along
     sites: Floats  # the distinct x
-    site: NDArray[np.int32]  # each row's place among them, which is past the last for a missing x
+    site: NDArray[np.integer]  # each row's place among them, which is past the last for a missing x
     marks: Floats  # the x of its corners
     readings: Floats
 
@@ -112,7 +112,7 @@ def reaching(last: float, step: float, end: float) -> Floats:
     shares = np.expm1(np.arange(1, count + 1) / 3) / math.expm1(max(count, 1) / 3)
     return end - (end - last) * (1 - shares)
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #78062265
+# %% ../../nbs/internals/smoothing/knots.ipynb #947d6364
 def first_basis(ruler: Ruler, segments: int) -> Basis:
     """The basis that was stated, or one with about this many segments over the data."""
     along, (start, stop) = ruler.along, ruler.along.domain
@@ -121,8 +121,8 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
     if not isinstance(along.knots, str):
         return basis_on(along.knots, along.degree, along.periodic)
     if along.knots == "equal":
-        segments *= min((stop - start) / np.ptp(ruler.marks), 10)
-        return basis_for(along, np.linspace(start, stop, (along.segments or round(segments)) + 1))
+        count = along.segments or round(segments * min((stop - start) / np.ptp(ruler.marks), 10))
+        return basis_for(along, np.linspace(start, stop, count + 1))
     if along.segments:
         marks = np.union1d(ruler.marks, along.domain)
         blend = np.clip(ruler(marks), 0, 1) + (marks - start) / (stop - start) / 3

@@ -21,10 +21,10 @@ from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.inputs.job import Job
 from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
-from cpspline_nb.pspline.design import model_rows
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
 from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band
+from cpspline_nb.pspline.term import model_rows
 from cpspline_nb.smoothing.choice import (
     Correlation,
 )
@@ -43,20 +43,20 @@ def normal_of(matrix: sparse.csr_array, y: Floats, count: float) -> Normal:
     gram[row, diagonal] = product.data[upper]
     return Normal(gram, y @ matrix, float(y @ y), count, count)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #d1b0bfad
+# %% ../../nbs/internals/smoothing/noise.ipynb #19da18ca
 def grouped(groups: Ints, model: Model, data: Data) -> Strata:
     """The variation within the groups, and that between their means, which may be larger."""
     totals, whole = np.bincount(groups, data.weights), model.normals(data)[0]
     shares = data.weights / np.sqrt(totals[groups])
     means = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
     rows, count = model_rows(model.terms, model.columns).matrix(), np.count_nonzero(totals)
-    between = normal_of(means @ rows, means @ data.y, min(count, whole.count))
+    between = normal_of(means @ rows, means @ data.y, min(float(count), whole.count))
     left = whole.rhs - between.rhs, max(whole.square - between.square, 0), whole.weight
     within = Normal(band_sum(whole.gram, -between.gram), *left, whole.count - between.count)
     design, beliefs = np.array([[1.0, 0], [1, 1]]), data.noise_beliefs(about(1.0, 2.0))
     return Strata([within, between], design, beliefs, data.weight)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #495db3f4
+# %% ../../nbs/internals/smoothing/noise.ipynb #41ddbf5d
 # Neighbours that are more segments apart count as independent, which keeps the bands narrow.
 LONGEST_LINK = 8
 
@@ -72,13 +72,15 @@ def serial(correlation: float | None, shifts: Floats, model: Model, data: Data) 
     mixes = [(sparse.diags_array(np.sqrt(ends)), ends.sum())]
     for sign in -1, 1:  # the differences, and the sums
         halves = np.outer(np.exp(-sign * shifts[links]) / 2, [sign, 1])
-        mixes.append((Rows(halves, links[:, None] + [0, 1], len(y)).matrix(), len(links) / 2))
+        mixes.append(
+            (Rows(halves, np.column_stack([links, links + 1]), len(y)).matrix(), len(links) / 2)
+        )
     normals = [normal_of(mix @ matrix, mix @ y, count) for mix, count in mixes]
     belief = about(0.8, 1.0) if correlation is None else about(math.atanh(correlation), 1e-4)
     design = np.array([[1.0, 0], [1, -2], [1, 2]])
     return Strata(normals, design, data.noise_beliefs(belief), data.weight, shifts[links])
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #02de4134
+# %% ../../nbs/internals/smoothing/noise.ipynb #8a15c991
 def series_of(
     found: Found, data: Data, first: Model, order: Floats | None
 ) -> tuple[Model, Data, Floats, float]:
@@ -91,7 +93,7 @@ def series_of(
     residuals = np.bincount(site, data.weights * (data.y - found.fitted)) / np.sqrt(weights)
     ruler = replace(ruler, site=np.searchsorted(ruler.sites, x).astype(np.int32))
     model = replace(first, rulers=[[ruler]], columns=[x], zones=[slice(None)])
-    pooled = replace(data, y=y, weights=weights, counts=np.ones(len(y)))
+    pooled = replace(data, y=y, weights=weights.astype(float), counts=np.ones(len(y)))
     return model, pooled, residuals, float(data.weights @ (data.y - y[site]) ** 2)
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #357ebfd4
@@ -221,7 +223,7 @@ def felt_variance(found: Found) -> float:
     penalty[:, 0] += prior.shared_pins
     return variance * matching(gram, penalty, trial.shares.sum())
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #1415c85d
+# %% ../../nbs/internals/smoothing/noise.ipynb #224580c6
 def shapes_of(job: Job, found: Found) -> list[Condition]:
     """The shapes of a job's curves. A turn is put where the free fit has it."""
     terms = found.model.terms
@@ -233,11 +235,10 @@ def shapes_of(job: Job, found: Found) -> list[Condition]:
     if turn := job.turn:
         (basis,) = terms[0].bases
         heights = basis.spline(found.trial.coef)(basis.breakpoints[1:-1], turn.derivative - 1)
-        at = float(basis.breakpoints[1 + np.argmax(turn.sign * heights)]) if len(heights) else None
-        for sign, on in [(1, (basis.domain[0], at)), (-1, (at, basis.domain[1]))] * (
-            at is not None
-        ):
-            shapes.append(Condition(sign * turn.sign, 0.0, (turn.derivative,), on))
+        if len(heights):
+            at = float(basis.breakpoints[1 + np.argmax(turn.sign * heights)])
+            for sign, on in (1, (basis.domain[0], at)), (-1, (at, basis.domain[1])):
+                shapes.append(Condition(sign * turn.sign, 0.0, (turn.derivative,), on))
     return shapes
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #84c6f460
@@ -253,7 +254,7 @@ def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, flo
     change = problem.free - nearest_feasible(problem, constraints, problem.free[None])[0]
     return change, precision * float(change @ problem.hessian_times(change))
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #a258610e
+# %% ../../nbs/internals/smoothing/noise.ipynb #acc611f1
 # A smaller change, as a share of the variance of y, cannot be seen in a plot.
 VISIBLE_CHANGE = 1e-4
 
@@ -263,7 +264,7 @@ def under_shapes(job: Job, first: Model, data: Data, found: Found) -> tuple[Foun
     if not (shapes := shapes_of(job, found)):
         return None
     (change, rise), trial, terms = forbidden_by(shapes, found), found.trial, found.model.terms
-    shaped = np.isin(range(len(terms)), [each.term for each in shapes])
+    shaped = np.array([any(each.term == n for each in shapes) for n in range(len(terms))])
     edf = sum(trial.shares[term.place].sum() for term in itertools.compress(terms, shaped))
     if rise < chdtri(max(edf, 1), 1e-3):
         return None

@@ -25,12 +25,11 @@ from cpspline_nb.inputs.words import SURFACE
 from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Basis, Floats, Interval
 from cpspline_nb.pspline.criteria import Sweep, profiled, reml
-from cpspline_nb.pspline.design import Points, scaling_of
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import cost, difference_penalty, divided_penalty
 from cpspline_nb.pspline.rows import band_sum
 from cpspline_nb.pspline.smoothing import LambdaSearch, promising
-from cpspline_nb.pspline.term import Term, along, equal_basis
+from cpspline_nb.pspline.term import Points, Term, along, equal_basis, scaling_of
 from cpspline_nb.smoothing.choice import with_lams
 
 # %% ../../nbs/internals/smoothing/pilots.ipynb #7ab90b83

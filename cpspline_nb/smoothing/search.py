@@ -17,9 +17,8 @@ from cpspline_nb.families.family import Loss, SquaredLoss, WorkingData
 from cpspline_nb.inputs.job import Job, Request
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats, Ints
-from cpspline_nb.pspline.design import design_of
 from cpspline_nb.pspline.least_squares import Design, Normal
-from cpspline_nb.pspline.term import Term, laid_out
+from cpspline_nb.pspline.term import Term, design_of, laid_out
 from cpspline_nb.smoothing.choice import Units
 from cpspline_nb.smoothing.evidence import (
     LEAST_SQUARE,
@@ -257,13 +256,13 @@ def fitted_to(
         starts += [wiggly for wiggly in trials[-2:-1] if wiggly is not starts[0]]
     return Found(model, data, noise, min(map(climbed, starts), key=lambda trial: trial.score))
 
-# %% ../../nbs/internals/smoothing/search.ipynb #2f8ab5e1
+# %% ../../nbs/internals/smoothing/search.ipynb #e6fe36ca
 def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
     """The model with more knots where they limit it, and whether its residuals had a pattern."""
     model, data, terms, is_patterned = found.model, found.data, list(found.model.terms), False
     residuals, size = data.y - found.fitted, len(found.trial.coef)
     scores = data.weights * residuals
-    seeks = seeks and scores @ residuals > 1e-6 * len(residuals)
+    seeks = seeks and float(scores @ residuals) > 1e-6 * len(residuals)
     for place, (term, rulers) in enumerate(zip(model.terms, model.rulers, strict=True)):
         if term.kind != "smooth":
             continue
@@ -295,12 +294,12 @@ def grown(found: Found, most: int, seeks: bool = True) -> Found:
         elif not is_patterned:
             return best
 
-# %% ../../nbs/internals/smoothing/search.ipynb #9b7f244c
+# %% ../../nbs/internals/smoothing/search.ipynb #a531fcce
 def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
     """Whether to take the family's word for the noise. Counts may scatter less than it says."""
     if not job.family.link or job.family.link.name != "log":
         return True
-    scatter = working.weights @ (working.y - eta) ** 2
+    scatter = float(working.weights @ (working.y - eta) ** 2)
     return not job.family.relative_weights and scatter > working.noise.least * len(eta) / 2
 
 # %% ../../nbs/internals/smoothing/search.ipynb #dce6a05f

@@ -24,12 +24,19 @@ from cpspline_nb.inputs.words import SAMPLED
 from cpspline_nb.pspline.banded import NotDefinite, cholesky
 from cpspline_nb.pspline.basis import Basis, Floats, Interval, unequal_power_maps
 from cpspline_nb.pspline.criteria import CRITERIA, LEAST_PIVOT, reml
-from cpspline_nb.pspline.design import CHUNK, Points, scaling_of
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal, Problem
 from cpspline_nb.pspline.penalty import Penalty, divided_penalty
 from cpspline_nb.pspline.rows import Rows
 from cpspline_nb.pspline.smoothing import LambdaSearch, choose_lam, lam_range, lam_scale
-from cpspline_nb.pspline.term import Term, basis_on, equal_basis, penalties_of
+from cpspline_nb.pspline.term import (
+    CHUNK,
+    Points,
+    Term,
+    basis_on,
+    equal_basis,
+    penalties_of,
+    scaling_of,
+)
 from cpspline_nb.smoothing.choice import Choice, Units, loss_of, points_of, units_of, with_lams
 from cpspline_nb.smoothing.pilots import (
     PairScore,

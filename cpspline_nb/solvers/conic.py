@@ -20,6 +20,7 @@ from numpy.polynomial import Polynomial
 from scipy import sparse
 from scipy.linalg import null_space
 
+from cpspline_nb.constraints.certificate import Solution
 from cpspline_nb.constraints.pieces import Pieces
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.display.progress import DISPLAY, SOLVING, report_step
@@ -27,7 +28,6 @@ from cpspline_nb.pspline.banded import to_sparse
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.qp import solve_model
-from cpspline_nb.solvers.solution import Solution
 
 # %% ../../nbs/internals/solvers/conic.ipynb #dbacfd96
 @cache
@@ -43,7 +43,7 @@ def square_maps(degree: int) -> list[Floats]:
         maps.append(tensor)
     return [tensor for tensor in maps if tensor.size]
 
-# %% ../../nbs/internals/solvers/conic.ipynb #08d1af0a
+# %% ../../nbs/internals/solvers/conic.ipynb #fdcc20d6
 def valid_moments(moments: Floats) -> Floats:
     """Each row of moments, plus the least uniform multiplier that makes it valid."""
     degree = moments.shape[1] - 1
@@ -61,8 +61,10 @@ def from_moments(
     """The solution with these moments on its pieces, and multipliers on its equalities."""
     pieces = constraints.pieces
     slackness = np.vdot(moments, pieces.polynomials(coef)) + on_fixed @ constraints.misses(coef)
-    push = np.bincount(pieces.window.ravel(), (moments[:, None] @ pieces.maps).ravel(), len(coef))
-    push = push + constraints.equalities.transposed_times(on_fixed)
+    of_pieces = np.bincount(
+        pieces.window.ravel(), (moments[:, None] @ pieces.maps).ravel(), len(coef)
+    )
+    push = constraints.equalities.transposed_times(on_fixed) + of_pieces
     return Solution(coef, float(slackness), push, float(moments[:, 0] @ (1 / pieces.gains)))
 
 # %% ../../nbs/internals/solvers/conic.ipynb #5b53fab2

@@ -88,7 +88,7 @@ def contacts(constraints: Constraints, coef: Floats, free: Floats) -> Contacts:
     conditions = [condition for each in found for condition in each.condition]
     return Contacts(stacked([each.rows for each in found]), conditions, np.vstack(places))
 
-# %% ../../nbs/internals/solvers/contacts.ipynb #270b858f
+# %% ../../nbs/internals/solvers/contacts.ipynb #2da7b785
 # A binding constraint is made this much stiffer than the data.
 PIN_STIFFNESS = 1e9
 
@@ -112,7 +112,7 @@ def constrained_edf(problem: LeastSquares, constraints: Constraints, coef: Float
     if is_long.any():
         rows = equalities[is_long].matrix().toarray()
         solved = np.array([solve_factored(factor, row) for row in rows])
-        edf -= np.vecdot(np.linalg.pinv(solved @ rows.T) @ solved, band_times(gram, solved), axis=0)
+        edf -= np.sum(np.linalg.pinv(solved @ rows.T) @ solved * band_times(gram, solved), axis=0)
     return edf
 
 # %% ../../nbs/internals/solvers/contacts.ipynb #8c04f452

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpspline_nb.constraints.certificate import Solution
 from cpspline_nb.constraints.system import Constraints, violation
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
@@ -41,7 +42,6 @@ from cpspline_nb.solvers.moving_cuts import (
     piece_program,
 )
 from cpspline_nb.solvers.repair import repaired
-from cpspline_nb.solvers.solution import Solution
 from cpspline_nb.solvers.solve import SURFACE_GAP, Solver, distance_from, needs_no_solver
 
 # %% ../../nbs/internals/solvers/elastic.ipynb #24d710af
@@ -261,7 +261,7 @@ class QuantileFit(NamedTuple):
     bound: float
     subgradients: Floats
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #10e239a8
+# %% ../../nbs/internals/solvers/elastic.ipynb #57a15bfe
 class ElasticPath:
     """The check loss under pieces and cuts. `found` is the last fit, with the best bound so far."""
 
@@ -271,7 +271,7 @@ class ElasticPath:
         self.loss, self.constraints, self.density, self.bound = loss, constraints, density, 0.0
 
     def __call__(
-        self, point: Floats, cuts: Cuts | None, margin: float, _: float, gap: float
+        self, point: Floats, cuts: Cuts | None, margin: float, depth: float, gap: float
     ) -> Relaxed:
         loss, size = self.loss, self.constraints.size
         program, heavy = elastic_program(loss, self.constraints, cuts, margin)

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cpspline_nb.constraints.certificate import Solution, excess, gap_denominator
 from cpspline_nb.constraints.patches import Patches, inner_surface, outline_of
 from cpspline_nb.constraints.pieces import Pieces
 from cpspline_nb.constraints.system import Constraints
@@ -34,7 +35,6 @@ from cpspline_nb.solvers.moving_cuts import (
     piece_program,
     quadratic_of,
 )
-from cpspline_nb.solvers.solution import Solution, excess, gap_denominator
 
 # %% ../../nbs/internals/solvers/exchange.ipynb #3f520834
 class Cuts(NamedTuple):
@@ -148,7 +148,7 @@ def cuts_on_patches(
         found.append(Cuts(rows, levels, shares[patch], np.zeros(len(patch)), groups, patch, t))
     return found, deepest
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #fdd2dd96
+# %% ../../nbs/internals/solvers/exchange.ipynb #09cf47c7
 class Relaxed(NamedTuple):
     """The outcome of one relaxation."""
 
@@ -165,7 +165,7 @@ class Relaxation(Protocol):
     moves_cuts: bool
 
     def __call__(
-        self, point: Floats, cuts: Cuts | None, margin: float, depth: float, gap: float
+        self, point: Floats, cuts: Cuts | None, margin: float, depth: float, gap: float, /
     ) -> Relaxed | None:
         """The best point to within `gap`, or None. The last one dipped by about `depth`."""
 

@@ -27,8 +27,8 @@ from cpspline_nb.pspline.banded import (
     to_dense,
 )
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import sparse_gram
 from cpspline_nb.pspline.rows import Rows
+from cpspline_nb.pspline.term import sparse_gram
 
 # %% ../../nbs/internals/solvers/interior_point.ipynb #c59141c3
 # A row with more entries than a bicubic patch and its floor is not worth splitting into products.

@@ -16,8 +16,7 @@ import numpy as np
 from cpspline_nb.constraints.certificate import certify, shaped_parts
 from cpspline_nb.constraints.patches import NET_ROUNDING, inner_surface
 from cpspline_nb.constraints.pieces import EPSILON, Pieces, largest
-from cpspline_nb.constraints.sums import reach_of
-from cpspline_nb.constraints.system import Constraints, tolerance
+from cpspline_nb.constraints.system import Constraints, reach_of, tolerance
 from cpspline_nb.pspline.basis import Flags, Floats
 from cpspline_nb.pspline.extrema import differentiate
 from cpspline_nb.solvers.moving_cuts import (

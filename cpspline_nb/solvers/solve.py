@@ -12,6 +12,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from cpspline_nb.constraints.certificate import (
+    GAP,
+    Solution,
+    excess,
+    gap_denominator,
+    unconstrained_solution,
+)
 from cpspline_nb.constraints.pieces import EPSILON, largest
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import (
@@ -36,13 +43,6 @@ from cpspline_nb.solvers.exchange import (
     NearestPoint,
 )
 from cpspline_nb.solvers.moving_cuts import DENSITIES, HEAVY_PENALTY, data_weight, expected_move
-from cpspline_nb.solvers.solution import (
-    GAP,
-    Solution,
-    excess,
-    gap_denominator,
-    unconstrained_solution,
-)
 
 # %% ../../nbs/internals/solvers/solve.ipynb #e296e645
 def needs_no_solver(constraints: Constraints, point: Floats, misses: float = 1) -> bool:
@@ -152,7 +152,7 @@ def solve(solver: "Solver", problem: LeastSquares, unit: float | None) -> Soluti
         return best._replace(coef=nearest, slackness=best.slackness_at(nearest))
     return best
 
-# %% ../../nbs/internals/solvers/solve.ipynb #aa544cc0
+# %% ../../nbs/internals/solvers/solve.ipynb #ee96b071
 class Solver:
     """Minimises least squares under these constraints, by the first of `routes` that succeeds."""
 
@@ -162,7 +162,7 @@ class Solver:
         self.constraints, self.routes, self.has_failed = constraints, routes, False
         self.exchange = Exchange(constraints)
 
-    def aimed_gap(self, count: int) -> float:
+    def aimed_gap(self, count: float) -> float:
         """The gap to seek for so many rows. It leaves some of the promise for the last repair."""
         if not self.constraints.patches:
             return GAP / 2

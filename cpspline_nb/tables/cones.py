@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import pascal
 
+from cpspline_nb.constraints.certificate import GAP, Solution, excess, gap_denominator
 from cpspline_nb.constraints.pieces import EPSILON, Pieces, largest, lowest_points
 from cpspline_nb.constraints.system import dips_past_rounding, tolerance
 from cpspline_nb.display.progress import SOLVING, report_step
@@ -22,7 +23,6 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.rows import window_pairs
 from cpspline_nb.solvers.interior_point import Iterate
 from cpspline_nb.solvers.moving_cuts import MOST_ITERATIONS
-from cpspline_nb.solvers.solution import GAP, Solution, excess, gap_denominator
 from cpspline_nb.tables.bending import Bending, TableConstraints
 
 # %% ../../nbs/internals/tables/cones.ipynb #e9b12c57

@@ -14,7 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from cpspline_nb.constraints.certificate import Certificate, certify
+from cpspline_nb.constraints.certificate import (
+    GAP,
+    Certificate,
+    Solution,
+    certify,
+    excess,
+    relative_gap,
+    unconstrained_solution,
+)
 from cpspline_nb.constraints.pieces import EPSILON, Pieces
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import (
@@ -29,12 +37,10 @@ from cpspline_nb.errors import ConvergenceWarning, InfeasibleError, InputError, 
 from cpspline_nb.inputs.job import Job
 from cpspline_nb.pspline.banded import NotDefinite
 from cpspline_nb.pspline.basis import Floats
-from cpspline_nb.pspline.design import scaling_of
 from cpspline_nb.pspline.penalty import divided_penalty
-from cpspline_nb.pspline.term import Term, along, basis_on
+from cpspline_nb.pspline.term import Term, along, basis_on, scaling_of
 from cpspline_nb.results.record import Fit, sample_of
 from cpspline_nb.solvers.repair import move_inside
-from cpspline_nb.solvers.solution import GAP, Solution, excess, relative_gap, unconstrained_solution
 from cpspline_nb.solvers.solve import SMALL, Solver, attempts, shortfall
 from cpspline_nb.tables.bending import (
     Bending,
@@ -45,15 +51,16 @@ from cpspline_nb.tables.bending import (
     rough_level,
 )
 from cpspline_nb.tables.cones import solve_in_cones
-from cpspline_nb.tables.forced import (
+from cpspline_nb.tables.table import (
     Forced,
+    Table,
     forced_by,
     only,
+    refuse_broken_rows,
     table_equations,
     table_pieces,
     table_rows,
 )
-from cpspline_nb.tables.table import Table, refuse_broken_rows
 
 # %% ../../nbs/internals/tables/interpolant.ipynb #86a88deb
 # The extra knots at each end of an interval, in one try after another.
