@@ -39,7 +39,7 @@ outputs: $(READY)
 	CPSPLINE_BENCH=1 $(BIN)/python tests/notebooks.py $(NB)
 
 bench:
-	$(MAKE) outputs NB="nbs/chapters/03_experiments nbs/chapters/11_benchmarks"
+	$(MAKE) outputs NB="nbs/chapters/03_experiments nbs/chapters/10_benchmarks"
 
 # The site, from the stored outputs. Any warning fails it, and a broken link is one.
 docs: $(READY)

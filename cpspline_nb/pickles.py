@@ -85,7 +85,7 @@ def from_plain(fields: Any, kind: Any) -> Any:
 
     return msgspec.convert(fields, kind, strict=False, dec_hook=made)
 
-# %% ../nbs/internals/pickles.ipynb #d7ce7eb0
+# %% ../nbs/internals/pickles.ipynb #87dcb842
 OLD_PATHS = {
     "bands": "Posterior Spread",
     "curve": "Curve",
@@ -104,6 +104,7 @@ OLD_PATHS = {
     "exact.conditions": "Condition Equality",
     "exact.constraints": "Bound Integral Point",
     "families.tweedie": "Tweedie",
+    "inputs.smoothing": "ChosenLam Smoothing",
     "pspline.unequal": "UnequalBasis UnequalKnotMap",
     "pspline.units": "KnotMap",
     "selection": "",

@@ -484,6 +484,7 @@ def test_units_and_the_order_of_rows_and_columns_do_not_matter():
 
 @pytest.mark.parametrize("seed", range(24))
 @opposed
+@pytest.mark.filterwarnings("ignore:The fit passes through nearly every")  # y has no noise
 def test_awkward_problems_are_certified(seed):
     rng = np.random.default_rng(seed)
     count, family = (
