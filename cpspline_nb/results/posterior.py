@@ -337,7 +337,7 @@ def noise_of(posterior: Posterior, spare: float, is_averaged: bool, nullity: int
         return replace(noise, freedom=max((spare + posterior.count - nullity) / 2, 1.0))
     return noise
 
-# %% ../../nbs/internals/results/posterior.ipynb #08c1e9b9
+# %% ../../nbs/internals/results/posterior.ipynb #ac5c24b5
 class Spread:
     """How far the coefficients of the free fit may be from the truth, in the solver's units."""
 
@@ -375,11 +375,7 @@ class Spread:
     @cached_property
     def inverse(self) -> Floats:
         """The inverse of H as a full matrix, with each term of an additive model centred."""
-        if self.posterior.gram is None:
-            return self.dense / self.noise.variance
-        root = solve_triangle(self.factor, np.eye(len(self.free)))
-        root = anchored(self.parts, centring(self.posterior, self.terms), root)
-        return root.T @ root
+        return centred_inverse(self)
 
     @cached_property
     def dense(self) -> Floats:
@@ -401,7 +397,16 @@ class Spread:
         exact = self.noise.variance * inverse_band(self.factor)
         return [exact, mixture_covariance(self.mixture, self.free)] if self.is_averaged else [exact]
 
-# %% ../../nbs/internals/results/posterior.ipynb #70e8c8e0
+# %% ../../nbs/internals/results/posterior.ipynb #de824e5a
+def centred_inverse(spread: Spread) -> Floats:
+    """As `Spread.inverse`."""
+    if spread.posterior.gram is None:
+        return spread.dense / spread.noise.variance
+    root = solve_triangle(spread.factor, np.eye(len(spread.free)))
+    root = anchored(spread.parts, centring(spread.posterior, spread.terms), root)
+    return root.T @ root
+
+
 def dense_covariance(spread: Spread) -> Floats:
     """As `Spread.dense`."""
     posterior = spread.posterior
