@@ -10,9 +10,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.special import expit
+from sklearn.datasets import load_diabetes
 from test_engine import KINDS, fit, values
 
 import cpspline_nb as cps
+from cpspline_nb.demo import auto_mpg
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 LINES = {"a": "linear", "b": "linear"}
@@ -240,3 +242,51 @@ def test_bands_cover_under_correlated_noise(x, memory, options, rng):
     shocks = rng.normal(0, 0.3 * np.sqrt(1 - memory**2), (40, len(x) + 100))
     noises = lfilter([1], [1, -memory], shocks)[:, 100:]
     assert np.mean([covers(cps.fit(x, truth + e, **options).band(x), truth) for e in noises]) > 0.85
+
+
+def real_table(name):
+    if name == "cars":
+        return pd.DataFrame(auto_mpg()).rename(columns={"mpg": "y"})
+    if name == "diabetes":
+        return load_diabetes(as_frame=True, scaled=False).frame.rename(columns={"target": "y"})
+    return sm.datasets.anes96.load_pandas().data.rename(columns={"vote": "y"})
+
+
+# From gam(method="REML") of mgcv 1.9-4: the family, each smooth's edf and p-value, each linear
+# term's estimate and standard error, and the deviance explained.
+BY_MGCV = {
+    "cars": (
+        "gaussian",
+        {"weight": (2.24, 0), "horsepower": (5.25, 0)},
+        {"cylinders": (-0.6807, 0.3301)},
+        0.7605,
+    ),
+    "diabetes": (
+        "gaussian",
+        {"bmi": (2.34, 0), "s5": (3.40, 0), "age": (2.92, 0.088)},
+        {"bp": (1.0583, 0.2219), "sex": (-14.468, 5.478)},
+        0.5155,
+    ),
+    "votes": (
+        "binomial",
+        {"age": (1.62, 0.30), "income": (1.00, 0)},
+        {"selfLR": (1.2223, 0.07931), "educ": (0.16738, 0.05841)},
+        0.3362,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BY_MGCV)
+def test_the_summary_of_a_real_table_is_near_that_of_mgcv(name):
+    (family, smooths, lines, explained), table = BY_MGCV[name], real_table(name)
+    terms = dict.fromkeys(lines, "linear")
+    model = cps.fit_additive(table[[*smooths, *lines]], table.y, terms=terms, family=family)
+    summary = model.summary()
+    coefficients = pd.DataFrame(summary.coefficients).set_index("term")
+    for term, (estimate, error) in lines.items():
+        assert abs(coefficients.estimate[term] - estimate) < 0.2 * error
+        assert_allclose(coefficients.std_error[term], error, rtol=0.06)
+    tests = pd.DataFrame(summary.terms).set_index("term")
+    for term, (edf, p_value) in smooths.items():
+        assert abs(tests.edf[term] - edf) < 1.5 and abs(tests.p_value[term] - p_value) < 0.05
+    assert abs(summary.explained - explained) < 0.005
