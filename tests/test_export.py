@@ -34,8 +34,9 @@ def test_nbdev_leaves_a_clean_checkout_clean(tmp_path):
 
 # A package imports only from itself and from the rows above it.
 LAYERS = [
+    {"pickles"},
     {"errors"},
-    {"pickles", "display"},
+    {"display"},
     {"pspline"},
     {"sampling", "constraints"},
     {"solvers"},

@@ -2,6 +2,7 @@
 
 import _thread
 import math
+import signal
 import threading
 from dataclasses import replace
 
@@ -159,6 +160,7 @@ def test_the_papers_loop_hears_ctrl_c_inside_a_qp_and_then_stops(monkeypatch):
         assert released.wait(30)
         return solving(*arguments)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     monkeypatch.setattr(qp, "nearest_point", held_up)
     x = np.linspace(0, 1, 300)
     with pytest.raises(KeyboardInterrupt):

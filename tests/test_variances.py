@@ -186,9 +186,8 @@ def test_exposure_everywhere():
     many = cps.fit_many(X, {"a": y}, exposure=EXPOSURE, **options)["a"]
     estimator = cps.ConstrainedPSpline(**options).fit(X[:, None], y, exposure=EXPOSURE)
     assert_allclose([many(X), estimator.predict(X[:, None])], [wanted] * 2)
-    assert cps.fit([1, 2, 3], [2, 5, 8], exposure=[10] * 3, family="binomial")(2) == pytest.approx(
-        0.5
-    )
+    shares = cps.fit([1, 2, 3], [2, 5, 8], exposure=[10] * 3, family="binomial", lam="reml")
+    assert shares(2) == pytest.approx(0.5)
     with pytest.raises(cps.InputError, match="exposure is negative in row 0"):
         cps.fit(X, y, exposure=-EXPOSURE)
     with pytest.raises(cps.InputError, match="exposure has 149"):
