@@ -138,18 +138,18 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
     joined = np.hstack([start, before, inner[is_kept], after, stop])
     return basis_for(along, np.unique(joined))
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #d972d7e9
+# %% ../../nbs/internals/smoothing/knots.ipynb #ff9d6321
 # Residuals without any pattern pass the test for one this often, which costs only time.
 FALSE_ALARM = 0.05
 
 
-def has_pattern(ruler: Ruler, scores: Floats, segments: int) -> bool:
+def has_pattern(ruler: Ruler, scores: Floats, segments: int, risk: float = FALSE_ALARM) -> bool:
     """Whether weighted residuals resemble their neighbours, on any scale finer than the knots."""
     sums = np.bincount(ruler.site, scores)[: len(ruler.sites)]
     products = sums**2 - np.bincount(ruler.site, scores**2)[: len(sums)]  # of the rows at one x
     scales = math.ceil(math.log2(len(sums) / segments)) + (len(sums) > segments)
     for _ in range(scales):
-        if products.sum() > ndtri(1 - FALSE_ALARM / scales) * np.linalg.norm(products):
+        if products.sum() > ndtri(1 - risk / scales) * np.linalg.norm(products):
             return True
         products, sums = sums[1:] * sums[:-1], sums[:-1:2] + sums[1::2]
     return False

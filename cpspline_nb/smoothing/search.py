@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/search.ipynb #b1cf99a9
+# %% ../../nbs/internals/smoothing/search.ipynb #e7e1c091
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,14 @@ from cpspline_nb.smoothing.evidence import (
     climbed,
     scanned,
 )
-from cpspline_nb.smoothing.knots import Ruler, finer_basis, first_basis, has_pattern, ruler_of
+from cpspline_nb.smoothing.knots import (
+    FALSE_ALARM,
+    Ruler,
+    finer_basis,
+    first_basis,
+    has_pattern,
+    ruler_of,
+)
 from cpspline_nb.smoothing.prior import Belief, Prior, about, field
 from cpspline_nb.smoothing.stated import stated_term
 
@@ -256,8 +263,8 @@ def fitted_to(
         starts += [wiggly for wiggly in trials[-2:-1] if wiggly is not starts[0]]
     return Found(model, data, noise, min(map(climbed, starts), key=lambda trial: trial.score))
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e6fe36ca
-def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
+# %% ../../nbs/internals/smoothing/search.ipynb #c63ee2ff
+def finer_model(found: Found, most: int, seeks: bool, risk: float) -> tuple[Model, bool]:
     """The model with more knots where they limit it, and whether its residuals had a pattern."""
     model, data, terms, is_patterned = found.model, found.data, list(found.model.terms), False
     residuals, size = data.y - found.fitted, len(found.trial.coef)
@@ -268,7 +275,7 @@ def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
             continue
         shares = np.max([term.table(found.trial.shares, i) for i in range(term.copies)], axis=0)
         for axis, (ruler, basis) in enumerate(zip(rulers, term.bases, strict=True)):
-            has = seeks and has_pattern(ruler, scores, basis.segments)
+            has = seeks and has_pattern(ruler, scores, basis.segments, risk)
             busiest = np.moveaxis(shares, axis, 0).reshape(basis.size, -1).max(axis=1)
             pieces = min(4 // len(rulers), max(most // size, 2)) if has else 1
             bases = list(terms[place].bases)
@@ -279,12 +286,13 @@ def finer_model(found: Found, most: int, seeks: bool) -> tuple[Model, bool]:
     is_same = all(new is old for new, old in zip(terms, model.terms, strict=True))
     return model if is_same else replace(model, terms=laid_out(terms)), is_patterned
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e822ddb2
+# %% ../../nbs/internals/smoothing/search.ipynb #cf608be5
 def grown(found: Found, most: int, seeks: bool = True) -> Found:
     """The fit on ever more knots, for as long as they raise the evidence or a pattern is left."""
     best = found
     while True:
-        model, is_patterned = finer_model(found, most, seeks)
+        risk = FALSE_ALARM if found is best else FALSE_ALARM**3
+        model, is_patterned = finer_model(found, most, seeks, risk)
         if model is found.model:
             return best
         is_cheap = not is_patterned and len(model.prior.pins) < 1.5 * len(found.trial.coef)
