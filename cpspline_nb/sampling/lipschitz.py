@@ -14,9 +14,9 @@ import numpy as np
 from ..pspline.basis import Basis, Flags, Floats, power_matrix
 from ..pspline.extrema import differentiate, root_candidates
 
-# %% ../../nbs/chapters/02_sampling/06_lipschitz.ipynb #cf95ad45
+# %% ../../nbs/chapters/02_sampling/06_lipschitz.ipynb #a440795f
 def lipschitz_constants(basis: Basis, coef: Floats, z: Floats) -> Floats:
-    """The largest |s'| between each pair of neighbouring points."""
+    """The largest `abs(s')` between each pair of neighbouring points."""
     slopes = np.diff(coef)[
         Basis(basis.segments, basis.degree - 1).window(np.arange(basis.segments))
     ]
