@@ -138,7 +138,7 @@ class ClippedLoss(SmoothLoss):
         """One huge outlier adds a huge constant, which must not end the search early."""
         return min(objective, self.threshold**2 * len(self.y))
 
-# %% ../../nbs/internals/families/huber.ipynb #c61dec72
+# %% ../../nbs/internals/families/huber.ipynb #eeda7102
 @dataclass(frozen=True, eq=False)
 class HuberLoss(ClippedLoss):
     """Huber's loss, with the least squares that resemble it."""
@@ -166,14 +166,10 @@ class HuberLoss(ClippedLoss):
         return (loss := self.learnt(eta)), loss.pseudo_data(eta)
 
     def data_for_evidence(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
-        """The same, but a wild point does not pull at all."""
-        if eta is not None:
-            loss = self.learnt(eta)
-            is_wild = np.abs(self.roots * (self.y - eta)) > 3 * loss.threshold
-            return loss, replace(loss, y=np.where(is_wild, eta, self.y)).pseudo_data(eta)
-        x = single_x(self.points)
-        instead = self.start if x is None else running_median(x, self.y)
-        calm = np.where(self.start == self.y, self.y, instead)
+        """For a curve, y with each outlier replaced by its running median, whatever the fit."""
+        if (x := single_x(self.points)) is None:
+            return self.working_data(eta)
+        calm = np.where(self.start == self.y, self.y, running_median(x, self.y))
         return self, WorkingData(calm, self.points.weights)
 
     def pseudo_model(self, coef: Floats) -> Normal:
