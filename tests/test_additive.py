@@ -484,7 +484,6 @@ def test_units_and_the_order_of_rows_and_columns_do_not_matter():
 
 @pytest.mark.parametrize("seed", range(24))
 @opposed
-@pytest.mark.filterwarnings("ignore:The fit passes through nearly every")  # y has no noise
 def test_awkward_problems_are_certified(seed):
     rng = np.random.default_rng(seed)
     count, family = (
@@ -513,7 +512,9 @@ def test_awkward_problems_are_certified(seed):
         "upper": 0.9 * y.max() if rng.random() < 0.5 else None,
     }
     model = fit_additive(X, y, terms=terms, family=family, **bounds)
-    assert model.certificate.holds and np.isfinite(model.band(X)).all()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit passes through nearly every")  # y has no noise
+        assert model.certificate.holds and np.isfinite(model.band(X)).all()
 
 
 @opposed
@@ -699,7 +700,7 @@ def test_a_file_of_format_1_still_loads():
 def test_memory_does_not_grow_with_the_design(monkeypatch):
     monkeypatch.setattr("cpspline_nb.pspline.term.KEPT_ENTRIES", 0)  # as for a million rows
     rng, peaks = np.random.default_rng(0), []
-    for count in (20_000, 60_000):
+    for count in (40_000, 80_000):  # each is over two runs of rows, which are in memory at once
         X = rng.uniform(size=(count, 10))
         y = rng.normal(X.sum(axis=1))
         tracemalloc.start()

@@ -1,6 +1,7 @@
 """Files and pickles from each release still open. The fixtures are never written again."""
 
 import copy
+import copyreg
 import json
 import pickle
 import re
@@ -73,7 +74,9 @@ def test_pickled_estimators_predict_and_fit_again(name, hump):
     )
 
 
-def test_a_new_pickle_names_no_module_but_the_package(hump):
+def test_a_new_pickle_names_no_module_but_the_package(hump, monkeypatch):
+    for kind in cps.InfeasibleError, cps.FitWarning:  # Dask, once loaded, pickles errors its way
+        monkeypatch.delitem(copyreg.dispatch_table, kind, raising=False)
     x, y = hump
     table = {"x": x, "w": np.cos(7 * x), "site": np.arange(len(x)) % 3 == 0}
     curve = cps.fit(x, y, lower=0, method="cpspline")
