@@ -239,9 +239,9 @@ def paper_page() -> str:
         for name in names:
             is_class = inspect.isclass(getattr(import_module(f"cpspline_nb.{module}"), name))
             directive = "autoclass" if is_class else "autofunction"
-            parts.append(
-                f".. {directive}:: cpspline_nb.{module}.{name}" + "\n   :members:" * is_class
-            )
+            # Without an entry in the index, a search finds the chapter first.
+            options = "\n   :no-index:" + "\n   :members:" * is_class
+            parts.append(f".. {directive}:: cpspline_nb.{module}.{name}{options}")
     return "\n\n".join(parts) + "\n"
 
 

@@ -700,11 +700,13 @@ def test_a_file_of_format_1_still_loads():
 def test_memory_does_not_grow_with_the_design(monkeypatch):
     monkeypatch.setattr("cpspline_nb.pspline.term.KEPT_ENTRIES", 0)  # as for a million rows
     rng, peaks = np.random.default_rng(0), []
+    # The segments are fixed, or the search could try a larger basis at one size only.
+    terms = {n: Smooth(None if n else "increasing", segments=16) for n in range(10)}
     for count in (40_000, 80_000):  # each is over two runs of rows, which are in memory at once
         X = rng.uniform(size=(count, 10))
         y = rng.normal(X.sum(axis=1))
         tracemalloc.start()
-        fit_additive(X, y, terms={0: "increasing"})
+        fit_additive(X, y, terms=terms)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert (peaks[1] - peaks[0]) / 40_000 < 200  # bytes a row; the design alone would take 500

@@ -96,5 +96,5 @@ def test_the_readme(tmp_path, monkeypatch):
     text, names = (ROOT / "README.md").read_text(), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     assert names["curve"].certificate.holds
-    for target in re.findall(r"\]\(([^)]+)\)", text):
+    for target in re.findall(r"\]\((?!https:)([^)]+)\)", text):
         assert (ROOT / target).exists(), target
