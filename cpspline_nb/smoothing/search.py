@@ -263,8 +263,8 @@ def fitted_to(
         starts += [wiggly for wiggly in trials[-2:-1] if wiggly is not starts[0]]
     return Found(model, data, noise, min(map(climbed, starts), key=lambda trial: trial.score))
 
-# %% ../../nbs/internals/smoothing/search.ipynb #c63ee2ff
-def finer_model(found: Found, most: int, seeks: bool, risk: float) -> tuple[Model, bool]:
+# %% ../../nbs/internals/smoothing/search.ipynb #46f96564
+def finer_model(found: Found, most: int, seeks: bool, is_wary: bool) -> tuple[Model, bool]:
     """The model with more knots where they limit it, and whether its residuals had a pattern."""
     model, data, terms, is_patterned = found.model, found.data, list(found.model.terms), False
     residuals, size = data.y - found.fitted, len(found.trial.coef)
@@ -275,6 +275,7 @@ def finer_model(found: Found, most: int, seeks: bool, risk: float) -> tuple[Mode
             continue
         shares = np.max([term.table(found.trial.shares, i) for i in range(term.copies)], axis=0)
         for axis, (ruler, basis) in enumerate(zip(rulers, term.bases, strict=True)):
+            risk = FALSE_ALARM * (min(basis.segments / len(ruler.sites), 1) if is_wary else 1)
             has = seeks and has_pattern(ruler, scores, basis.segments, risk)
             busiest = np.moveaxis(shares, axis, 0).reshape(basis.size, -1).max(axis=1)
             pieces = min(4 // len(rulers), max(most // size, 2)) if has else 1
@@ -286,13 +287,12 @@ def finer_model(found: Found, most: int, seeks: bool, risk: float) -> tuple[Mode
     is_same = all(new is old for new, old in zip(terms, model.terms, strict=True))
     return model if is_same else replace(model, terms=laid_out(terms)), is_patterned
 
-# %% ../../nbs/internals/smoothing/search.ipynb #cf608be5
+# %% ../../nbs/internals/smoothing/search.ipynb #e04f5366
 def grown(found: Found, most: int, seeks: bool = True) -> Found:
     """The fit on ever more knots, for as long as they raise the evidence or a pattern is left."""
     best = found
     while True:
-        risk = FALSE_ALARM if found is best else FALSE_ALARM**3
-        model, is_patterned = finer_model(found, most, seeks, risk)
+        model, is_patterned = finer_model(found, most, seeks, is_wary=found is not best)
         if model is found.model:
             return best
         is_cheap = not is_patterned and len(model.prior.pins) < 1.5 * len(found.trial.coef)
