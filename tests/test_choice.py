@@ -78,10 +78,11 @@ def test_a_steep_first_point_is_not_noise(absorption, rng):
     assert fitted[0] < 1 and fitted.max() > 0.9 * y.max()
 
 
-def test_one_far_x_does_not_squeeze_the_rest(rng):
+@pytest.mark.parametrize("far", [99_999, 1e8])
+def test_one_far_x_does_not_squeeze_the_rest(far, rng):
     x = np.linspace(0, 10, 100)
-    curve = cps.fit(np.append(x, 99_999), np.append(np.sin(x) + rng.normal(0, 0.1, 100), 5))
-    across = curve(np.linspace(10, 99_999, 500))
+    curve = cps.fit(np.append(x, far), np.append(np.sin(x) + rng.normal(0, 0.1, 100), 5))
+    across = curve(np.linspace(10, far, 500))
     assert rms(curve(x) - np.sin(x)) < 0.07 and -1.5 < across.min() < across.max() < 5.5
 
 
@@ -176,3 +177,36 @@ def test_a_row_that_is_there_twice_counts_once(rng):
     x = np.linspace(0, 1, 60)
     y = np.sin(6 * x) + rng.normal(0, 0.3, 60)
     assert_allclose(cps.fit(np.tile(x, 2), np.tile(y, 2))(x), cps.fit(x, y)(x), atol=0.01)
+
+
+def test_ties_that_share_an_error_are_not_chased(rng):
+    """Two kinds of cricket, each measured twice at temperatures of its own."""
+    edfs = []
+    for x in np.repeat(rng.uniform(17, 30, (9, 16)), 2, axis=1):
+        y = 4 * x + np.repeat(rng.choice([-5, 5], 16), 2) + rng.normal(0, 1.5, 32)
+        edfs.append(cps.fit(x, y).edf)
+    assert np.median(edfs) < 5
+
+
+def test_replicates_show_the_noise_of_a_few_doses(rng):
+    x, truth = np.repeat(np.arange(5.0), 8), np.repeat([0, 3, 1, 4, 2.0], 8)
+    assert rms(cps.fit(x, truth + rng.normal(0, 0.3, 40))(x) - truth) < 0.2
+
+
+def test_a_jump_buys_knots_only_beside_itself(rng):
+    x = rng.random(5000)
+    curve = cps.fit(x, x + rng.normal(0, 0.1, 5000), periodic=True, domain=(0, 1))
+    assert curve.segments < 400 and rms(curve(x) - x) < 0.02
+
+
+def test_counts_do_not_spike_between_two_x():
+    """Seeds germinate in a burst, after a lone early pair. The rest are counted at the end."""
+    x = np.r_[0:110:9, 129, 133, 143, 151, 182, 192, 200, 206, 216, 228, 240, 252, 267, 281]
+    y = np.r_[np.zeros(14), 2, 0, 0, 10, 11, 6, 5, 2, 1, 0, 0, 0, 160]
+    assert cps.fit(x, y, family="poisson")(np.linspace(0, 250, 2000)).max() < 35
+
+
+def test_replicates_show_where_the_noise_is_large(rng):
+    x = np.repeat(np.arange(8.0), 50)
+    low, high = cps.fit(x, rng.normal(x, 0.1 * 1.4**x)).band([0, 7], kind="prediction")
+    assert_allclose((high - low) / 4, [0.1, 1.1], rtol=0.5)

@@ -32,6 +32,15 @@ def test_nbdev_leaves_a_clean_checkout_clean(tmp_path):
     assert not stale, "Edit the notebook, not the module, and run `nbdev-export` and `nbdev-clean`"
 
 
+def test_nbdev_test_runs_a_notebook_and_changes_nothing():
+    """One notebook is enough here, since tests/test_notebooks.py runs them all."""
+    before, command = contents(ROOT), Path(sys.executable).parent / "nbdev-test"
+    chapter = ROOT / "nbs/chapters/01_pspline/02_penalty.ipynb"
+    done = subprocess.run([command, chapter], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0 and "Success" in done.stdout, done.stdout + done.stderr
+    assert contents(ROOT) == before
+
+
 # A package imports only from itself and from the rows above it.
 LAYERS = [
     {"pickles"},

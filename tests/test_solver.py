@@ -78,8 +78,6 @@ def test_a_matrix_that_is_not_finite_has_no_factor(spoiler):
         with pytest.raises(banded.NotDefinite) as caught:
             banded.cholesky(stack)
         assert caught.value.args == (1,)
-    with pytest.raises(banded.NotDefinite):
-        banded.dense_cholesky(np.diag([1, spoiler, 1]))
 
 
 def test_a_singular_matrix_is_refused():
@@ -89,8 +87,6 @@ def test_a_singular_matrix_is_refused():
         banded.solve_triangle(singular, np.ones(BASIS.size))
     with pytest.raises(banded.NotDefinite):
         banded.trace_of_solve(np.zeros((5, 2)), np.zeros((5, 2)))
-    with pytest.raises(banded.NotDefinite):
-        banded.dense_cholesky(np.ones((2, 2)))
 
 
 @every_mix

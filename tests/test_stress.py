@@ -29,6 +29,9 @@ HARD_SEEDS = {
     "separated data on a cycle, with lambda by REML": 1080,
     "a quantile stiffened beyond what its pseudo-data can carry": 35226,
     "active constraints of an additive model that repeat each other": 48549,
+    "a periodic curve that its shapes leave constant, up to rounding": 15380,
+    "a pattern that a few more knots never remove": 11998,
+    "a margin that a heavy penalty makes far dearer than foreseen": 43345,
 }
 
 

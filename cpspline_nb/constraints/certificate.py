@@ -81,20 +81,20 @@ def breaches_on_curve(constraints: Constraints, coef: Floats) -> Iterator[Breach
                 condition.label,
             )
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #f773f817
-def breaches_on_surface(constraints: Constraints, coef: Floats) -> Iterator[Breach]:
+# %% ../../nbs/internals/constraints/certificate.ipynb #ccbc1443
+def breaches_on_surface(constraints: Constraints, coef: Floats, slack: float) -> Iterator[Breach]:
     """The breach of each condition on one surface."""
     (term,) = constraints.terms
     for condition in constraints.conditions:
         patches = Patches(term, condition)
         if (clearance := patches.windows(coef)).min() >= 0:
             continue
-        dips = patches.lowest(coef, slack=0.0, lowered=NET_ROUNDING * np.abs(clearance).max())
+        dips = patches.lowest(coef, slack, lowered=NET_ROUNDING * np.abs(clearance).max())
         worst = np.argsort(dips.floor)[:1]
         where = map(to_x, term.bases, patches.in_knots(worst, dips.t[worst])[0])
         yield -float(dips.floor[worst[0]]), tuple(map(float, where)), condition.label
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #0495c7e0
+# %% ../../nbs/internals/constraints/certificate.ipynb #69abfb4f
 def shaped_parts(constraints: Constraints) -> Iterator[tuple[slice, Constraints]]:
     """The place of each part that has shapes, with those shapes on the part alone."""
     of_term: dict[int, Constraints] = {}
@@ -104,26 +104,31 @@ def shaped_parts(constraints: Constraints) -> Iterator[tuple[slice, Constraints]
             yield part.spline, of_term[part.number]
 
 
-def breaches(constraints: Constraints, coef: Floats) -> Iterator[Breach]:
+def breaches(constraints: Constraints, coef: Floats, slack: float) -> Iterator[Breach]:
     """Candidates for the worst breach of any model. One of no size is no breach."""
     if constraints.parts:
         for place, own in shaped_parts(constraints):
-            yield from breaches(own, coef[place])
+            yield from breaches(own, coef[place], slack)
         for bound in (each for each in constraints.conditions if each.term is None):
             least = least_values(constraints.parts, bound.sign * coef)[1][0]
             yield float(bound.sign * bound.level - least), None, bound.label
     elif len(constraints.terms[0].bases) == 2:
-        yield from breaches_on_surface(constraints, coef)
+        yield from breaches_on_surface(constraints, coef, slack)
     else:
         yield from breaches_on_curve(constraints, coef)
 
-# %% ../../nbs/internals/constraints/certificate.ipynb #53b4571d
-def certify(constraints: Constraints, coef: Floats, scale: float, gap: float | None) -> Certificate:
-    """The certificate of these coefficients, for data whose range is `scale`."""
+# %% ../../nbs/internals/constraints/certificate.ipynb #2fc15381
+def certify(
+    constraints: Constraints, coef: Floats, scale: float, gap: float | None, slack: float = 0.0
+) -> Certificate:
+    """The certificate of these coefficients, for data whose range is `scale`.
+
+    A surface's violation may be overstated by `slack`, which shortens the search for it.
+    """
     allowed = tolerance(coef, scale)
     if not math.isfinite(allowed):
         return Certificate(False, math.inf, None, "the demand for finite values", gap, allowed)
-    found = [each for each in breaches(constraints, coef) if not each[0] <= 0]
+    found = [each for each in breaches(constraints, coef, slack) if not each[0] <= 0]
     if not found:
         return Certificate.clean(gap, allowed)
     violation, where, label = max(found, key=lambda each: np.nan_to_num(each[0], nan=math.inf))

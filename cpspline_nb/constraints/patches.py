@@ -338,7 +338,7 @@ def outline_of(term: Term) -> Outline | None:
         return None
     return Hull(term.hull).widened(HULL_MARGIN).outline(*(each.breakpoints for each in term.bases))
 
-# %% ../../nbs/internals/constraints/patches.ipynb #c493fbc9
+# %% ../../nbs/internals/constraints/patches.ipynb #99272f09
 # A net is a weighted mean of coefficients, and so is each of up to 60 halvings. Each loses at most
 # 3.5 eps of the largest, and a trapezoid's net has up to twice the degree.
 NET_ROUNDING = 1024 * np.finfo(float).eps
@@ -386,10 +386,8 @@ class Patches:
         term, condition, count = self.term, self.condition, len(patch)
         segments = np.divmod(patch, term.bases[1].segments)
         factors = list(map(local_values, term.bases, segments, t.T, condition.nu))
-        values, places = (
-            condition.sign * row_products(factors, count),
-            term.first + term.windows[patch],
-        )
+        values = condition.sign * row_products(factors, count)
+        places = term.first + term.windows[patch]
         if self.floor is not None:
             values = np.column_stack([values, np.full(count, -1.0)])
             places = np.column_stack([places, np.full(count, self.floor)])
@@ -417,17 +415,15 @@ def inner_profile(basis: Basis, slope: int, bend: int) -> Floats:
     profile -= (profile.max() + profile.min()) / 2
     return profile * (0.5 / profile.max())
 
-# %% ../../nbs/internals/constraints/patches.ipynb #ff064704
+# %% ../../nbs/internals/constraints/patches.ipynb #605ee2bf
 def inner_surface(term: Term, conditions: Sequence[Condition], between: Interval) -> Floats:
     """The coefficients of one copy that has every shape strictly, well `between` two levels."""
     signs: Counter[tuple[int, ...]] = Counter()
     for nu, sign in {(condition.nu, condition.sign) for condition in conditions}:
         signs[nu] += sign  # opposite shapes cancel, and leave no room
     (x, y), (low, high) = term.bases, between
-    in_x, in_y = (
-        inner_profile(x, signs[1, 0], signs[2, 0]),
-        inner_profile(y, signs[0, 1], signs[0, 2]),
-    )
+    in_x = inner_profile(x, signs[1, 0], signs[2, 0])
+    in_y = inner_profile(y, signs[0, 1], signs[0, 2])
     coef = np.zeros(term.copy_size)
     coef[term.index] = low + (high - low) * (0.5 + np.add.outer(in_x, in_y) / 4)
     return coef

@@ -179,14 +179,14 @@ def above_floors(floors: Floors) -> Iterator[Pieces | Patches]:
             window = np.column_stack([pieces.window, np.full(len(pieces), floor)])
             yield replace(pieces, maps=maps, window=window)
 
-# %% ../../nbs/internals/constraints/system.ipynb #e75e75ca
+# %% ../../nbs/internals/constraints/system.ipynb #51fa59e9
 # Past this many pieces, a fit would take minutes or exhaust the memory.
 MAX_PIECES = 500_000
 NO_ROWS = Rows(np.empty((0, 1)), np.empty((0, 1), np.intp), size=0)
 
 
 @dataclass
-class Gathered:
+class Collector:
     """The constraints of a model, while they are being collected."""
 
     groups: list[Pieces | Patches]
@@ -224,7 +224,7 @@ class Gathered:
         self.targets += targets
         self.fixed += [condition] * len(rows)
 
-# %% ../../nbs/internals/constraints/system.ipynb #81fa2eb5
+# %% ../../nbs/internals/constraints/system.ipynb #63125930
 NO_PIECES = joined([])  # made once, since many fits have no constraints
 
 
@@ -243,7 +243,7 @@ class Constraints:
             Floors(self.parts, each.sign, self.size + index * len(self.parts))
             for index, each in enumerate(sums)
         ]
-        found = Gathered([], [], [], [])
+        found = Collector([], [], [], [])
         if not self.parts:
             found.add(terms[0], self.conditions, implied)
         for part in self.parts:

@@ -56,13 +56,13 @@ def remainder(dividend: Fractions, divisor: Fractions) -> list[Fraction]:
         rest = [term - factor * other for term, other in zip(rest, padded, strict=False)][1:]
     return rest
 
-# %% ../../nbs/internals/constraints/verify.ipynb #a92e4c52
+# %% ../../nbs/internals/constraints/verify.ipynb #dffaf1e9
 def sign_changes(numbers: Fractions) -> int:
     """How often the sign changes along nonzero numbers."""
     return sum((one > 0) != (other > 0) for one, other in itertools.pairwise(numbers))
 
 
-def crossings(polynomial: Fractions) -> int:
+def sign_flips(polynomial: Fractions) -> int:
     """How often a polynomial changes sign on the positive numbers."""
     if (degree := len(polynomial) - 1) < 1:
         return 0
@@ -73,17 +73,17 @@ def crossings(polynomial: Fractions) -> int:
     return (
         sign_changes(near_zero)
         - sign_changes([member[0] for member in chain])
-        - crossings(chain[-1])
+        - sign_flips(chain[-1])
     )
 
-# %% ../../nbs/internals/constraints/verify.ipynb #e09888e0
+# %% ../../nbs/internals/constraints/verify.ipynb #385afe97
 def never_negative(points: Fractions) -> bool:
     """Whether the polynomial with these control points is nonnegative on its whole interval."""
     if min(points) >= 0:
         return True
     terms = [math.comb(len(points) - 1, k) * point for k, point in enumerate(points)]
     polynomial = list(itertools.dropwhile(lambda term: not term, reversed(terms)))
-    return polynomial[0] > 0 and not crossings(polynomial)
+    return polynomial[0] > 0 and not sign_flips(polynomial)
 
 # %% ../../nbs/internals/constraints/verify.ipynb #84737524
 def halves(net: NDArray[Any]) -> list[NDArray[Any]]:

@@ -115,16 +115,16 @@ class Estimate:
         problem = self.problem
         return float(problem.normal.misfit(problem.free)) if self.noise_from_misfit else 0.0
 
-# %% ../../nbs/internals/families/family.ipynb #4f1347dc
-Found = TypeVar("Found")
+# %% ../../nbs/internals/families/family.ipynb #4b5b9952
+Answer = TypeVar("Answer")
 
 
-def remembers_last(method: Callable[[Any, Floats], Found]) -> Callable[[Any, Floats], Found]:
+def remembers_last(method: Callable[[Any, Floats], Answer]) -> Callable[[Any, Floats], Answer]:
     """Makes a loss keep a method's answer for the latest fit, which a round asks for often."""
     name = f"last_{method.__name__}"
 
     @wraps(method)
-    def remembering(loss: Any, coef: Floats) -> Found:
+    def remembering(loss: Any, coef: Floats) -> Answer:
         key, last = coef.tobytes(), vars(loss).get(name)
         if last is None or last[0] != key:
             last = vars(loss)[name] = key, method(loss, coef)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/families/huber.ipynb #798a752f
+# %% ../../nbs/internals/families/huber.ipynb #8ff7fdfb
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +24,7 @@ from cpspline_nb.families.family import (
     remembers_last,
     single_x,
 )
-from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss, minimum
+from cpspline_nb.families.newton import DualStep, Expansion, SmoothLoss, newton_minimum
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
@@ -138,7 +138,7 @@ class ClippedLoss(SmoothLoss):
         """One huge outlier adds a huge constant, which must not end the search early."""
         return min(objective, self.threshold**2 * len(self.y))
 
-# %% ../../nbs/internals/families/huber.ipynb #eeda7102
+# %% ../../nbs/internals/families/huber.ipynb #a6e906c3
 @dataclass(frozen=True, eq=False)
 class HuberLoss(ClippedLoss):
     """Huber's loss, with the least squares that resemble it."""
@@ -183,7 +183,7 @@ class HuberLoss(ClippedLoss):
         loss, coef = self, LeastSquares(model.normal, penalties).free
         if self.learns:
             loss, free = self.learnt(self.fitted_values(coef)), Constraints(self.points.terms, ())
-            coef = minimum(loss, penalties, Solver(free), model.normal).coef
+            coef = newton_minimum(loss, penalties, Solver(free), model.normal).coef
             loss = loss.learnt(loss.fitted_values(coef))
         return loss, WorkingModel(loss.pseudo_model(coef), coef=coef)
 

@@ -29,7 +29,7 @@ class Expansion(NamedTuple):
     score: Floats
     misfit: float
 
-# %% ../../nbs/internals/families/newton.ipynb #f072e620
+# %% ../../nbs/internals/families/newton.ipynb #3f938aa5
 @dataclass(frozen=True)
 class DualStep:
     """The move from a fit to the minimum of its quadratic model's Lagrangian."""
@@ -44,10 +44,8 @@ class DualStep:
 
 def dual_step(design: Design, problem: LeastSquares, solution: Solution, coef: Floats) -> DualStep:
     """The move from `coef`, for the multipliers of `solution`."""
-    slackness, gradient = (
-        solution.slackness_at(coef),
-        problem.half_gradient(coef) - solution.push / 2,
-    )
+    slackness = solution.slackness_at(coef)
+    gradient = problem.half_gradient(coef) - solution.push / 2
     step = -solve_factored(problem.factor, gradient)
     return DualStep(
         change=design.times(step),
@@ -58,7 +56,7 @@ def dual_step(design: Design, problem: LeastSquares, solution: Solution, coef: F
         end_slackness=slackness + float(solution.push @ step),
     )
 
-# %% ../../nbs/internals/families/newton.ipynb #e23824de
+# %% ../../nbs/internals/families/newton.ipynb #1b88549d
 @dataclass(frozen=True, eq=False)
 class SmoothLoss(Loss):
     """A convex loss with a continuous slope, which Newton's method minimises."""
@@ -91,11 +89,11 @@ class SmoothLoss(Loss):
         self, penalties: Sequence[Penalty], solver: Solver, start: Normal | None = None
     ) -> Estimate:
         """The constrained minimum, with what its band needs."""
-        return self.described(minimum(self, penalties, solver, start or self.first_model()))
+        return self.described(newton_minimum(self, penalties, solver, start or self.first_model()))
 
-# %% ../../nbs/internals/families/newton.ipynb #43e3e8be
+# %% ../../nbs/internals/families/newton.ipynb #ec8bd4f4
 # After this many halvings a step is below the rounding of the coefficients.
-MOST_HALVINGS = 60
+MOST_BACKTRACKS = 60
 
 
 def stepped(
@@ -104,11 +102,11 @@ def stepped(
     """The longest halved step to `target` that is no worse, its objective, and the halvings."""
     objective = loss.value(coef) + cost(penalties, coef)
     limit = objective * (1 + 1e-12) + loss.rounding()
-    for halvings in range(MOST_HALVINGS):
+    for halvings in range(MOST_BACKTRACKS):
         trial = coef + (target - coef) / 2**halvings
         if (value := loss.value(trial) + cost(penalties, trial)) <= limit:
             return trial, value, halvings
-    return coef, objective, MOST_HALVINGS
+    return coef, objective, MOST_BACKTRACKS
 
 # %% ../../nbs/internals/families/newton.ipynb #6f4b5daa
 @dataclass
@@ -146,14 +144,14 @@ class Examiner:
                 above = min(above, self(coef)[1])
         return value, max(above, 0.0) / max(value - above, unit)
 
-# %% ../../nbs/internals/families/newton.ipynb #56289118
+# %% ../../nbs/internals/families/newton.ipynb #66d91c82
 # Three to ten steps are usual, and more where a long stretch has no events.
 MOST_NEWTON_STEPS = 200
 # The loop gives up after this many steps in a row that bring no progress.
 MOST_IDLE_STEPS = 8
 
 
-def minimum(
+def newton_minimum(
     loss: SmoothLoss, penalties: Sequence[Penalty], solver: Solver, start: Normal
 ) -> Estimate:
     """The constrained minimum. Every iterate lies between two that are feasible."""

@@ -193,15 +193,13 @@ def tamed_fit(
             break
     return found._replace(bound=found.bound + float(weights @ (beyond * (tau - (beyond < 0)))))
 
-# %% ../../nbs/internals/families/quantiles.ipynb #40c99936
+# %% ../../nbs/internals/families/quantiles.ipynb #67e30f7c
 def described(loss: "CheckLoss", found: QuantileFit, penalties: Sequence[Penalty]) -> Estimate:
     """The estimate of a quantile fit, with the least squares of its pseudo-data."""
 
     def measure(coef: Floats) -> tuple[float, float]:
-        objective, least = (
-            loss.value(coef) + cost(penalties, coef),
-            1e-6 * loss.points.weights.sum(),
-        )
+        objective = loss.value(coef) + cost(penalties, coef)
+        least = 1e-6 * loss.points.weights.sum()
         return objective, float(max(objective - found.bound, 0.0) / max(found.bound, least))
 
     normal, noise, _ = pseudo_model(loss, found.coef, found.subgradients)

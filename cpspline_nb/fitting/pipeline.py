@@ -56,7 +56,7 @@ from cpspline_nb.solvers.solve import (
     refuse_conflict,
 )
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #bb320064
+# %% ../../nbs/internals/fitting/pipeline.ipynb #e27bd867
 class SamplingSolver(Solver):
     """The paper's loop, which starts from the data's own x."""
 
@@ -68,11 +68,9 @@ class SamplingSolver(Solver):
         """The last iterate. The whole run is left in `history`."""
         if not self.constraints:
             return unconstrained_solution(problem.free)
-        (basis,), job, scaling = (
-            self.choice.terms[0].bases,
-            self.choice.job,
-            self.choice.units.scaling,
-        )
+        (basis,) = self.choice.terms[0].bases
+        job = self.choice.job
+        scaling = self.choice.units.scaling
         origin, step = basis.breakpoints[0], np.ptp(basis.breakpoints) / basis.segments
         paper: Any = copy.copy(problem)  # the paper's pieces expect a problem to know its basis
         places = None if basis.is_equal else (basis.knots - origin) / step
@@ -101,7 +99,7 @@ class SamplingSolver(Solver):
         ]
         return unconstrained_solution(history[-1].coef if history else problem.free)
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #e7f50fbd
+# %% ../../nbs/internals/fitting/pipeline.ipynb #0964c438
 @dataclass(frozen=True)
 class Solved:
     """A chosen model, with its best coefficients in the solver's units."""
@@ -115,11 +113,9 @@ class Solved:
 
 def solve_under(choice: Choice, conditions: Sequence[Condition]) -> Solved:
     """The minimum of the chosen model's objective, under these conditions."""
-    constraints, job, scaling = (
-        Constraints(choice.terms, conditions),
-        choice.job,
-        choice.units.scaling,
-    )
+    constraints = Constraints(choice.terms, conditions)
+    job = choice.job
+    scaling = choice.units.scaling
     rescaled = constraints.rescaled(scaling.centre, scaling.scale)
     routes = cvxpy_attempts if job.method == "conic" else attempts
     solver = SamplingSolver(rescaled, choice) if job.sampling else Solver(rescaled, routes)
@@ -211,7 +207,7 @@ def with_turn(start: Solved, turn: Turn) -> Solved:
 
     return replace(best.fit, estimate=replace(estimate, measure=measure))
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #e7b8f6c8
+# %% ../../nbs/internals/fitting/pipeline.ipynb #09727f3f
 # Up to this many segments are tried, to make room for a Point or an Integral.
 MOST_GROWN = 1280
 
@@ -228,15 +224,32 @@ def with_more_segments(job: Job, first: int) -> Iterator[Job]:
         basis = equal_basis(along.domain, segments, along.degree, along.periodic)
         scaling = job.family.scaling(job.y)
         constraints = Constraints([Term((basis,))], job.conditions)
-        return is_feasible(constraints.rescaled(scaling.centre, scaling.scale))
+        # A false "no" only leaves the error as it was, so a large basis gets a single try.
+        tries = None if segments <= SMALL else 1
+        return is_feasible(constraints.rescaled(scaling.centre, scaling.scale), tries)
 
     counts = [first * 2**power for power in range(1, max((MOST_GROWN // first).bit_length(), 2))]
-    if counts[-1] <= MAX_SEGMENTS and has_room(counts[-1]):
-        for segments in filter(has_room, counts):
+    for segments in counts:
+        if segments <= MAX_SEGMENTS and has_room(segments):
             finer = replace(along, segments=segments, knots="equal")
             yield replace(job, requests=(replace(request, along=(finer,)),))
 
-# %% ../../nbs/internals/fitting/pipeline.ipynb #bf2a63a5
+# %% ../../nbs/internals/fitting/pipeline.ipynb #bf251555
+def overshoots(solved: Solved) -> bool:
+    """Whether a default curve under a log link rises far above its values at the x on each side."""
+    job, link = solved.choice.job, solved.choice.job.family.link
+    along = job.requests[0].along
+    if job.kind != "curve" or not link or link.name != "log" or along[0].lam != "auto":
+        return False
+    (term,), (basis,) = solved.choice.terms, solved.choice.terms[0].bases
+    spline, sites = basis.spline(term.table(solved.estimate.coef)), np.unique(job.columns[0])
+    x = np.clip(to_x(basis, np.arange(0, basis.segments, 0.5)), sites[0], sites[-1])
+    after = np.searchsorted(sites, x)
+    beside = np.maximum(spline(sites[after]), spline(sites[np.maximum(after - 1, 0)]))
+    rises = link.mean(spline(x)) - 1.5 * link.mean(beside)
+    return bool(not along[0].order and rises.max() > job.y.max() / 10 > 0)
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #91294f31
 UNDETERMINED = {
     "curve": "The data and the penalty do not determine the curve in double precision: there are"
     " too many segments without data. Raise lam, or lower segments or penalty_order.",
@@ -256,6 +269,10 @@ def solve_job(job: Job, may_grow: bool = True) -> Solved:
         choice = choose(job)
         segments = choice.terms[-1].bases[0].segments
         solved = solve_under(choice, job.conditions)
+        if overshoots(solved):
+            taut = replace(job.requests[0], along=(replace(job.requests[0].along[0], order=1),))
+            choice = replace(choose(replace(job, requests=(taut,))), job=job)
+            solved = solve_under(choice, job.conditions)
         return with_turn(solved, job.turn) if job.turn else solved
     except InfeasibleError:
         for finer in with_more_segments(job, segments) if may_grow else ():

@@ -38,8 +38,8 @@ def refusal(name: str, value: Any) -> InputError:
         remedy = "Pass real numbers, or for x one kind of date or duration."
     return InputError(f"{name} holds {value!r:.60}, of type {type(value).__name__}. {remedy}")
 
-# %% ../../nbs/internals/inputs/columns.ipynb #e7989d5e
-def kind_of(value: Any, name: str) -> str | None:
+# %% ../../nbs/internals/inputs/columns.ipynb #4dfd10c9
+def value_kind(value: Any, name: str) -> str | None:
     """The kind of axis that one object belongs on, or None if it is missing."""
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return None
@@ -51,7 +51,7 @@ def kind_of(value: Any, name: str) -> str | None:
         return None if value != value else "number"
     raise refusal(name, value)
 
-# %% ../../nbs/internals/inputs/columns.ipynb #7bd176ad
+# %% ../../nbs/internals/inputs/columns.ipynb #091b5ad1
 def from_objects(
     objects: NDArray[Any], name: str, clock: dt.tzinfo | None = None
 ) -> tuple[Floats, Axis]:
@@ -63,7 +63,7 @@ def from_objects(
     items = [
         item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in objects.flat
     ]
-    kinds = [kind_of(item, name) for item in items]
+    kinds = [value_kind(item, name) for item in items]
     kind: Any = next(filter(None, kinds), "number")
     zones = (getattr(item, "tzinfo", None) for item in items if kind == "date")
     axis = Axis(kind, zone_name(next(filter(None, zones), None)))
@@ -230,8 +230,8 @@ def as_name(label: Any) -> Name:
     """A column's label as text or a whole number, which a file can hold."""
     return int(label) if isinstance(label, numbers.Integral) else str(label)
 
-# %% ../../nbs/internals/inputs/columns.ipynb #8a1786b6
-class Table(NamedTuple):
+# %% ../../nbs/internals/inputs/columns.ipynb #4a6335b1
+class Frame(NamedTuple):
     """The user's columns, each still as it came: a Series, or anything that NumPy takes."""
 
     columns: dict[Name, Any]
@@ -257,18 +257,18 @@ def array_columns(X: Any) -> list[Any]:
         )
     return list((np.asarray(array) if isinstance(array, np.matrix) else array).T)
 
-# %% ../../nbs/internals/inputs/columns.ipynb #8e424296
-def as_table(X: Any) -> Table:
+# %% ../../nbs/internals/inputs/columns.ipynb #87e6c062
+def as_table(X: Any) -> Frame:
     """A data frame, a dict of columns, a structured array or a 2-D array, by column."""
     columns: Mapping[Any, Any] | None
     if isinstance(X, np.ndarray) and X.dtype.names:
         columns = {label: X[label] for label in X.dtype.names}
     elif (columns := X if isinstance(X, Mapping) else frame_columns(X, "X")) is None:
-        return Table(dict(enumerate(array_columns(X))), named=False)
+        return Frame(dict(enumerate(array_columns(X))), named=False)
     named = {as_name(label): values for label, values in columns.items()}
     if len(named) < len(columns):
         raise InputError("Two columns of X have labels that read the same. Rename one.")
-    return Table(named, named=True)
+    return Frame(named, named=True)
 
 # %% ../../nbs/internals/inputs/columns.ipynb #0b2101df
 def named_series(table: Any) -> tuple[dict[Any, Any], bool]:

@@ -175,8 +175,8 @@ def along_of(
         require_room(along, segments, role, rules)
     return along
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #be28aeeb
-def contradiction(side: Side | Along, term: Term, axis: int = 0) -> str | None:
+# %% ../../nbs/internals/inputs/conditions.ipynb #7675c7e3
+def option_against(side: Side | Along, term: Term, axis: int = 0) -> str | None:
     """The option, if there is one, that asks for other knots or another penalty than the term's."""
     basis = term.bases[axis]
     wants_equal = isinstance(side.knots, str) and side.knots == "equal"
@@ -189,7 +189,7 @@ def contradiction(side: Side | Along, term: Term, axis: int = 0) -> str | None:
     }
     return next(filter(differs.get, differs), None)
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #1df79515
+# %% ../../nbs/internals/inputs/conditions.ipynb #155425ab
 def recalled_term(lam: Any, sides: Sequence[Along], variables: Sequence[Variable]) -> Term | None:
     """The knots and the penalties that `lam` remembers, if the other options agree with them."""
     smoothing = getattr(lam, "smoothing", None)
@@ -199,11 +199,11 @@ def recalled_term(lam: Any, sides: Sequence[Along], variables: Sequence[Variable
     for index, (along, basis) in enumerate(zip(sides, term.bases, strict=True)):
         ours = along.segments, along.degree, along.domain, variables[index].axis.kind
         theirs = basis.segments, basis.degree, basis.domain, smoothing.axes[index].kind
-        if ours != theirs or contradiction(along, term, index):
+        if ours != theirs or option_against(along, term, index):
             return None
     return term
 
-# %% ../../nbs/internals/inputs/conditions.ipynb #c9318445
+# %% ../../nbs/internals/inputs/conditions.ipynb #9cdd6ee9
 def smoothed_like(smoothing: Smoothing, side: Side, variable: Variable, x: Floats) -> Request:
     """The request for a curve with the knots and the penalty of another."""
     name, term, (axis, *others) = "The smoothing in lam=", smoothing.term, smoothing.axes
@@ -213,7 +213,7 @@ def smoothed_like(smoothing: Smoothing, side: Side, variable: Variable, x: Float
             f"{'segments' if side.segments else 'knots'}= and lam= both say where the knots go."
             " Pass one of them."
         )
-    if other := contradiction(side, term):
+    if other := option_against(side, term):
         raise InputError(
             f"{name} has its own knots, degree ({basis.degree}) and penalty (of order"
             f" {penalty.order}), and {other} differs. Pass one of them."

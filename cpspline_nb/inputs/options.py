@@ -42,12 +42,12 @@ from cpspline_nb.inputs.dates import Axis
 from cpspline_nb.inputs.job import Along, Job, Request, Variable
 from cpspline_nb.inputs.levels import group_numbers
 
-# %% ../../nbs/internals/inputs/options.ipynb #33d45346
+# %% ../../nbs/internals/inputs/options.ipynb #c5778499
 from cpspline_nb.inputs.job import Smoothing
 from cpspline_nb.inputs.terms import (
     MAX_TERMS,
-    about,
     entries_of,
+    naming_term,
     request_for,
     require_few_coefficients,
     term_shapes,
@@ -399,17 +399,15 @@ def surface_sides(value: dict[str, Any], shapes: list[tuple[str, int]]) -> list[
         return sides
     return [side._replace(lam="reml") if side.lam == "auto" else side for side in sides]
 
-# %% ../../nbs/internals/inputs/options.ipynb #d469ade1
+# %% ../../nbs/internals/inputs/options.ipynb #c93508c7
 def surface_job(x: Any, y: Any, z: Any, **options: Any) -> Job:
     """The arguments of `fit_surface`, checked."""
     value = with_defaults(options, region="rectangle")
     others = {"weights": value["weights"], "exposure": value["exposure"]}
     columns = long_columns(x, y, z, **others, groups=group_numbers(value["groups"]))
     variables = tuple(Variable(columns[role].name, columns[role].axis, role=role) for role in "xy")
-    family, bounds = (
-        checked_family(value["family"]),
-        labelled_bounds(value["lower"], value["upper"]),
-    )
+    family = checked_family(value["family"])
+    bounds = labelled_bounds(value["lower"], value["upper"])
     shapes = surface_shapes(value["shape"], [columns[role].name for role in "xy"])
     sides = surface_sides(value, shapes)
     on_hull = one_of(value["region"], "region", ("rectangle", "data")) == "data"
@@ -446,14 +444,12 @@ def surface_job(x: Any, y: Any, z: Any, **options: Any) -> Job:
         equal_basis(along.domain, along.segments or 1, along.degree, role=role)
     return replace(job, requests=(replace(request, hull=hull_for(job)),)) if on_hull else job
 
-# %% ../../nbs/internals/inputs/options.ipynb #1bd0190f
+# %% ../../nbs/internals/inputs/options.ipynb #9602650e
 def additive_job(X: Any, y: Any, terms: Any = None, **options: Any) -> Job:
     """The arguments of `fit_additive`, checked."""
     value, table = with_defaults(options), as_table(X)
-    family, bounds = (
-        checked_family(value["family"]),
-        labelled_bounds(value["lower"], value["upper"]),
-    )
+    family = checked_family(value["family"])
+    bounds = labelled_bounds(value["lower"], value["upper"])
     if not 1 <= len(table.columns) <= MAX_TERMS:
         raise InputError(
             f"X has {len(table.columns)} columns. An additive model takes 1 to {MAX_TERMS}."
@@ -470,7 +466,7 @@ def additive_job(X: Any, y: Any, terms: Any = None, **options: Any) -> Job:
         )
     requests = [Request((), "intercept")]
     for names in dict.fromkeys(entries[each.name].pair or (each.name,) for each in variables):
-        with about(names if len(names) > 1 else names[0]):
+        with naming_term(names if len(names) > 1 else names[0]):
             requests.append(request_for(names, entries, variables, rows))
     require_few_coefficients(requests)
     stated = [Placed(label, bound, term=None) for label, bound in bounds.items()]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Smooth']
 
-# %% ../../nbs/internals/inputs/terms.ipynb #07955d35
+# %% ../../nbs/internals/inputs/terms.ipynb #60633f22
 import itertools
 import math
 import numbers
@@ -18,7 +18,7 @@ import numpy as np
 
 from cpspline_nb.constraints.stated import Stated
 from cpspline_nb.errors import InputError, warn
-from cpspline_nb.inputs.columns import Column, Name, Table, as_name, as_numbers, index_of
+from cpspline_nb.inputs.columns import Column, Frame, Name, as_name, as_numbers, index_of
 from cpspline_nb.inputs.conditions import Placed, along_of, extremes_of, stated_segments
 from cpspline_nb.inputs.data import Gathered, rows_of
 from cpspline_nb.inputs.dates import Axis
@@ -59,7 +59,7 @@ def checked_shapes(shape: Any) -> tuple[str, ...]:
             raise InputError(f"A term cannot be both {one!r} and {other!r}. Keep one of them.")
     return shapes
 
-# %% ../../nbs/internals/inputs/terms.ipynb #4c9150f9
+# %% ../../nbs/internals/inputs/terms.ipynb #5a298ae0
 @dataclass(frozen=True, repr=False)
 class Smooth(Stated):
     """A smooth term of `fit_additive`: a cubic spline in one column, or a surface in two.
@@ -108,7 +108,7 @@ class Smooth(Stated):
     by: str | int | None = None
 
     def __post_init__(self) -> None:
-        self.settle(**settled(self))
+        self.settle(**checked_options(self))
 
 # %% ../../nbs/internals/inputs/terms.ipynb #0d1e46bb
 COLUMN_OPTIONS = ("shape", "periodic", "domain", "knots", "segments", "lam")
@@ -134,8 +134,8 @@ def side_of(smooth: Smooth, name: Any = None) -> Side:
         raise InputError("knots= sets the domain, from its first to its last. Leave domain= out.")
     return side._replace(knots=knots)
 
-# %% ../../nbs/internals/inputs/terms.ipynb #4b492c92
-def settled(smooth: Smooth) -> dict[str, Any]:
+# %% ../../nbs/internals/inputs/terms.ipynb #1da925a2
+def checked_options(smooth: Smooth) -> dict[str, Any]:
     """The options of a Smooth, checked. Those of a pair stay as they were written."""
     if not isinstance(smooth.by, str | numbers.Integral | None):
         raise InputError(
@@ -230,16 +230,16 @@ def entries_for(key: Key, given: Any) -> dict[Name, Entry]:
         )
     return {name: Entry("smooth", side, smooth.by, own) for name, side in sides.items()}
 
-# %% ../../nbs/internals/inputs/terms.ipynb #8fda4acb
+# %% ../../nbs/internals/inputs/terms.ipynb #8d495907
 @contextmanager
-def about(key: Key) -> Iterator[None]:
+def naming_term(key: Key) -> Iterator[None]:
     """Says which term an InputError is about."""
     try:
         yield
     except InputError as error:
         raise type(error)(f"In the term for {key!r}: {error}") from None
 
-# %% ../../nbs/internals/inputs/terms.ipynb #61299681
+# %% ../../nbs/internals/inputs/terms.ipynb #497cc43c
 def entries_of(terms: Any, names: Sequence[Name]) -> dict[Name, Entry]:
     """An entry for every column, in their order but for the two of a pair, which go together."""
     if terms is not None and not isinstance(terms, Mapping):
@@ -248,7 +248,7 @@ def entries_of(terms: Any, names: Sequence[Name]) -> dict[Name, Entry]:
         )
     asked: dict[Name, Entry] = {}
     for label, given in (terms or {}).items():
-        with about(key := as_key(label, names)):
+        with naming_term(key := as_key(label, names)):
             entries = entries_for(key, given)
         for name, entry in entries.items():
             for used in {name, entry.by} - {None, *names}:
@@ -366,14 +366,14 @@ def warn_of_copies(names: Sequence[Name], columns: Sequence[Floats], y: Floats) 
         elif len(columns) > 1 and np.array_equal(column, y):
             warn(f"Column {name!r} is the same as y, so it explains everything. Leave y out of X.")
 
-# %% ../../nbs/internals/inputs/terms.ipynb #a5ec3d73
+# %% ../../nbs/internals/inputs/terms.ipynb #f0488587
 # The joint problem is dense, so these limits keep a fit from taking hours.
 MAX_TERMS, MAX_COEFFICIENTS = 100, 2_500
 NAN_POLICIES = ("omit", "raise", "keep")
 
 
 def varying_columns(
-    table: Table, entries: dict[Name, Entry], others: dict[str, Column], nan_policy: str
+    table: Frame, entries: dict[Name, Entry], others: dict[str, Column], nan_policy: str
 ) -> tuple[tuple[Variable, ...], Gathered]:
     """The columns of X that vary, and the rows that count."""
     read = [first_reading(name, table.columns[name], entry) for name, entry in entries.items()]

@@ -70,7 +70,7 @@ def full_band(matrix: Floats) -> Floats:
 class NotDefinite(np.linalg.LinAlgError):
     """A matrix has no usable factor. `args[0]` is its index in a stack, or that of its pivot."""
 
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #5230ddfd
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #c120753a
 def call_lapack(routine: Any, *arguments: Any, **options: Any) -> Any:
     """The first result of a LAPACK routine. A bad pivot raises NotDefinite, with its index."""
     result, *_, status = routine(*arguments, **options)
@@ -80,25 +80,13 @@ def call_lapack(routine: Any, *arguments: Any, **options: Any) -> Any:
         raise NotDefinite(status - 1)
     return result
 
-
-def require_finite(pivots: Floats) -> None:
-    """Raises NotDefinite, with its index, at the first pivot that is NaN or infinite."""
-    if not math.isfinite(blas.dasum(pivots)):
-        raise NotDefinite(int(np.isfinite(pivots).argmin()))
-
-
-def dense_cholesky(matrix: Floats) -> Floats:
-    """L in H = LL', for a matrix that is stored in full."""
-    factor = call_lapack(lapack.dpotrf, matrix, lower=1)
-    require_finite(factor.diagonal())
-    return factor
-
-# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #ab739e33
+# %% ../../nbs/chapters/01_pspline/03_banded.ipynb #0918a319
 def cholesky(band: Floats) -> Floats:
     """The band of L in H = LL', for one matrix or a stack of them."""
     try:
         factor = call_lapack(lapack.dpbtrf, band.reshape(-1, band.shape[-1]).T, lower=1)
-        require_finite(factor[0])
+        if not math.isfinite(blas.dasum(factor[0])):
+            raise NotDefinite(int(np.isfinite(factor[0]).argmin()))
     except NotDefinite as error:
         raise NotDefinite(error.args[0] // band.shape[-2]) from None
     return factor.T.reshape(band.shape)

@@ -48,7 +48,7 @@ def difference_penalty(size: int, order: int = 2) -> Penalty:
     places = np.arange(size - order)[:, None] + np.arange(order + 1)
     return Penalty(Rows(stencil.repeat(len(places), axis=0), places, size), 1.0, order, order)
 
-# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #2589ff90
+# %% ../../nbs/chapters/01_pspline/02_penalty.ipynb #fab463d8
 def spacings(basis: Basis, order: int) -> list[Floats]:
     """The divisors that turn each of `order` differences into a derivative's coefficients."""
     degree, knots, found = basis.degree, basis.knots, list[Floats]()
@@ -65,9 +65,10 @@ def derivative_rows(basis: Basis, order: int, unit: float = 1.0) -> Rows:
     """The map to the B-spline coefficients of a derivative, for each `unit` of x."""
     values = np.ones((basis.size, 1))
     for spacing in spacings(basis, order):
-        zeros = np.zeros((len(spacing), 1))
-        later, earlier = np.hstack([zeros, values[1:]]), np.hstack([values[:-1], zeros])
-        values = (later - earlier) * (unit / spacing)[:, None]
+        differences = np.zeros((len(spacing), values.shape[1] + 1))
+        differences[:, 1:] = values[1:]
+        differences[:, :-1] -= values[:-1]
+        values = differences * (unit / spacing)[:, None]
     return Rows(values, np.arange(len(values))[:, None] + np.arange(order + 1), basis.size)
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pspline/rows.ipynb #032ca1ba
+# %% ../../nbs/internals/pspline/rows.ipynb #c57da590
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cpspline_nb.pspline.banded import call_lapack, full_band, to_dense
+from cpspline_nb.pspline.banded import band_times, call_lapack, full_band, to_dense
 from cpspline_nb.pspline.basis import Floats, Ints
 
 # %% ../../nbs/internals/pspline/rows.ipynb #b642f9a7
@@ -124,6 +124,16 @@ def band_sum(*bands: Floats) -> Floats:
         total[: len(band), : band.shape[1]] += band
     return total
 
+# %% ../../nbs/internals/pspline/rows.ipynb #a8e41c80
+def sparse_band(symmetric: Any, width: int = 1) -> Floats:
+    """The band of a sparse matrix, with at least `width` diagonals."""
+    entries = symmetric.tocoo()
+    is_upper = entries.col >= entries.row
+    row, diagonal = entries.row[is_upper], (entries.col - entries.row)[is_upper]
+    band = np.zeros((symmetric.shape[0], max(width, diagonal.max(initial=0) + 1)))
+    band[row, diagonal] = entries.data[is_upper]
+    return band
+
 # %% ../../nbs/internals/pspline/rows.ipynb #84ed6069
 def inverse_by_blocks(factor: Floats) -> Floats:
     """The same recursion on square blocks as wide as the band, where L has only two diagonals."""
@@ -142,17 +152,19 @@ def inverse_by_blocks(factor: Floats) -> Floats:
         block[:] = np.vstack([later, under]).take(places)
     return band[:size]
 
-# %% ../../nbs/internals/pspline/rows.ipynb #d9543567
+# %% ../../nbs/internals/pspline/rows.ipynb #338530f1
 # The one system grows with the cube of the number of diagonals, so a wider band goes by blocks.
 WIDEST_RECURSION = 8
 
 
 @cache
-def needed(width: int) -> tuple[Ints, Ints]:
-    """Where each entry of a column of the factor goes in that column's equations."""
-    r, k = np.mgrid[:width, 1:width].reshape(2, -1)
+def spreading(width: int) -> Floats:
+    """The map from a column of the factor to the band of that column's equations."""
+    r, k = np.mgrid[:width, :width].reshape(2, -1)
+    matrix = np.zeros((width, width, width**2 - width + 1))
     # Entry [j, r] needs entry [j + min(k, r), |k - r|], which comes this many places later.
-    return r * (width**2 - width + 1) + np.minimum(k, r) * width + abs(k - r) - r, k
+    matrix[k, r, np.minimum(k, r) * width + abs(k - r) - r] = 1
+    return matrix.reshape(width, -1)
 
 
 def inverse_band(factor: Floats) -> Floats:
@@ -162,10 +174,13 @@ def inverse_band(factor: Floats) -> Floats:
         return full_band(call_lapack(lapack.dpotri, np.triu(to_dense(factor)).T, lower=1).T)
     if width > WIDEST_RECURSION:
         return inverse_by_blocks(factor)
-    system, (places, which) = np.zeros((size, width * (width**2 - width + 1))), needed(width)
-    system[:, places] = factor[:, which] / factor[:, :1]
     known = np.zeros((size, width))
-    known[:, 0] = factor[:, 0] ** -2
-    triangle = system.reshape(size * width, -1).T
-    solved = call_lapack(lapack.dtbtrs, triangle, known.ravel(), uplo="L", trans="T", diag="U")
+    known[:, 0] = 1 / factor[:, 0]
+    triangle = (factor @ spreading(width)).reshape(size * width, -1).T
+    solved = call_lapack(lapack.dtbtrs, triangle, known.ravel(), uplo="L", trans="T")
     return solved.reshape(size, width)
+
+# %% ../../nbs/internals/pspline/rows.ipynb #431db110
+def edf_shares(inverse: Floats, gram: Floats) -> Floats:
+    """The diagonal of H^-1 Q, from the bands of the two. That of H^-1 is at least as wide."""
+    return band_times(inverse[: len(gram), : gram.shape[1]] * gram, np.ones(len(gram)))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/pspline/term.ipynb #8086aeb1
+# %% ../../nbs/internals/pspline/term.ipynb #d6eb7c09
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from cpspline_nb.pspline.banded import full_band
 from cpspline_nb.pspline.basis import Basis, Floats, Interval, Ints
 from cpspline_nb.pspline.least_squares import Design, Normal
 from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.pspline.rows import Rows
+from cpspline_nb.pspline.rows import Rows, sparse_band
 
 # %% ../../nbs/internals/pspline/term.ipynb #6631ada6
 def equal_basis(
@@ -256,7 +256,7 @@ def band_width(terms: Sequence[Term]) -> int:
         int(np.ptp(terms[0].windows, axis=1).max()) + 1 if len(terms) == 1 else terms[-1].place.stop
     )
 
-# %% ../../nbs/internals/pspline/term.ipynb #2133aa75
+# %% ../../nbs/internals/pspline/term.ipynb #8427bad0
 # With this share of B nonzero, a dense product beats a sparse one.
 DENSE_SHARE = 0.07
 # The work arrays of this many points fit the processor's cache.
@@ -273,9 +273,7 @@ def sparse_gram(matrix: sparse.csr_array, weights: Floats, width: int) -> Floats
         blocks = (root[start : start + step].toarray() for start in range(0, count, step))
         gram = sum((block.T @ block for block in blocks), np.zeros((size, size)))
         return full_band(gram)[:, :width].copy()
-    upper, band = sparse.triu(root.T @ root), np.zeros((size, width))
-    band[upper.row, upper.col - upper.row] = upper.data
-    return band
+    return sparse_band(root.T @ root, width)
 
 # %% ../../nbs/internals/pspline/term.ipynb #1eb31c0b
 # A B with up to this many nonzeros, which take about 250 MB, is kept between passes.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Additive']
 
-# %% ../../nbs/internals/results/additive.ipynb #c7387c18
+# %% ../../nbs/internals/results/additive.ipynb #dc197fbc
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,7 @@ from cpspline_nb.inputs.words import checked_outside, no_such_column
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.term import inside
 from cpspline_nb.results.record import Fit
-from cpspline_nb.results.storage import BAND_OUTSIDE, Result, band_of, face_of
+from cpspline_nb.results.storage import BAND_OUTSIDE, Result, broadcast_band, face_of
 from cpspline_nb.results.values import (
     NO_PREDICTION,
     effect,
@@ -147,7 +147,7 @@ def no_such_term(key: Key, keys: list[Key], names: tuple[Name, ...]) -> KeyError
         reason = "It is constant." if key in names else no_such_column(key, names)
     return KeyError(f"The model has no term for {key!r}. {reason}")
 
-# %% ../../nbs/internals/results/additive.ipynb #fe1a9646
+# %% ../../nbs/internals/results/additive.ipynb #4af26f23
 class Additive(Result):
     """A fitted additive model, as from `fit_additive` and `load`. It is immutable, and it pickles.
 
@@ -276,7 +276,7 @@ class Additive(Result):
         outside = None if outside is None else checked_outside(outside, BAND_OUTSIDE)
         columns = read_again(self._fit, X, outside)
         blank = np.equal(columns, NO_PREDICTION).any(axis=0)
-        return band_of(self, columns, blank, level, kind, exposure)
+        return broadcast_band(self, columns, blank, level, kind, exposure)
 
     def __getitem__(self, name: Key) -> Any:
         """One term, on the link scale."""

@@ -185,8 +185,8 @@ def swing(case: Case) -> Finding | None:
         gist=f"{what}, far outside their range.",
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #d5cbec82
-def retuned(whole: Subject) -> LeastSquares:
+# %% ../../nbs/internals/results/checks.ipynb #318b0ade
+def with_fresh_lam(whole: Subject) -> LeastSquares:
     """The least squares that describe the free fit, with a curve's lambda chosen afresh."""
     problem, posterior = whole.spread.problem, whole.spread.posterior
     normal, penalty, least = problem.normal, problem.penalties[0], posterior.least_variance
@@ -503,7 +503,7 @@ def outliers(case: Case) -> Finding | None:
         gist=what,
     )
 
-# %% ../../nbs/internals/results/checks.ipynb #34b577c9
+# %% ../../nbs/internals/results/checks.ipynb #8e87ccdf
 def of_residuals(case: Case) -> list[Finding | None]:
     """The findings that need only the rows."""
     if not case.span:
@@ -521,7 +521,9 @@ def of_residuals(case: Case) -> list[Finding | None]:
 NAMES = ("misfit", "swing", "constraints", "correlation", "noise", "outliers")
 
 
-def in_order(found: Sequence[Finding | None], opposed: Finding | None) -> tuple[Finding, ...]:
+def listed_findings(
+    found: Sequence[Finding | None], opposed: Finding | None
+) -> tuple[Finding, ...]:
     """The findings in the order of NAMES, less what a contradiction explains."""
     named = {each.name: each for each in (*found, opposed) if each}
     if opposed:
@@ -539,7 +541,7 @@ def refitted(fit: Fit, choice: Choice) -> Subject:
     posterior = posterior_of(choice, estimate)
     return Uncertainty(replace(fit, terms=terms, coef=coef, posterior=posterior)).subject()
 
-# %% ../../nbs/internals/results/checks.ipynb #2415973f
+# %% ../../nbs/internals/results/checks.ipynb #19092ec7
 # Constraints that cost fewer variances of the noise than this cannot be significant.
 LEAST_CONFLICT = 6.0
 
@@ -551,7 +553,7 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
     if not case.span:  # a constant cannot speak against anything
         return fit
     if detailed:
-        conflict = conflict_of(whole := refitted(fit, detailed), retuned(whole))
+        conflict = conflict_of(whole := refitted(fit, detailed), with_fresh_lam(whole))
     elif fit.labels:
         whole = Uncertainty(fit).subject()
         move = whole.solver_coef - whole.spread.free
@@ -560,7 +562,7 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
             > LEAST_CONFLICT * whole.spread.noise.variance
         )
         if is_costly or any(each and each.name in ("misfit", "correlation") for each in found):
-            conflict = conflict_of(whole, retuned(whole))
+            conflict = conflict_of(whole, with_fresh_lam(whole))
     if fit.kind == "curve" and accumulates(
         *(each[case.orders[0]] for each in (*case.columns, case.y))
     ):
@@ -571,12 +573,12 @@ def checked(fit: Fit, detailed: Choice | None = None) -> Fit:
             " and integrate that curve.",
             FitWarning,
         )
-    findings = in_order(found, contradiction(fit, conflict))
+    findings = listed_findings(found, contradiction(fit, conflict))
     if grave := [f"{each.what} {each.advice}" for each in findings if each.is_grave]:
         warn(f"{' '.join(grave)} For all that the data say of this fit, call check().", FitWarning)
     return replace(fit, findings=findings, conflict=conflict)
 
-# %% ../../nbs/internals/results/checks.ipynb #9fa4b0ac
+# %% ../../nbs/internals/results/checks.ipynb #e4502ec2
 class Report(Portable):
     """What `check()` found. Print it to read each finding, with the call to try.
 
@@ -594,9 +596,9 @@ class Report(Portable):
             )
         conflict, self._fit = fit.conflict, fit
         if fit.labels and not conflict and fit.posterior.free is not None:
-            conflict = conflict_of(whole := Uncertainty(fit).subject(), retuned(whole))
+            conflict = conflict_of(whole := Uncertainty(fit).subject(), with_fresh_lam(whole))
         found = of_residuals(Case(fit)) if len(fit.sample.y) else fit.findings
-        self.details = in_order(found, contradiction(fit, conflict))
+        self.details = listed_findings(found, contradiction(fit, conflict))
         self.findings = tuple(finding.name for finding in self.details)
         self.constraints_p_value = conflict and p_value_of(conflict)
 
@@ -643,7 +645,7 @@ def report_in_words(report: Report) -> str:
         )
     return "\n".join(lines)
 
-# %% ../../nbs/internals/results/checks.ipynb #daee2b0b
+# %% ../../nbs/internals/results/checks.ipynb #d1e3b43f
 def draw_report(case: Case, ax: Any) -> list[Any]:
     """The two panels, on the given pair of Axes or on a new figure."""
     # Matplotlib is slow to load.
@@ -660,7 +662,7 @@ def draw_report(case: Case, ax: Any) -> list[Any]:
     if fit.labels and case.posterior.free is not None:
         coef = (
             constant(fit.terms, fit.scaling.centre)
-            + fit.scaling.scale * retuned(Uncertainty(fit).subject()).free
+            + fit.scaling.scale * with_fresh_lam(Uncertainty(fit).subject()).free
         )
         shown["without constraints"] = replace(fit, coef=coef, conditions=()), ORANGE, "--"
     if len(case.columns) == len(case.orders) == 1:

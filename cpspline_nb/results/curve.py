@@ -68,14 +68,14 @@ def monotone_nodes(effect: Effect, nu: int) -> Floats:
     before_jumps = np.nextafter(edges, -math.inf) if nu >= basis.degree else edges[:0]
     return np.unique(np.clip(np.concatenate([turns, before_jumps, basis.domain]), *basis.domain))
 
-# %% ../../nbs/internals/results/curve.ipynb #5e3a949b
+# %% ../../nbs/internals/results/curve.ipynb #1618db14
 # Near x = 0 the floats never run out, and 2**-80 of a segment is close enough.
-MOST_HALVINGS = 80
+MOST_BISECTIONS = 80
 
 
 def first_reaching(effect: Effect, nu: int, y: Any, sign: Any, low: Floats, high: Floats) -> Floats:
     """The first x in each bracket where derivative `nu` rises (sign 1) or falls (sign -1) to y."""
-    for _ in range(MOST_HALVINGS):
+    for _ in range(MOST_BISECTIONS):
         middle = low + (high - low) / 2
         if not (divisible := (low < middle) & (middle < high)).any():
             break

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/migrations.ipynb #58e5c7d8
+# %% ../../nbs/internals/results/migrations.ipynb #00272f4a
 import functools
 import itertools
 import math
@@ -28,7 +28,7 @@ from cpspline_nb.pickles import Fields, plain
 from cpspline_nb.pspline.banded import band_times, cholesky
 from cpspline_nb.pspline.basis import Basis, Floats
 from cpspline_nb.pspline.penalty import Penalty, difference_penalty, divided_penalty
-from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band
+from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band, sparse_band
 from cpspline_nb.pspline.term import (
     Scaling,
     Term,
@@ -190,7 +190,7 @@ def sides_of(bound: Fields, basis: Basis, family: Family) -> Iterator[Condition]
         elif level is not None:
             yield bound_condition(family, sign, level, on=on)
 
-# %% ../../nbs/internals/results/migrations.ipynb #9f28152d
+# %% ../../nbs/internals/results/migrations.ipynb #183e6e1c
 def curve_conditions(old: Fields, basis: Basis, family: Family) -> tuple[Condition, ...]:
     """All the conditions of a curve, without the equalities that joined the ends of a period."""
     solvers = [
@@ -213,27 +213,23 @@ def curve_conditions(old: Fields, basis: Basis, family: Family) -> tuple[Conditi
     exact, held = old.get("derivative_bounds"), []
     kept = [each for each in solvers if not each.sign or (each.order and exact is None)]
     if old["method"] == "interpolation" and old.get("stated_bounds") and not old["periodic"]:
-        held, exact = (
-            sides(exact or []),
-            [each for each in old["stated_bounds"] if each["derivative"]],
-        )
+        held = sides(exact or [])
+        exact = [each for each in old["stated_bounds"] if each["derivative"]]
     return (*kept, *map(labelled, sides(old["value_bounds"] + (exact or []))), *held)
 
-# %% ../../nbs/internals/results/migrations.ipynb #b9057ca7
-def carried(penalty: Penalty, back: Any) -> Penalty:
+# %% ../../nbs/internals/results/migrations.ipynb #e876b785
+def wrapped_penalty(penalty: Penalty, back: Any) -> Penalty:
     """The penalty of an open curve, on the wrapped coefficients."""
     matrix = (penalty.rows.matrix() @ back).tocsr()
     counts = np.diff(matrix.indptr)[:, None]
     steps = np.arange(counts.max())
     entries = matrix.indptr[:-1, None] + np.minimum(steps, counts - 1)
-    values, places = (
-        matrix.data[entries] * (steps < counts),
-        matrix.indices[entries].astype(np.intp),
-    )
+    values = matrix.data[entries] * (steps < counts)
+    places = matrix.indices[entries].astype(np.intp)
     return replace(penalty, rows=Rows(values, places, matrix.shape[1]), nullity=1)
 
-# %% ../../nbs/internals/results/migrations.ipynb #f6e20da7
-def joined(posterior: Any, penalty: Penalty, term: Term, back: Any) -> Posterior:
+# %% ../../nbs/internals/results/migrations.ipynb #409d32d4
+def wrapped_posterior(posterior: Any, penalty: Penalty, term: Term, back: Any) -> Posterior:
     """The posterior of an open curve, on the periodic splines alone."""
     upper = sparse.diags_array(
         list(posterior.gram.T),
@@ -245,13 +241,10 @@ def joined(posterior: Any, penalty: Penalty, term: Term, back: Any) -> Posterior
     free = spsolve((back.T @ hessian @ back).tocsc(), back.T @ (hessian @ posterior.free))
     move = back @ free - posterior.free
     rise = float(move @ (gram @ move) - 2 * (root @ move) @ (root @ posterior.free))
-    entries = sparse.triu(back.T @ gram @ back)
-    band = np.zeros((len(free), (entries.col - entries.row).max() + 1))
-    band[entries.row, entries.col - entries.row] = entries.data
     ratios, firsts = posterior.noise_ratios, np.unique(term.index, return_index=True)[1]
     return replace(
         posterior,
-        gram=band,
+        gram=sparse_band(back.T @ gram @ back),
         free=free,
         misfit=posterior.misfit and max(posterior.misfit + rise, 0.0),
         noise_ratios=None if ratios is None else ratios[firsts],
@@ -287,7 +280,7 @@ def curve_posterior(old: Fields) -> Posterior:
         tallies=old["tallies"] and tuple(map(floats, old["tallies"])),
     )
 
-# %% ../../nbs/internals/results/migrations.ipynb #0f406bfd
+# %% ../../nbs/internals/results/migrations.ipynb #f2e28846
 def read_curve(saved: Any, version: int) -> Fit:
     """A curve, from the fields of format 1, 2 or 3."""
     old = from_curve_1(saved) if version == 1 else saved
@@ -297,9 +290,9 @@ def read_curve(saved: Any, version: int) -> Fit:
     posterior = None if old["method"] == "interpolation" else curve_posterior(old)
     if basis.periodic:
         there, back = carriers([opened], Term((basis,)))
-        posterior = posterior and joined(posterior, penalty, Term((basis,)), back)
+        posterior = posterior and wrapped_posterior(posterior, penalty, Term((basis,)), back)
         coef = there @ coef
-        penalty = carried(penalty, back)
+        penalty = wrapped_penalty(penalty, back)
     kinds = {"active": bool, "bound": np.intp}
     history: Iterator[Fields] = (
         {name: np.array(each, kinds.get(name, float))[()] for name, each in step.items()}
@@ -591,7 +584,7 @@ def unpickled(state: Fields) -> Fit:
     (key,) = state.keys() - {"version"}
     return READERS.get(key, read_model)(state[key], state["version"])
 
-# %% ../../nbs/internals/results/migrations.ipynb #1071feb6
+# %% ../../nbs/internals/results/migrations.ipynb #4ee47f19
 def layout_of(state: Fields) -> Fields:
     """The fields that place a basis in x, from the records in an old state."""
     return state | vars(state["basis"]) | vars(state["knot_map"])
@@ -604,7 +597,7 @@ def smoothing_fields(state: Fields) -> Fields:
     phase = np.arange(len(penalty.rows)) % opened.segments
     periodic = np.array_equal(recipe["weights"], 1 / np.sqrt(np.bincount(phase)[phase]))
     term = Term((wrapped(opened, periodic),))
-    penalty = carried(penalty, carriers([opened], term)[1]) if periodic else penalty
+    penalty = wrapped_penalty(penalty, carriers([opened], term)[1]) if periodic else penalty
     return plain(Smoothing(replace(term, penalties=(penalty,)), (state["axis"],)))
 
 # %% ../../nbs/internals/results/migrations.ipynb #8b3c2e1c

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/plots.ipynb #5c2982b7
+# %% ../../nbs/internals/results/plots.ipynb #59aafdf7
 import itertools
 import math
 import textwrap
@@ -42,7 +42,7 @@ from cpspline_nb.inputs.job import Variable
 from cpspline_nb.pspline.basis import Basis, Flags, Floats
 from cpspline_nb.pspline.term import constant, inside, to_knots, to_x
 from cpspline_nb.results.record import Fit
-from cpspline_nb.results.storage import band_of, face_of
+from cpspline_nb.results.storage import broadcast_band, face_of
 from cpspline_nb.results.values import (
     effect,
     effect_name,
@@ -113,8 +113,8 @@ def own_rows(fit: Fit, number: int, copy: int) -> Flags:
     rows = ~np.isnan(np.sum([columns[column] for column in term.columns], axis=0))
     return rows if term.by is None else rows & (np.fmin(columns[term.by], term.copies - 1) == copy)
 
-# %% ../../nbs/internals/results/plots.ipynb #7e66ef67
-def points_of(fit: Fit, number: int | None, copy: int = 0) -> list[Floats]:
+# %% ../../nbs/internals/results/plots.ipynb #ac88ffd1
+def dots_of(fit: Fit, number: int | None, copy: int = 0) -> list[Floats]:
     """The columns and the heights of the dots. A factor's missing level is its last."""
     sample, link = fit.sample, fit.family.link
     if number is None:
@@ -155,14 +155,14 @@ def draw_line(
         ax.fill_between(for_drawing(axis, x), *edges, **shade)
     return values
 
-# %% ../../nbs/internals/results/plots.ipynb #c38696a0
+# %% ../../nbs/internals/results/plots.ipynb #1a94191e
 def draw_curve(curve: Any, given: Axes | None, level: float, band: bool | str) -> Axes:
     """The data, the curve, and its bounds. `band` is a flag, or a kind of band."""
     kind = band if isinstance(band, str) else "pointwise"
     (basis,), (variable,) = curve._effect.bases, curve._effect.variables
     if band:  # a band that cannot be had should leave no empty figure behind
         curve.band(curve.domain[0], level, kind)
-    ax, (x, y) = given or panels(x="", y=""), points_of(curve._fit, curve._term, curve._copy)
+    ax, (x, y) = given or panels(x="", y=""), dots_of(curve._fit, curve._term, curve._copy)
     if len(x):
         dots(ax, for_drawing(variable.axis, x), y)
     width, label = 1.8 if basis.segments < 200 else 1, curve._effect.family.legend
@@ -337,13 +337,13 @@ def draw_contours(ax: Axes, surface: Any, points: Sequence[Floats]) -> Any:
     bar.set_label(height_name(surface), parse_math=False)
     return filled
 
-# %% ../../nbs/internals/results/plots.ipynb #34f932cc
+# %% ../../nbs/internals/results/plots.ipynb #536791f5
 def draw_surface(surface: Any, ax: Axes | None) -> Axes:
     """Filled contours, the data in the same colours, and the contacts."""
     if ax is None:
         ax = panels(x="", y="")
         ax.figure.set_size_inches(6.5, 4.8)
-    own, points = surface._effect, points_of(surface._fit, surface._term, surface._copy)
+    own, points = surface._effect, dots_of(surface._fit, surface._term, surface._copy)
     filled, dot = draw_contours(ax, surface, points), np.clip(9000 / max(len(points[2]), 1), 3, 30)
     x, y = map(for_drawing, [variable.axis for variable in own.variables], points)
     ax.scatter(
@@ -391,7 +391,7 @@ def bulk_of(residuals: Floats) -> Floats:
     """The range of the partial residuals without their extremes, if there are any."""
     return np.quantile(residuals, [0.005, 0.995]) if len(residuals) else residuals
 
-# %% ../../nbs/internals/results/plots.ipynb #53eeadb8
+# %% ../../nbs/internals/results/plots.ipynb #673664a3
 def draw_copies(
     ax: Axes, model: Any, number: int, names: Sequence[str], level: float | None
 ) -> Floats:
@@ -401,7 +401,7 @@ def draw_copies(
     (basis,), variable = term.bases, fit.variables[term.columns[0]]
     for copy, colour in zip(range(term.copies), itertools.cycle(colours)):
         curve, x = face_of(fit, number, copy, model), plot_points(basis)
-        along, residuals = points_of(fit, number, copy)
+        along, residuals = dots_of(fit, number, copy)
         draw_residuals(ax, for_drawing(variable.axis, along), residuals, colour if names else GREY)
         if names:
             draw_line(ax, curve, x, None, "", color=colour, lw=1, ls=":")
@@ -425,7 +425,7 @@ def draw_copies(
         ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # the panels are narrow
     return np.concatenate(heights)
 
-# %% ../../nbs/internals/results/plots.ipynb #58d8f98b
+# %% ../../nbs/internals/results/plots.ipynb #84285e7f
 # A factor with more levels than this has only some of them named.
 LABELLED_LEVELS = 30
 
@@ -433,7 +433,7 @@ LABELLED_LEVELS = 30
 def draw_factor(ax: Axes, model: Any, number: int, level: float | None) -> Floats:
     """A factor. Returns the heights that must be in view."""
     fit, names = model._fit, list(map(level_name, labels_of(model._fit, number)))
-    term, (x, residuals), codes = fit.terms[number], points_of(fit, number), np.arange(len(names))
+    term, (x, residuals), codes = fit.terms[number], dots_of(fit, number), np.arange(len(names))
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(x)) * (len(x) > len(names))
     draw_residuals(ax, x + jitter, residuals)
     ax.hlines(fit.coef[term.place], codes - 0.35, codes + 0.35, color=BLUE, lw=1.8)
@@ -441,7 +441,7 @@ def draw_factor(ax: Axes, model: Any, number: int, level: float | None) -> Float
         columns = [np.zeros(())] * len(fit.variables)
         columns[term.columns[0]] = np.where(codes < term.bases[0].size, codes, np.nan)
         face = type(model)(fit, number, 0, model)
-        low, high = band_of(face, columns, False, level, "pointwise", None)
+        low, high = broadcast_band(face, columns, False, level, "pointwise", None)
         ax.bar(codes, high - low, 0.7, low, color=BLUE, alpha=0.25, lw=0)
     shown = slice(None, None, math.ceil(len(names) / LABELLED_LEVELS))
     crowded = len(names[shown]) * max(map(len, names)) > 30

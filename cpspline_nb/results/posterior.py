@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/results/posterior.ipynb #39580e7f
+# %% ../../nbs/internals/results/posterior.ipynb #8a65d4d6
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.criteria import Sweep, reml
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.pspline.rows import Rows, inverse_band, stacked
+from cpspline_nb.pspline.rows import Rows, edf_shares, inverse_band, stacked
 from cpspline_nb.pspline.smoothing import lam_range
 from cpspline_nb.pspline.term import CHUNK, Term, constant, model_rows, penalties_of, to_knots
 from cpspline_nb.smoothing.choice import Choice, Correlation
@@ -94,12 +94,10 @@ class Posterior:
     covariance: Floats | None = None  # of the coefficients, as a full matrix
     edf: Floats | None = None  # of each coefficient
 
-# %% ../../nbs/internals/results/posterior.ipynb #e553f02b
+# %% ../../nbs/internals/results/posterior.ipynb #2d39cea1
 def edf_of(problem: LeastSquares) -> float:
     """The effective degrees of freedom of the free fit."""
-    gram = problem.normal.gram
-    products = inverse_band(problem.factor)[:, : gram.shape[1]] * gram
-    return float(2 * products.sum() - products[:, 0].sum())
+    return float(edf_shares(inverse_band(problem.factor), problem.normal.gram).sum())
 
 # %% ../../nbs/internals/results/posterior.ipynb #8b7e2932
 # Error bars that vary at random are averaged over this many neighbours.

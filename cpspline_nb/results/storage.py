@@ -193,11 +193,11 @@ class Face(Portable):
             )
         return Uncertainty(self._fit) if self._whole is None else self._whole._uncertainty
 
-# %% ../../nbs/internals/results/storage.ipynb #19c94ba0
+# %% ../../nbs/internals/results/storage.ipynb #d2ac2477
 BAND_OUTSIDE = ("raise", "hold", "nan")
 
 
-def band_of(
+def broadcast_band(
     face: Face,
     columns: Sequence[Any],
     blank: Any,
@@ -244,7 +244,7 @@ def checked_exposure(exposure: Any, kind: str, shape: tuple[int, ...]) -> Floats
         ) from None
     return sizes
 
-# %% ../../nbs/internals/results/storage.ipynb #81f2cdf7
+# %% ../../nbs/internals/results/storage.ipynb #0bb8990a
 def drawn(face: Any, size: Any, seed: Any) -> list[Any]:
     """Faces like this one, on coefficients from its posterior."""
     size, seed = whole_number(size, "size", 1, 10**6), whole_number(seed, "seed", 0, 2**64)
@@ -253,11 +253,11 @@ def drawn(face: Any, size: Any, seed: Any) -> list[Any]:
     own = [each for each in fit.conditions if face._term in (None, each.term)]
     fit, constraints = replace(fit, conditions=tuple(own)), Constraints(fit.terms, own)
     for coef in coefs:
-        proof = certify(constraints, coef, fit.scaling.scale, None)
+        proof = certify(constraints, coef, fit.scaling.scale, None, slack=math.inf)
         faces.append(type(face)(replace(fit, coef=coef, certificate=proof), face._term, face._copy))
     return faces
 
-# %% ../../nbs/internals/results/storage.ipynb #9e5639fd
+# %% ../../nbs/internals/results/storage.ipynb #8a3bc8bd
 class Result(Face):
     """A fitted curve, surface or additive model."""
 
@@ -295,7 +295,7 @@ class Result(Face):
         """Results of the same kind, drawn from the distribution behind `band`.
 
         The quantiles of any function over them are an interval for it. Those of a curve obey its
-        constraints. Others need not, and each one's `certificate` says whether it does.
+        constraints. Others need not, and each one's `certificate` says whether it is proven to.
 
         >>> curve = cps.fit(range(8), [0, 2, 1, 4, 3, 6, 7, 7], shape="increasing")
         >>> areas = [each.integrate(0, 7) for each in curve.draws(200)]
@@ -389,7 +389,7 @@ class SplineResult(Result):
         own = self._effect.term.each_copy()[self._copy].place
         return max(float(self._uncertainty.edf[own].sum()), 0.0)
 
-# %% ../../nbs/internals/results/storage.ipynb #32756182
+# %% ../../nbs/internals/results/storage.ipynb #4846e1c7
 def spline_band(
     face: SplineResult,
     points: Sequence[Floats],
@@ -410,7 +410,7 @@ def spline_band(
             inside if nu else np.where(past, x.clip(inside - far, inside + far), inside)
         )
         blank = blank | np.isnan(inside) | (past & (outside == "nan"))
-    edges = band_of(face, columns, blank, level, kind, exposure, nu)
+    edges = broadcast_band(face, columns, blank, level, kind, exposure, nu)
     is_flat = past & (outside == "hold") & bool(nu)  # a held curve has no slope
     return np.where(is_flat, 0.0, edges[0])[()], np.where(is_flat, 0.0, edges[1])[()]
 

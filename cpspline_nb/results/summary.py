@@ -32,12 +32,12 @@ from cpspline_nb.results.values import (
     shapes_in_words,
 )
 
-# %% ../../nbs/internals/results/summary.ipynb #492dd690
+# %% ../../nbs/internals/results/summary.ipynb #b6c6a3ef
 Lines = list[tuple[str, str]]
-Table = list[tuple[str, ...]]  # its first row holds the headings
+Cells = list[tuple[str, ...]]  # its first row holds the headings
 
 
-def text_of(title: str, lines: Lines, *tables: Table) -> str:
+def text_of(title: str, lines: Lines, *tables: Cells) -> str:
     """The lines and the tables, in columns of text."""
     text = [title, *(f"  {name:12} {words}" for name, words in lines)]
     for table in filter(None, tables):
@@ -56,7 +56,7 @@ def html_row(cells: Sequence[str], headings: int) -> str:
     return f"<tr>{row}</tr>"
 
 
-def html_of(lines: Lines, *tables: Table) -> str:
+def html_of(lines: Lines, *tables: Cells) -> str:
     """The same as HTML, which MathJax leaves alone."""
     bodies = ["".join(html_row(pair, headings=1) for pair in lines)]
     for headings, *rows in filter(None, tables):
@@ -154,7 +154,7 @@ def basis_lines(fit: Fit, number: int, edf: float) -> Lines:
         lines.append(("region", f"the hull of the data, with {len(term.hull)} corners"))
     return [*lines, ("edf", f"{edf:.1f}")]
 
-# %% ../../nbs/internals/results/summary.ipynb #ead21c72
+# %% ../../nbs/internals/results/summary.ipynb #f0e751e1
 def term_row(fit: Fit, parts: Sequence[Part], edf: Floats) -> tuple[str, ...]:
     """The row of the term that has these parts. Its effect runs from the least to the greatest."""
     number = parts[0].number
@@ -186,7 +186,7 @@ def term_row(fit: Fit, parts: Sequence[Part], edf: Floats) -> tuple[str, ...]:
     )
 
 
-def term_table(fit: Fit, known: Uncertainty) -> Table:
+def term_table(fit: Fit, known: Uncertainty) -> Cells:
     """A row for each term, and one for each column of X that has none, in the columns' order."""
     numbers = {
         fit.variables[column].name: number
@@ -203,7 +203,7 @@ def term_table(fit: Fit, known: Uncertainty) -> Table:
     )
     return [("term", "kind", "constraints", "edf", "effect"), *dict.fromkeys(rows)]
 
-# %% ../../nbs/internals/results/summary.ipynb #79365985
+# %% ../../nbs/internals/results/summary.ipynb #cf4af1b8
 def data_line(fit: Fit, number: int | None) -> tuple[str, str]:
     """What was fitted to what, and how many rows were left out."""
     sample, is_model = fit.sample, fit.kind == "additive" and number is None
@@ -218,7 +218,7 @@ def data_line(fit: Fit, number: int | None) -> tuple[str, str]:
     )
 
 
-def printed(fit: Fit, number: int | None, copy: int) -> tuple[str, Lines, Table]:
+def printed(fit: Fit, number: int | None, copy: int) -> tuple[str, Lines, Cells]:
     """The title, the lines and the table that a fit prints, or one copy of one of its terms."""
     known, term = Uncertainty(fit) if fit.posterior else None, fit.terms[number or 0]
     lines, labels = [data_line(fit, number)], shapes_in_words(fit, number) if number else fit.labels
@@ -424,7 +424,7 @@ class Summary(Portable):
     def _repr_html_(self) -> str:
         return html_of(self._lines, *map(in_words, (self.coefficients, self.terms)))
 
-# %% ../../nbs/internals/results/summary.ipynb #5bbdb983
+# %% ../../nbs/internals/results/summary.ipynb #71760eee
 def notes_on(fit: Fit) -> Iterator[str]:
     """What the reader of a summary must know."""
     for number, term in enumerate(fit.terms[1:], 1):
@@ -439,7 +439,7 @@ def notes_on(fit: Fit) -> Iterator[str]:
         yield "Standard errors and tests of terms ignore the constraints. check() tests those."
 
 
-def in_words(columns: dict[str, Any]) -> Table:
+def in_words(columns: dict[str, Any]) -> Cells:
     """A dict of columns as a table to print, or nothing if it has no rows."""
     forms = {"edf": "z.1f", "p_value": ".2g", "std_error": ".3g"}
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #3304a38b
+# %% ../../nbs/internals/smoothing/automatic.ipynb #980b0be6
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ from cpspline_nb.smoothing.choice import (
 from cpspline_nb.smoothing.evidence import field_freedom
 from cpspline_nb.smoothing.noise import (
     correlated,
-    edf_of,
+    edf_under,
     felt_variance,
     grouped,
     matching,
@@ -41,14 +41,15 @@ from cpspline_nb.smoothing.noise import (
 )
 from cpspline_nb.smoothing.prior import FIELD_CORNERS, centred, weighted
 from cpspline_nb.smoothing.search import (
+    DECISIVE_GAIN,
     Found,
     Model,
     data_of,
     first_model,
     fitted_to,
     independent,
-    row_counts,
     searched,
+    ties_of,
 )
 from cpspline_nb.smoothing.stated import settled_loss, stated_choice, stated_loss
 from cpspline_nb.solvers.solve import Solver
@@ -105,13 +106,13 @@ def on_terms(choice: Choice, terms: Sequence[Term]) -> Choice:
     loss = choice.loss.on(replace(choice.loss.points, terms=(placed := laid_out(terms))))
     return replace(choice, terms=placed, loss=stated_loss(choice.job, choice.units, loss))
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #a09a86c7
+# %% ../../nbs/internals/smoothing/automatic.ipynb #0861b4ca
 def at_constrained_fit(choice: Choice, first: Model, found: Found) -> Found:
     """The top of the evidence, on the working data of the fit that obeys the constraints."""
     job, loss, scaling = choice.job, choice.loss, choice.units.scaling
     constraints = Constraints(choice.terms, job.conditions).rescaled(scaling.centre, scaling.scale)
     coef = loss.solved(penalties_of(choice.terms), Solver(constraints)).coef
-    data = data_of(loss.data_for_evidence(loss.fitted_values(coef))[1], row_counts(job, first))
+    data = data_of(loss.data_for_evidence(loss.fitted_values(coef))[1], ties_of(job, first))
     return fitted_to(found.model, data, found.noise, found)
 
 # %% ../../nbs/internals/smoothing/automatic.ipynb #557b9f29
@@ -148,24 +149,7 @@ def with_correlation(
         data = replace(data, y=found.fitted + pulls / weights, weights=weights)
     return correlated(found, data, first, job.correlation, job.unfolded) or (found, None)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #6a4315c8
-def has_spike(job: Job, found: Found) -> bool:
-    """Whether a curve under a log link rises to twice the largest y between two of its x."""
-    if job.kind != "curve" or not job.family.link or job.family.link.name != "log":
-        return False
-    (ruler,), data = found.model.rulers[0], found.data
-    middles = (ruler.sites[1:] + ruler.sites[:-1]) / 2
-    highest = design_of(found.model.terms, [middles]).times(found.trial.coef).max(initial=-math.inf)
-    return (
-        not ruler.along.order
-        and job.family.mean(data.centre + data.scale * highest) > 2 * job.y.max() > 0
-    )
-
-# %% ../../nbs/internals/smoothing/automatic.ipynb #1a37b33e
-# A stated noise is set aside if a larger one raises the evidence by this much.
-DECISIVE_GAIN = 6.0
-
-
+# %% ../../nbs/internals/smoothing/automatic.ipynb #252dca9e
 def by_evidence(job: Job) -> Choice:
     """The choice for a job whose weights are settled."""
     units, is_refuted = units_of(job), False
@@ -173,9 +157,6 @@ def by_evidence(job: Job) -> Choice:
     opening = loss_of(job, units, points_of(job, units, first.terms))
     noise = independent if job.groups is None else partial(grouped, job.groups)
     plain, loss = searched(job, first, opening, noise)
-    if has_spike(job, plain):
-        taut = replace(job.requests[0], along=(replace(job.requests[0].along[0], order=1),))
-        return replace(by_evidence(replace(job, requests=(taut,))), job=job)
     if job.noise and isinstance(loss, SquaredLoss):
         free, _ = searched(job, first, opening, noise, trusts=False)
         is_larger = free.variances.mean() > plain.variances.mean()
@@ -199,7 +180,7 @@ def by_evidence(job: Job) -> Choice:
     )
     return with_shapes_heeded(on_terms(choice, terms_of(job, found)), first, plain, found)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #562fb768
+# %% ../../nbs/internals/smoothing/automatic.ipynb #0eb3b53e
 def with_stated_lam(job: Job) -> Choice:
     """The stated choice, with any correlation that was asked for. Only "reml" then smooths more."""
     choice, (along, *_) = stated_choice(job), job.requests[0].along
@@ -211,7 +192,7 @@ def with_stated_lam(job: Job) -> Choice:
     if along.lam != "reml":
         return choice
     (own,), (theirs,) = penalties_of(choice.terms), penalties_of(allowed.terms)
-    edf = edf_of(allowed.loss.first_model().gram, theirs.lam**2 * theirs.rows.band)
+    edf = edf_under(allowed.loss.first_model().gram, theirs.lam**2 * theirs.rows.band)
     normal = choice.loss.first_model()
     lam = own.lam * math.sqrt(matching(normal.gram, own.lam**2 * own.rows.band, edf))
     terms = (with_lams(choice.terms[0], [min(lam, max(own.lam, lam_range(normal, own)[1] / 10))]),)
@@ -248,24 +229,24 @@ def logarithms(job: Job) -> Job:
     logs = replace(job, columns=(job.columns[0][rows],), y=np.log(np.abs(job.y[rows])), **kept)
     return replace(logs, conditions=(), noise_is_relative=False)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #1ccfc85d
+# %% ../../nbs/internals/smoothing/automatic.ipynb #00a22ce0
 # The level is kept within this ratio of the largest y, which double precision can weigh.
 LEAST_LEVEL = 1e-12
 
 
-def level_of(pilot: Choice, x: Floats) -> Floats:
+def size_at(pilot: Choice, x: Floats) -> Floats:
     """The size of y at each x, from a choice for its logarithms."""
     coef = pilot.loss.solved(penalties_of(pilot.terms), Solver(Constraints(pilot.terms, ()))).coef
     scaling, reach = pilot.units.scaling, -math.log(LEAST_LEVEL)
     logs = scaling.centre + scaling.scale * design_of(pilot.terms, [x]).times(coef)
     return np.exp(np.clip(logs, pilot.job.y.max() - reach, pilot.job.y.max() + reach))
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #41924176
+# %% ../../nbs/internals/smoothing/automatic.ipynb #2d8ad548
 def level_coefficients(pilot: Choice, job: Job, scale: float) -> Floats:
     """The sizes of the coefficients of the spline nearest the level that obeys the inequalities."""
     (term,), (basis,) = pilot.terms, pilot.terms[0].bases
     x = to_x(basis, np.linspace(0, basis.segments, (basis.degree + 2) * basis.segments))
-    levels, design = level_of(pilot, x) / scale, design_of([term], [x])
+    levels, design = size_at(pilot, x) / scale, design_of([term], [x])
     weights = levels**-2 / np.mean(levels**-2)
     normal = design.normal(np.sign(np.median(job.y)) * levels, weights)
     limits = Constraints([term], [each for each in job.conditions if each.sign]).rescaled(0, scale)
@@ -274,14 +255,14 @@ def level_coefficients(pilot: Choice, job: Job, scale: float) -> Floats:
     usual = design.transposed_times(np.log(levels)) / design.transposed_times(np.ones(len(x)))
     return np.maximum(np.abs(nearest), np.exp(usual) / 10)
 
-# %% ../../nbs/internals/smoothing/automatic.ipynb #fc058a7d
+# %% ../../nbs/internals/smoothing/automatic.ipynb #cd30708b
 def with_relative_noise(job: Job) -> Choice:
     """The choice with each weight over the squared level, and the penalty of the logarithms."""
     logs, (along,) = logarithms(job), job.requests[0].along
     usual = Along(0, along.domain, along.periodic)
     pilot = by_evidence(replace(logs, requests=(Request((usual,)),), sampling=None))
     # The weights do not depend on the smoothing, so `lam=curve.smoothing` gives the curve again.
-    weights = level_of(pilot, job.columns[0]) ** -2
+    weights = size_at(pilot, job.columns[0]) ** -2
     job = replace(job, weights=weights if job.weights is None else weights * job.weights)
     if along.lam != "auto":
         return with_stated_lam(job)

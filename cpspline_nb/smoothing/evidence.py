@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #7deaff51
+# %% ../../nbs/internals/smoothing/evidence.ipynb #a68a6a21
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from cpspline_nb.display.progress import CHOOSING, report_step
-from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky, solve_factored
+from cpspline_nb.pspline.banded import NotDefinite, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.least_squares import Normal
-from cpspline_nb.pspline.rows import inverse_band
+from cpspline_nb.pspline.rows import edf_shares, inverse_band
 from cpspline_nb.smoothing.prior import FIELD_CORNERS, STIFFEST, Belief, Prior, diagonal_of
 
 # %% ../../nbs/internals/smoothing/evidence.ipynb #7da87696
@@ -32,7 +32,7 @@ class Strata:
     # For each pair of neighbours, the artanh of their correlation less the last hyperparameter.
     links: Floats | None = None
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #3d57350c
+# %% ../../nbs/internals/smoothing/evidence.ipynb #29567491
 # Each point errs by at least this share of the variance of y, so exact data have a finite score.
 LEAST_SQUARE = 1e-8
 
@@ -55,7 +55,7 @@ class Evidence:
         self.sides = np.minimum(np.arange(1.0, width + 1), 2)  # an entry off the diagonal is two
         # A stated lambda is relative to the noise, so its weight falls as the noise's level rises.
         self.design = np.column_stack([prior.design, -np.sign(prior.stated)])
-        self.base = np.ones(len(prior.stated))
+        self.base, self.least = np.ones(len(prior.stated)), prior.lengths / STIFFEST
         np.divide(strata.weight, prior.stated, out=self.base, where=prior.stated > 0)
         self.beliefs = [*prior.beliefs, *strata.beliefs]
         self.mean = np.concatenate([belief.mean for belief in self.beliefs])
@@ -63,7 +63,7 @@ class Evidence:
         self.tails = np.array([belief.tails for belief in self.beliefs])
         self.belief = np.repeat(range(len(self.beliefs)), [len(each.mean) for each in self.beliefs])
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #be36fcdc
+# %% ../../nbs/internals/smoothing/evidence.ipynb #a8702bb3
 class Trial:
     """The fit at one vector of hyperparameters. Its `score` is minus their log posterior."""
 
@@ -71,9 +71,8 @@ class Trial:
         prior, strata, size = evidence.prior, evidence.strata, len(evidence.partners)
         self.evidence, self.theta, self.score = evidence, theta, math.inf
         self.noise = theta[evidence.split :]
-        variances = evidence.base * np.exp(-(evidence.design @ theta[: evidence.split + 1]))
-        self.weights = 1 / (variances + prior.lengths / STIFFEST)
-        self.rates = variances * self.weights**2  # of each weight, as its uncapped logarithm rises
+        self.variances = evidence.base / np.exp(evidence.design @ theta[: evidence.split + 1])
+        self.weights = 1 / (self.variances + evidence.least)
         log_noise = strata.design @ self.noise
         self.precisions = np.exp(-log_noise)
         self.gram = (self.precisions @ evidence.grams).reshape(size, -1)
@@ -88,8 +87,8 @@ class Trial:
         self.rhs = self.precisions @ evidence.rhs
         self.coef = solve_factored(self.factor, self.rhs)
         self.objective = abs(self.precisions @ evidence.squares - self.rhs @ self.coef)
-        pull = evidence.precision @ (theta - evidence.mean)
-        distances = np.bincount(evidence.belief, pull * (theta - evidence.mean)) / evidence.tails
+        pull = evidence.precision @ (offset := theta - evidence.mean)
+        distances = np.bincount(evidence.belief, pull * offset) / evidence.tails
         self.holds = (1 / (1 + distances))[evidence.belief]  # a heavy tail lets go with distance
         self.pull = self.holds * pull
         squares = self.objective + evidence.tails @ np.log1p(distances)
@@ -106,48 +105,51 @@ class Trial:
     @cached_property
     def shares(self) -> Floats:
         """Each coefficient's share of the effective degrees of freedom."""
-        return band_times(self.covariance * self.gram, np.ones(len(self.coef)))
-
-    def traces(self, band: Floats, of_rows: Floats | None = None) -> tuple[Floats, Floats]:
-        """tr(AM) for each row's matrix M and each stratum's, from the band of a symmetric A."""
-        evidence, width = self.evidence, self.prior_factor.shape[1]
-        own = (band[:, :width] if of_rows is None else of_rows) * evidence.sides[:width]
-        of_strata = evidence.grams @ (band * evidence.sides).ravel()
-        return self.rates * (evidence.prior.forms @ own.ravel()), self.precisions * of_strata
+        return edf_shares(self.covariance, self.gram)
 
     @cached_property
-    def freedoms(self) -> tuple[Floats, Floats]:
-        """The degrees of freedom that the fit takes from each row, and from each stratum."""
-        before = inverse_band(self.prior_factor)
-        return self.traces(self.covariance, before - self.covariance[:, : before.shape[1]])
+    def prior_covariance(self) -> Floats:
+        """The same before the data are seen."""
+        return inverse_band(self.prior_factor)
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #4b8ae38e
+    def squares_of(self, moments: Floats) -> tuple[Floats, Floats]:
+        """The weighted squares that coefficients with this band of second moments give.
+
+        Those of the rows come first, less what the prior alone would give. Then come the strata's.
+        """
+        evidence, width = self.evidence, self.prior_factor.shape[1]
+        gained = (moments[:, :width] - self.prior_covariance) * evidence.sides[:width]
+        of_rows = self.variances * self.weights**2 * (evidence.prior.forms @ gained.ravel())
+        return of_rows, self.precisions * (evidence.grams @ (moments * evidence.sides).ravel())
+
+# %% ../../nbs/internals/smoothing/evidence.ipynb #30a51f1f
 def slope_of(trial: Trial) -> Floats:
     """The gradient of the score. Each sum of squares is set against its degrees of freedom."""
-    evidence, coef, (of_rows, of_strata) = trial.evidence, trial.coef, trial.freedoms
-    roughness, fitted = trial.traces(coef[:, None] * coef[evidence.partners])
-    misfits = trial.precisions * (evidence.squares - 2 * (evidence.rhs @ coef)) + fitted
-    slope = trial.pull.copy()
-    slope[: evidence.split + 1] += (roughness - of_rows) @ evidence.design / 2
-    slope[evidence.split :] += (evidence.counts - of_strata - misfits) @ evidence.strata.design / 2
+    evidence, coef = trial.evidence, trial.coef
+    of_rows, fitted = trial.squares_of(trial.covariance + coef[:, None] * coef[evidence.partners])
+    misfits = trial.precisions * (evidence.squares - evidence.rhs @ (2 * coef)) + fitted
+    slope = 2 * trial.pull
+    slope[: evidence.split + 1] += of_rows @ evidence.design
+    slope[evidence.split :] += (evidence.counts - misfits) @ evidence.strata.design
+    slope /= 2
     if evidence.strata.links is not None:
         slope[-1] -= np.tanh(trial.theta[-1] + evidence.strata.links).sum()
     return slope
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #7eb722eb
+# %% ../../nbs/internals/smoothing/evidence.ipynb #5fb0384e
 def doubt_of(trial: Trial) -> Floats:
     """Roughly the posterior covariance of the hyperparameters, which is the inverse Hessian."""
-    evidence, (of_rows, of_strata) = trial.evidence, trial.freedoms
+    evidence, (of_rows, of_strata) = trial.evidence, trial.squares_of(trial.covariance)
     rows, strata = evidence.prior.design, evidence.strata.design
     blocks = (
-        0.35 * (rows.T * np.maximum(of_rows, 0)) @ rows,
+        0.25 * (rows.T * np.maximum(-of_rows, 0)) @ rows,
         0.5 * (strata.T * np.maximum(evidence.counts - of_strata, 0)) @ strata,
     )
     return np.linalg.inv(trial.holds * evidence.precision + diagonal_of(blocks))
 
-# %% ../../nbs/internals/smoothing/evidence.ipynb #bc26627e
+# %% ../../nbs/internals/smoothing/evidence.ipynb #eb776177
 # The climb ends when a step promises less than this, and no step is longer than the second number.
-SMALL_GAIN, LONGEST_STEP = 0.01, 2.5
+SMALL_GAIN, LONGEST_STEP = 0.05, 2.5
 
 
 def climbed(trial: Trial) -> Trial:

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #85405eef
+# %% ../../nbs/internals/smoothing/knots.ipynb #11f033d1
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
 from cpspline_nb.inputs.job import Along
@@ -154,7 +155,7 @@ def has_pattern(ruler: Ruler, scores: Floats, segments: int, risk: float = FALSE
         products, sums = sums[1:] * sums[:-1], sums[:-1:2] + sums[1::2]
     return False
 
-# %% ../../nbs/internals/smoothing/knots.ipynb #7f1bf707
+# %% ../../nbs/internals/smoothing/knots.ipynb #c1ebca9e
 # Knots limit a fit where each coefficient has more than this share of a degree of freedom.
 BUSY_SHARE = 0.35
 
@@ -168,6 +169,10 @@ def finer_basis(ruler: Ruler, basis: Basis, shares: Floats, misses: Floats, cuts
     firsts = np.searchsorted(ruler.sites, np.append(edges[:-1], np.inf))
     sums = np.append(0, np.bincount(ruler.site, misses**2).cumsum())[firsts]
     is_missed = np.diff(sums) * len(ruler.sites) > np.diff(firsts) * sums[-1] / 4
+    if cuts > 1:  # a pattern that lies wholly by the busy segments is no reason to cut the rest
+        is_near = maximum_filter1d(is_busy, 5, mode="wrap" if basis.periodic else "nearest")
+        is_far = np.append(~is_near.repeat(np.diff(firsts)), False)[ruler.site]
+        is_missed &= is_near | has_pattern(ruler, misses * is_far, basis.segments)
     pieces = np.maximum(is_missed * np.minimum(2 * np.diff(firsts), cuts), 1 + is_busy)
     if along.knots == "equal" or np.mean(pieces == pieces.max()) > 0.5:
         pieces[:] = pieces.max()

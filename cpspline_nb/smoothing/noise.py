@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #174c22c5
+# %% ../../nbs/internals/smoothing/noise.ipynb #e75c6cc7
 import itertools
 import math
 from collections.abc import Sequence
@@ -19,11 +19,11 @@ from scipy.special import chdtri
 from cpspline_nb.constraints.stated import Condition
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.inputs.job import Job
-from cpspline_nb.pspline.banded import NotDefinite, band_times, cholesky
+from cpspline_nb.pspline.banded import NotDefinite, cholesky
 from cpspline_nb.pspline.basis import Flags, Floats, Ints
 from cpspline_nb.pspline.least_squares import LeastSquares, Normal
 from cpspline_nb.pspline.penalty import Penalty
-from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band
+from cpspline_nb.pspline.rows import Rows, band_sum, edf_shares, inverse_band, sparse_band
 from cpspline_nb.pspline.term import model_rows
 from cpspline_nb.smoothing.choice import (
     Correlation,
@@ -33,15 +33,10 @@ from cpspline_nb.smoothing.prior import about
 from cpspline_nb.smoothing.search import Data, Found, Model, fitted_to, grown, independent
 from cpspline_nb.solvers.contacts import nearest_feasible
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #07e37a21
+# %% ../../nbs/internals/smoothing/noise.ipynb #54298b0b
 def normal_of(matrix: sparse.csr_array, y: Floats, count: float) -> Normal:
     """The normal equations of any sparse rows, which count as so many points."""
-    product = (matrix.T @ matrix).tocoo()
-    upper = product.col >= product.row
-    row, diagonal = product.row[upper], (product.col - product.row)[upper]
-    gram = np.zeros((matrix.shape[1], diagonal.max(initial=0) + 1))
-    gram[row, diagonal] = product.data[upper]
-    return Normal(gram, y @ matrix, float(y @ y), count, count)
+    return Normal(sparse_band(matrix.T @ matrix), y @ matrix, float(y @ y), count, count)
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #19da18ca
 def grouped(groups: Ints, model: Model, data: Data) -> Strata:
@@ -80,7 +75,7 @@ def serial(correlation: float | None, shifts: Floats, model: Model, data: Data) 
     design = np.array([[1.0, 0], [1, -2], [1, 2]])
     return Strata(normals, design, data.noise_beliefs(belief), data.weight, shifts[links])
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #8a15c991
+# %% ../../nbs/internals/smoothing/noise.ipynb #8cfe3078
 def series_of(
     found: Found, data: Data, first: Model, order: Floats | None
 ) -> tuple[Model, Data, Floats, float]:
@@ -93,7 +88,7 @@ def series_of(
     residuals = np.bincount(site, data.weights * (data.y - found.fitted)) / np.sqrt(weights)
     ruler = replace(ruler, site=np.searchsorted(ruler.sites, x).astype(np.int32))
     model = replace(first, rulers=[[ruler]], columns=[x], zones=[slice(None)])
-    pooled = replace(data, y=y, weights=weights.astype(float), counts=np.ones(len(y)))
+    pooled = replace(data, y=y, weights=weights.astype(float), ties=None)
     return model, pooled, residuals, float(data.weights @ (data.y - y[site]) ** 2)
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #357ebfd4
@@ -153,11 +148,6 @@ def is_believed(best: Found, rival: Found) -> bool:
     saved = plain.trial.shares.sum() - best.trial.shares.sum()
     return bool(plain.trial.score - best.trial.score + PARSIMONY * saved > CLEAR_GAIN)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #a3c9cd46
-def trace_of(covariance: Floats, gram: Floats) -> float:
-    """tr(VQ), from the bands of the two. That of V is at least as wide."""
-    return float(band_times(covariance[:, : gram.shape[1]] * gram, np.ones(len(gram))).sum())
-
 # %% ../../nbs/internals/smoothing/noise.ipynb #dd774291
 def hidden_memory(found: Found) -> float:
     """The factor by which a second autoregressive term would raise the variance of a fit."""
@@ -167,7 +157,7 @@ def hidden_memory(found: Found) -> float:
     extra = float(np.clip((second - first**2) / (1 - first**2) + share, 0, 0.5))
     return (1 + extra) / (1 - extra)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #e9344eba
+# %% ../../nbs/internals/smoothing/noise.ipynb #a9fa69f5
 def correlated(
     found: Found, data: Data, first: Model, wanted: float | str, order: Floats | None
 ) -> tuple[Found, Correlation] | None:
@@ -187,32 +177,33 @@ def correlated(
     trial = (best := grown(best, len(found.trial.coef), seeks=False)).trial
     neighbours = math.tanh(trial.theta[-1]) if isinstance(wanted, str) else wanted
     variance = math.exp(trial.noise[0])
-    felt = trace_of(trial.covariance, best.model.normals(data)[0].gram) / float(trial.shares.sum())
+    plain = edf_shares(trial.covariance, best.model.normals(data)[0].gram)
+    felt = float(plain.sum() / trial.shares.sum())
     felt *= hidden_memory(best) if neighbours > 0 and stated is None else 1
     # An estimated correlation leaves about one degree of freedom for two independent points.
     worth = count * min(variance / felt, 1) / (2 if isinstance(wanted, str) else 1)
     of_one_point = (scatter + count * variance) / len(found.data.y)
     return best, Correlation(neighbours, felt / of_one_point, max(worth, 2.0))
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #a83c70e7
-def edf_of(gram: Floats, penalty: Floats) -> float:
+# %% ../../nbs/internals/smoothing/noise.ipynb #5d94c8b0
+def edf_under(gram: Floats, penalty: Floats) -> float:
     """The effective degrees of freedom of least squares, from the bands of their two parts."""
-    return trace_of(inverse_band(cholesky(band_sum(gram, penalty))), gram)
+    return float(edf_shares(inverse_band(cholesky(band_sum(gram, penalty))), gram).sum())
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #0c2d42eb
+# %% ../../nbs/internals/smoothing/noise.ipynb #bdc62511
 def matching(gram: Floats, penalty: Floats, edf: float) -> float:
     """The factor on a penalty, between a thousandth and a billion, that leaves this edf."""
     low, high = 1e-3, 1e9
     for _ in range(10):
         middle = math.sqrt(low * high)
         try:
-            is_rough = edf_of(gram, middle * penalty) > edf
+            is_rough = edf_under(gram, middle * penalty) > edf
         except NotDefinite:
             is_rough = middle < 1
         low, high = (middle, high) if is_rough else (low, middle)
     return math.sqrt(low * high)
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #55857dd4
+# %% ../../nbs/internals/smoothing/noise.ipynb #900fa687
 def felt_variance(found: Found) -> float:
     """The variance of independent noise under which the fit would have the edf that it has."""
     trial, prior, variance = found.trial, found.model.prior, math.exp(found.trial.noise[0])
@@ -241,7 +232,7 @@ def shapes_of(job: Job, found: Found) -> list[Condition]:
                 shapes.append(Condition(sign * turn.sign, 0.0, (turn.derivative,), on))
     return shapes
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #84c6f460
+# %% ../../nbs/internals/smoothing/noise.ipynb #550d4dcc
 def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, float]:
     """The part of the coefficients that these shapes forbid, and what its loss would cost."""
     trial, prior, count = found.trial, found.model.prior, len(found.data.y)
@@ -254,7 +245,7 @@ def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, flo
     change = problem.free - nearest_feasible(problem, constraints, problem.free[None])[0]
     return change, precision * float(change @ problem.hessian_times(change))
 
-# %% ../../nbs/internals/smoothing/noise.ipynb #acc611f1
+# %% ../../nbs/internals/smoothing/noise.ipynb #ad7ee4c2
 # A smaller change, as a share of the variance of y, cannot be seen in a plot.
 VISIBLE_CHANGE = 1e-4
 
@@ -272,7 +263,7 @@ def under_shapes(job: Job, first: Model, data: Data, found: Found) -> tuple[Foun
     if (squares := data.weights * forbidden**2).mean() < VISIBLE_CHANGE:
         return None
     if found.noise is independent and first.is_curve:
-        variances, shares = 1 / trial.precisions, trial.freedoms[1]
+        variances, shares = 1 / trial.precisions, trial.squares_of(trial.covariance)[1]
     else:
         variances, shares = np.array([felt_variance(found)]), np.array([edf / len(first.zones)])
     added = np.array([squares[rows].sum() for rows in first.zones]) / np.maximum(shares, 1)

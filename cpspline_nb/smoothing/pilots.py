@@ -252,8 +252,8 @@ def surface_segments(
     along_x = given[0] or min(int(wanted[0]), MOST_PATCHES // (given[1] or 1))
     return [along_x, given[1] or min(int(wanted[1]), MOST_PATCHES // along_x)]
 
-# %% ../../nbs/internals/smoothing/pilots.ipynb #3b888c58
-def graded(distinct: Floats, domain: Interval, segments: int) -> Floats | None:
+# %% ../../nbs/internals/smoothing/pilots.ipynb #5d5513d3
+def logarithmic_knots(distinct: Floats, domain: Interval, segments: int) -> Floats | None:
     """Breakpoints that crowd towards one end as the sorted values do, or None if they do not."""
     count, length = len(distinct), distinct[-1] - distinct[0]
     sample = distinct[np.linspace(0, count - 1, min(count, 100)).round().astype(int)]
@@ -272,10 +272,10 @@ def graded(distinct: Floats, domain: Interval, segments: int) -> Floats | None:
         places if share < 0.3 and is_parted else None
     )  # a larger offset leaves them all but equal
 
-# %% ../../nbs/internals/smoothing/pilots.ipynb #5e60f183
+# %% ../../nbs/internals/smoothing/pilots.ipynb #e1489009
 def term_breakpoints(distinct: Floats, domain: Interval, segments: int, shortest: float) -> Floats:
     """Knots for a column with these sorted, distinct values. No segment is under `shortest`."""
-    places = graded(distinct, domain, segments)
+    places = logarithmic_knots(distinct, domain, segments)
     places = np.linspace(*domain, segments + 1) if places is None else places
     if np.diff(np.searchsorted(distinct, places)).max() > 5 * max(len(distinct) / segments, 1):
         places[1:-1] = np.quantile(distinct, np.arange(1, segments) / segments)

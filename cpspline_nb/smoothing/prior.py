@@ -57,9 +57,9 @@ class Roughness:
     beliefs: tuple[Belief, ...] = ()
     is_stated: bool = False
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #8d296188
+# %% ../../nbs/internals/smoothing/prior.ipynb #c1a10a08
 # The usual log weights of the first four derivatives, for y of unit variance, and their spreads.
-USUAL_WEIGHTS = np.array([-5.0, -2.5, -6.5, -10.5])
+USUAL_WEIGHTS = np.array([-4.5, -2.5, -6.5, -10.5])
 WEIGHT_SPREADS = np.array([2.0, 3.0, 2.0, 3.0])
 # They also move together, by these steps, as the curve gets smoother.
 SMOOTHER = np.array([0.0, 1.0, 1.5, 2.0])
@@ -80,7 +80,12 @@ def weight_belief(orders: Sequence[int], may_vanish: bool) -> Belief:
         smoother=smoother.clip(0.25),
     )
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #84683aed
+# %% ../../nbs/internals/smoothing/prior.ipynb #2e5f314b
+# A gap counts as at most this many usual spacings. In a wider one, every order would reach the
+# stiffest weight, and tension would no longer be what rules it.
+WIDEST_SPACING = 1e3
+
+
 def derivative_integral(ruler: Ruler, basis: Basis, order: int) -> tuple[Rows, Floats, Floats]:
     """Rows for the integral of a squared derivative, their places, and the log spacing there."""
     rows, lengths = derivative_rows(basis, order, ruler.unit), spacings(basis, order)[-1]
@@ -92,12 +97,12 @@ def derivative_integral(ruler: Ruler, basis: Basis, order: int) -> tuple[Rows, F
     is_empty = np.searchsorted(ruler.sites, left, "right") == np.searchsorted(ruler.sites, right)
     is_taut = is_empty & (order == 1)
     values = rows.values[first] * np.sqrt((1 + is_taut) * lengths[first] / ruler.unit)[:, None]
-    spacing = np.log((right - left) / (high - low) / ruler.unit)
+    spacing = np.log(np.minimum((right - left) / (high - low) / ruler.unit, WIDEST_SPACING))
     return Rows(values, rows.places[first], rows.size), np.clip((low + high) / 2, 0, 1), spacing
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #e36370cd
+# %% ../../nbs/internals/smoothing/prior.ipynb #a930911f
 # The weights rise as about this power of the spacing of the data.
-SPACING = about(1.65, 0.6)
+SPACING = about(1.8, 0.6)
 # Along a curve, their logarithms also follow a broken line with so many corners.
 FIELD_CORNERS = 30
 
@@ -155,8 +160,8 @@ def diagonal_of(blocks: Sequence[Floats]) -> Floats:
         row, column = row + len(block), column + block.shape[1]
     return matrix
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #f5f2e078
-def pinned(term: Term, counts: Sequence[int]) -> Ints:
+# %% ../../nbs/internals/smoothing/prior.ipynb #a0b3d431
+def pin_places(term: Term, counts: Sequence[int]) -> Ints:
     """The places of a few coefficients of each copy, with so many along each basis."""
     picks = [
         (basis.size // 2 + np.arange(count) * basis.size // max(count, 1)) % basis.size
@@ -165,7 +170,7 @@ def pinned(term: Term, counts: Sequence[int]) -> Ints:
     starts = np.arange(term.place.start, term.place.stop, term.copy_size)
     return (starts[:, None] + term.index[np.ix_(*picks)].ravel()).ravel()
 
-# %% ../../nbs/internals/smoothing/prior.ipynb #1626a2a5
+# %% ../../nbs/internals/smoothing/prior.ipynb #8139ec0c
 # A row weighs at most this many times as much as the data, or the factors would lose their digits.
 STIFFEST = 1e9
 
@@ -181,9 +186,9 @@ class Prior:
         for term, own in zip(terms, rulers, strict=True):
             self.parts += (parts := list(roughness_of(term, own, is_additive)))
             self.terms.append(replace(term, penalties=tuple(part.penalty for part in parts)))
-            self.pins[pinned(term, [part.penalty.nullity for part in parts])] = 1
+            self.pins[pin_places(term, [part.penalty.nullity for part in parts])] = 1
             if is_additive and term.bases and term.kind != "random":
-                self.shared_pins[pinned(term, [1] * len(own))] = 1
+                self.shared_pins[pin_places(term, [1] * len(own))] = 1
         self.pins = np.maximum(self.pins, self.shared_pins)
         self.design = diagonal_of([part.design for part in self.parts])
         self.beliefs = [belief for part in self.parts for belief in part.beliefs]
@@ -201,17 +206,17 @@ class Prior:
         self.stated = np.repeat(stated, counts)
 
     @cached_property
-    def bands(self) -> sparse.csr_array:
+    def bands(self) -> sparse.csc_array:
         """The map from the weights to the band of the whole penalty, laid out flat."""
-        pairs = self.rows.pairs
+        pairs, order = self.rows.pairs, np.argsort(self.owner, kind="stable")
         width = int(pairs.diagonal.max()) + 1
-        places = (pairs.column * width + pairs.diagonal).ravel()
-        owners = np.tile(self.owner, len(pairs.products))
-        shape = len(self.pins) * width, len(self.design)
-        return sparse.csr_array((pairs.products.ravel(), (places, owners)), shape)
+        places = (pairs.column * width + pairs.diagonal).T[order]
+        starts = np.append(0, np.bincount(self.owner).cumsum()) * places.shape[1]
+        entries = pairs.products.T[order].ravel(), places.ravel(), starts.astype(places.dtype)
+        return sparse.csc_array(entries, (len(self.pins) * width, len(self.design)))
 
     @cached_property
-    def forms(self) -> sparse.csc_array:
+    def forms(self) -> sparse.csr_array:
         """Its transpose, which is kept since SciPy is slow to make one."""
         return self.bands.T
 

@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e7e1c091
+# %% ../../nbs/internals/smoothing/search.ipynb #bb40f04d
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -39,7 +40,7 @@ from cpspline_nb.smoothing.knots import (
 from cpspline_nb.smoothing.prior import Belief, Prior, about, field
 from cpspline_nb.smoothing.stated import stated_term
 
-# %% ../../nbs/internals/smoothing/search.ipynb #b3e0b7d9
+# %% ../../nbs/internals/smoothing/search.ipynb #a4222862
 # The precision of the belief in something that is known.
 HELD = 1e8
 
@@ -50,11 +51,29 @@ class Data:
 
     y: Floats
     weights: Floats
-    counts: Floats  # what each row adds to the number of points
+    ties: Ints | None  # a number that rows share if they share all their x. None if no two do
     centre: float  # y was `centre + scale * y` in the solver's units,
     scale: float
     weight: float  # and the weights were so many times larger
     known: Floats | None = None  # the hyperparameters of the noise, if they are not to be learnt
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """Three things for each row, from its ties.
+
+        They are its square about their mean, and its share of their degrees of freedom. If the
+        ties are mere copies, that share comes third instead.
+        """
+        site = cast(Ints, self.ties)
+        means = np.bincount(site, self.weights * self.y) / np.bincount(site, self.weights)
+        squares, spare = self.weights * (self.y - means[site]) ** 2, 1 - 1 / np.bincount(site)[site]
+        differs = np.bincount(site, squares)[site] > LEAST_SQUARE**2
+        return np.array([squares, spare * differs, spare * ~differs])
+
+    @property
+    def learns_from_ties(self) -> bool:
+        """Whether there are ties, and a noise that they could show."""
+        return self.ties is not None and self.known is None
 
     def noise_beliefs(self, *others: Belief) -> tuple[Belief, ...]:
         """The beliefs in the level of the noise and in these others, unless they are known."""
@@ -64,8 +83,8 @@ class Data:
         held = Belief(self.known, HELD * np.eye(len(self.known)))
         return (held, *others) if len(self.known) == 1 else (held,)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #b8b3374f
-def data_of(working: WorkingData, counts: Floats, trusts: bool = True) -> Data:
+# %% ../../nbs/internals/smoothing/search.ipynb #3f56a12b
+def data_of(working: WorkingData, ties: Ints | None, trusts: bool = True) -> Data:
     """The working data in standard units, with their noise if it is known and trusted."""
     y, noise, weight = working.y, working.noise, float(working.weights.mean())
     weights = working.weights / weight
@@ -74,9 +93,9 @@ def data_of(working: WorkingData, counts: Floats, trusts: bool = True) -> Data:
     scale = scale if scale > 1e-12 else 1.0
     is_known = trusts and noise.least == noise.most
     known = np.log([max(noise.least / weight / scale**2, LEAST_SQUARE)]) if is_known else None
-    return Data((y - centre) / scale, weights, counts, centre, scale, weight, known)
+    return Data((y - centre) / scale, weights, ties, centre, scale, weight, known)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #0861a623
+# %% ../../nbs/internals/smoothing/search.ipynb #fb4c8194
 @dataclass(frozen=True, eq=False)
 class Model:
     """Terms on their present knots, laid over the rows."""
@@ -110,22 +129,24 @@ class Model:
 
     def normals(self, data: Data) -> list[Normal]:
         """The normal equations of each zone."""
-        counts = data.counts if data.known is None else np.ones(len(data.y))
+        counts = 1 - data.scatter[2] if data.learns_from_ties else np.ones(len(data.y))
         return [
             replace(design.normal(data.y[rows], data.weights[rows]), count=counts[rows].sum())
             for rows, design in zip(self.zones, self.designs, strict=True)
         ]
 
-# %% ../../nbs/internals/smoothing/search.ipynb #cfff02f9
-# The noise has a level of its own in up to so many zones, each of at least as many rows.
+# %% ../../nbs/internals/smoothing/search.ipynb #6f2013fb
+# The noise has a level of its own in up to so many zones, if there are as many points for each.
 ZONES = 8
 
 
-def zones_along(ruler: Ruler) -> list[Ints]:
-    """The rows of a curve's zones, which hold about as many distinct x as each other."""
-    count = max(min(ZONES, len(ruler.sites), len(ruler.site) // ZONES), 1)
-    zone = ruler.site * count // len(ruler.sites)
-    return [np.flatnonzero(zone == each) for each in range(count)]
+def zones_along(ruler: Ruler, y: Floats) -> list[Ints]:
+    """The rows of a curve's zones, which are equally long on its ruler."""
+    sites = len(ruler.sites)
+    points = sites if sites >= ZONES**2 else max(sites, len(np.unique(y)))  # a copy adds none
+    count = max(min(ZONES, sites, points // ZONES), 1)
+    zone = np.minimum(ruler(ruler.sites) * count, count - 1).astype(np.int8)[ruler.site]
+    return [rows for each in range(count) if len(rows := np.flatnonzero(zone == each))]
 
 # %% ../../nbs/internals/smoothing/search.ipynb #9e0d9594
 # A curve starts with this many segments, and the terms of a sum share four times as many.
@@ -163,41 +184,62 @@ def first_term(job: Job, units: Units, request: Request) -> tuple[Term, list[Rul
         term, copies=request.copies, has_missing=request.has_missing, hull=request.hull
     ), rulers
 
-# %% ../../nbs/internals/smoothing/search.ipynb #02c4d6dc
+# %% ../../nbs/internals/smoothing/search.ipynb #fe09544f
 def first_model(job: Job, units: Units) -> Model:
     """All the terms on their first knots."""
     terms, rulers = zip(*(first_term(job, units, request) for request in job.requests), strict=True)
     is_zoned = job.kind == "curve" and job.groups is None
-    zones = zones_along(rulers[0][0]) if is_zoned else [slice(None)]
+    zones = zones_along(rulers[0][0], job.y) if is_zoned else [slice(None)]
     return Model(laid_out(terms), rulers, job.columns, zones)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #239053f3
-def row_counts(job: Job, model: Model) -> Floats:
-    """One for each row, but rows that repeat each other in every column share a count of one."""
+# %% ../../nbs/internals/smoothing/search.ipynb #3f1c497e
+def ties_of(job: Job, model: Model) -> Ints | None:
+    """The ties among the rows, if there are any."""
     rulers = [ruler for own in model.rulers for ruler in own]
     if not rulers or any(len(ruler.sites) == len(job.y) for ruler in rulers):
-        return np.ones(len(job.y))
+        return None
     site = rulers[0].site
     for ruler in rulers[1:]:
         pairs = site.astype(np.intp) * (len(ruler.sites) + 1) + ruler.site
         site = np.unique(pairs, return_inverse=True)[1]
-    one = np.empty(site.max() + 1)
-    one[site] = job.y
-    return np.where(np.bincount(site, job.y != one[site]), 1, 1 / np.bincount(site))[site]
+    return site
 
-# %% ../../nbs/internals/smoothing/search.ipynb #324556f0
+# %% ../../nbs/internals/smoothing/search.ipynb #42905d26
+# The scatter among all the ties counts as at most so many degrees of freedom.
+TIED_FREEDOM = 10
+
+
+def with_ties_discounted(strata: Strata, model: Model, data: Data) -> Strata:
+    """The strata of the zones, with most of the scatter among their ties taken out."""
+    squares, spare, _ = np.transpose([data.scatter[:, rows].sum(axis=1) for rows in model.zones])
+    if (lost := 1 - TIED_FREEDOM / max(spare.sum(), 1)) <= 0:
+        return strata
+    normals = [
+        replace(normal, square=normal.square - lost * square, count=normal.count - lost * count)
+        for normal, square, count in zip(strata.normals, squares, spare, strict=True)
+    ]
+    ratios = squares / squares.sum() * spare.sum() / np.maximum(spare, 1e-9)
+    logs = np.log(ratios + 0.01) * spare / (spare + TIED_FREEDOM)  # few ties say little
+    level, *fields = strata.beliefs
+    fields = [replace(each, mean=logs - logs.mean()) for each in fields]
+    return replace(strata, normals=normals, beliefs=(level, *fields))
+
+# %% ../../nbs/internals/smoothing/search.ipynb #d2c56a54
 def independent(model: Model, data: Data) -> Strata:
     """Independent noise, whose variance may change from zone to zone."""
     count = len(model.zones)
     is_even = count == 1 or (data.known is not None and len(data.known) == 1)
     design = np.column_stack([np.ones(count), np.eye(count)])[:, : 1 if is_even else None]
     beliefs = data.noise_beliefs() if is_even else data.noise_beliefs(field(count, 0.5))
-    return Strata(model.normals(data), design, beliefs, data.weight)
+    strata = Strata(model.normals(data), design, beliefs, data.weight)
+    # Random levels are themselves errors that rows share.
+    is_shared = data.learns_from_ties and all(term.kind != "random" for term in model.terms)
+    return with_ties_discounted(strata, model, data) if is_shared else strata
 
 
 Noise = Callable[[Model, Data], Strata]
 
-# %% ../../nbs/internals/smoothing/search.ipynb #a5bbf352
+# %% ../../nbs/internals/smoothing/search.ipynb #f4d9ccc4
 @dataclass(frozen=True, eq=False)
 class Found:
     """A model, its data, and the best trial so far."""
@@ -228,15 +270,17 @@ class Found:
             held = held + 1e-12 * (logs == logs.max())[:, None]
             return np.exp(logs) @ held / held.sum(axis=0)
         (term,), (ruler,), variances = model.terms, model.rulers[0], np.empty(len(self.trial.coef))
-        middles = (2 * np.arange(len(logs)) + 1) * len(ruler.sites) // (2 * len(logs))
+        middles = [(ruler.site[rows].min() + ruler.site[rows].max()) // 2 for rows in model.zones]
         (basis,) = term.bases
         centres = np.convolve(basis.knots[1:-1], np.ones(basis.degree) / basis.degree, "valid")
         variances[term.index] = np.exp(np.interp(ruler(centres), ruler(ruler.sites[middles]), logs))
         return variances
 
-# %% ../../nbs/internals/smoothing/search.ipynb #5a945766
+# %% ../../nbs/internals/smoothing/search.ipynb #7dbbd1db
 # Up to this many points, the climb always starts from both sides.
 FEW_POINTS = 60
+# A gain in the evidence that leaves no doubt.
+DECISIVE_GAIN = 6.0
 
 
 def fitted_to(
@@ -258,10 +302,12 @@ def fitted_to(
         trials += scanned(evidence)
     if not (trials := [trial for trial in trials if trial.score < math.inf]):
         raise NotDefinite(0)
-    starts = [min(trials, key=lambda trial: trial.score)]
-    if scans and (len(data.y) <= FEW_POINTS or (start and start.model is not model)):
-        starts += [wiggly for wiggly in trials[-2:-1] if wiggly is not starts[0]]
-    return Found(model, data, noise, min(map(climbed, starts), key=lambda trial: trial.score))
+    best = climbed(first := min(trials, key=lambda trial: trial.score))
+    is_stuck = start and start.model is not model and best.score > start.trial.score - DECISIVE_GAIN
+    if scans and (len(data.y) <= FEW_POINTS or is_stuck):
+        rivals = [climbed(wiggly) for wiggly in trials[-2:-1] if wiggly is not first]
+        best = min([best, *rivals], key=lambda trial: trial.score)
+    return Found(model, data, noise, best)
 
 # %% ../../nbs/internals/smoothing/search.ipynb #46f96564
 def finer_model(found: Found, most: int, seeks: bool, is_wary: bool) -> tuple[Model, bool]:
@@ -287,7 +333,7 @@ def finer_model(found: Found, most: int, seeks: bool, is_wary: bool) -> tuple[Mo
     is_same = all(new is old for new, old in zip(terms, model.terms, strict=True))
     return model if is_same else replace(model, terms=laid_out(terms)), is_patterned
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e04f5366
+# %% ../../nbs/internals/smoothing/search.ipynb #e985c57b
 def grown(found: Found, most: int, seeks: bool = True) -> Found:
     """The fit on ever more knots, for as long as they raise the evidence or a pattern is left."""
     best = found
@@ -295,31 +341,32 @@ def grown(found: Found, most: int, seeks: bool = True) -> Found:
         model, is_patterned = finer_model(found, most, seeks, is_wary=found is not best)
         if model is found.model:
             return best
-        is_cheap = not is_patterned and len(model.prior.pins) < 1.5 * len(found.trial.coef)
-        found = fitted_to(model, found.data, found.noise, found, scans=is_patterned)
-        if found.trial.score < best.trial.score + (1 if is_cheap else -1):
-            best = found
-        elif not is_patterned:
+        is_small = len(model.prior.pins) < 1.5 * len(found.trial.coef)
+        found = fitted_to(model, found.data, found.noise, found, is_patterned and not is_small)
+        gain = best.trial.score - found.trial.score
+        best = found if gain > (-1 if is_small else 1) else best
+        if gain < 0.3 and (is_small or not is_patterned):
             return best
 
-# %% ../../nbs/internals/smoothing/search.ipynb #a531fcce
+# %% ../../nbs/internals/smoothing/search.ipynb #53574d88
 def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
-    """Whether to take the family's word for the noise. Counts may scatter less than it says."""
+    """Whether to take the family's word for the noise. Counts may scatter far less, or far more."""
     if not job.family.link or job.family.link.name != "log":
         return True
-    scatter = float(working.weights @ (working.y - eta) ** 2)
-    return not job.family.relative_weights and scatter > working.noise.least * len(eta) / 2
+    scatter = float(working.weights @ (working.y - eta) ** 2) / len(eta)
+    is_wider = job.family.name == "poisson" and working.noise.least > 2
+    return not (job.family.relative_weights or is_wider) and scatter > working.noise.least / 2
 
-# %% ../../nbs/internals/smoothing/search.ipynb #dce6a05f
+# %% ../../nbs/internals/smoothing/search.ipynb #486e4b9e
 # The working data are renewed at most so many times on one set of knots.
-MOST_ROUNDS = 8
+MOST_RENEWALS = 8
 
 
 def settled(job: Job, found: Found, loss: Loss) -> tuple[Found, Loss]:
     """The fit whose own working data move it by far less than its error, and their loss."""
-    for index in range(0 if isinstance(loss, SquaredLoss) else MOST_ROUNDS):
+    for index in range(0 if isinstance(loss, SquaredLoss) else MOST_RENEWALS):
         loss, working = loss.data_for_evidence(before := found.eta)
-        data = data_of(working, found.data.counts, is_trusted(job, working, before))
+        data = data_of(working, found.data.ties, is_trusted(job, working, before))
         found = fitted_to(found.model, data, found.noise, found, scans=not index)
         moved = found.data.weights @ ((found.eta - before) / found.data.scale) ** 2
         if moved * found.trial.precisions.mean() < found.trial.shares.sum() / 10:
@@ -341,7 +388,7 @@ def zoned_by_level(found: Found) -> Found:
         return found
     return fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #3575e172
+# %% ../../nbs/internals/smoothing/search.ipynb #276e6d67
 # Each kind of model may grow to so many coefficients.
 MOST_COEFFICIENTS = {"curve": 20_000, "surface": 3_600, "additive": 700}
 
@@ -351,7 +398,7 @@ def searched(
 ) -> tuple[Found, Loss]:
     """The top of the evidence, on enough knots and on working data that agree with the fit."""
     loss, working = loss.data_for_evidence()
-    found = fitted_to(model, data_of(working, row_counts(job, model), trusts), noise)
+    found = fitted_to(model, data_of(working, ties_of(job, model), trusts), noise)
     found, loss = settled(job, found, loss)
     # Groups make the matrices dense, as the terms of an additive model do.
     most = MOST_COEFFICIENTS[job.kind if job.groups is None and not job.sampling else "additive"]

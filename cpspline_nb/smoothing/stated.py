@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/smoothing/stated.ipynb #c4edf4c0
+# %% ../../nbs/internals/smoothing/stated.ipynb #b628a3c7
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from cpspline_nb.constraints.system import Constraints
 from cpspline_nb.errors import FitWarning, warn
 from cpspline_nb.families.family import Loss, NoiseVariance, SquaredLoss, WorkingModel, single_x
-from cpspline_nb.families.newton import SmoothLoss, minimum
+from cpspline_nb.families.newton import SmoothLoss, newton_minimum
 from cpspline_nb.inputs.job import Along, Job, Request
 from cpspline_nb.inputs.words import SAMPLED
 from cpspline_nb.pspline.banded import NotDefinite, cholesky
@@ -183,7 +183,7 @@ def settled_loss(loss: Loss) -> Loss:
     twin = on_twin(loss)
     return replace(tuned(twin, twin.points.terms[0], ["reml"])[0], points=loss.points, learns=False)
 
-# %% ../../nbs/internals/smoothing/stated.ipynb #aadf5c88
+# %% ../../nbs/internals/smoothing/stated.ipynb #67eada6e
 def named_lam(loss: Loss, name: str) -> float:
     """The lambda that a criterion prefers for a curve."""
     (term,), (twin,) = loss.points.terms, (free := on_twin(loss)).points.terms
@@ -191,11 +191,9 @@ def named_lam(loss: Loss, name: str) -> float:
         return tuned(free, twin, [name])[1].penalties[0].lam
     model = loss.opening()
     if isinstance(free, SmoothLoss):
-        penalties, solver = (
-            tuned(free, twin, ["reml"])[1].penalties,
-            Solver(Constraints([twin], [])),
-        )
-        coef = minimum(free, penalties, solver, free.first_model()).coef
+        penalties = tuned(free, twin, ["reml"])[1].penalties
+        solver = Solver(Constraints([twin], []))
+        coef = newton_minimum(free, penalties, solver, free.first_model()).coef
         y, weights, noise = free.working_data(free.fitted_values(coef))[1]
         model = WorkingModel(loss.points.design.normal(y, weights), noise)
     # The range of the search depends only on the twin's size, and on the weight of the data.
@@ -310,7 +308,7 @@ def surface_choice(job: Job, units: Units) -> Choice:
     choice = Choice(job, units, (term,), loss, start, lam_is_estimated=None in given)
     return replace(choice, is_automatic=given == [None, None])
 
-# %% ../../nbs/internals/smoothing/stated.ipynb #46a5f4e1
+# %% ../../nbs/internals/smoothing/stated.ipynb #3504532b
 def warn_if_unresolved(choice: Choice, free: Floats) -> None:
     """Warns if the `free` fit of a surface, with both lambdas chosen, misses a plain pattern."""
     job, scaling, weights = choice.job, choice.units.scaling, choice.loss.points.weights
@@ -321,10 +319,8 @@ def warn_if_unresolved(choice: Choice, free: Floats) -> None:
     rows = np.random.default_rng(0).choice(len(z), min(len(z), 5000), replace=False)
     x, y = (np.unique(column[rows], return_inverse=True)[1] for column in job.columns)
     places, site = np.unique(x / max(x.max(), 1) + 1j * y / max(y.max(), 1), return_inverse=True)
-    sites, weights = (
-        np.column_stack([places.real, places.imag]),
-        weights[rows] / weights[rows].mean(),
-    )
+    sites = np.column_stack([places.real, places.imag])
+    weights = weights[rows] / weights[rows].mean()
     variance = weights @ (z[rows] - np.average(z[rows], weights=weights)) ** 2
     if len(sites) < 2 or variance < 1e-12 * len(site):
         return

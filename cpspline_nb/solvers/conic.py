@@ -67,8 +67,8 @@ def from_moments(
     push = constraints.equalities.transposed_times(on_fixed) + of_pieces
     return Solution(coef, float(slackness), push, float(moments[:, 0] @ (1 / pieces.gains)))
 
-# %% ../../nbs/internals/solvers/conic.ipynb #5b53fab2
-Result = TypeVar("Result")
+# %% ../../nbs/internals/solvers/conic.ipynb #e70d564a
+Returned = TypeVar("Returned")
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class StopWhenAbandoned:
         if self.abandoned.is_set():
             raise CancelledError
 
-# %% ../../nbs/internals/solvers/conic.ipynb #a4b227ba
-def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
+# %% ../../nbs/internals/solvers/conic.ipynb #b9dd1cf5
+def interruptibly(work: Callable[[threading.Event], Returned]) -> Returned:
     """The result of `work`, whose event is set if the caller is interrupted."""
-    abandoned, outcome = threading.Event(), Future[Result]()
+    abandoned, outcome = threading.Event(), Future[Returned]()
     if threading.current_thread() is not threading.main_thread():  # no signal comes here
         return work(abandoned)
 
@@ -108,7 +108,7 @@ def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
         abandoned.set()
     return outcome.result()
 
-# %% ../../nbs/internals/solvers/conic.ipynb #d0918bc2
+# %% ../../nbs/internals/solvers/conic.ipynb #39bf4889
 def cone_axes(size: int) -> Floats:
     """The symmetric matrices that Clarabel's coordinates stand for."""
     if size == 2:
@@ -122,7 +122,7 @@ def cone_axes(size: int) -> Floats:
     return np.array([pair / np.linalg.norm(pair) for pair in pairs])
 
 
-def cones_of(degree: int) -> list[Any]:
+def clarabel_cones(degree: int) -> list[Any]:
     """Clarabel's cones for the Gram matrices of one polynomial."""
     import clarabel
 
@@ -171,7 +171,7 @@ def clarabel_settings(shift: float) -> Any:
     settings.static_regularization_constant = shift
     return settings
 
-# %% ../../nbs/internals/solvers/conic.ipynb #9fe6f292
+# %% ../../nbs/internals/solvers/conic.ipynb #a5dcd348
 def solve_by_clarabel(
     problem: LeastSquares,
     constraints: Constraints,
@@ -200,7 +200,7 @@ def solve_by_clarabel(
         on_spare.append(from_spare)
         scaled = polynomials[chosen, : degree + 1] / sizes[chosen, None]
         h.append((scaled @ lifting(degree)[0].T).ravel())
-        kinds += cones_of(degree) * len(chosen)
+        kinds += clarabel_cones(degree) * len(chosen)
     C = -sparse.hstack([sparse.vstack(on_coef), sparse.block_diag(on_spare)]).tocoo().tocsc()
     P = to_sparse(2 * scale**2 / unit * problem.hessian).T.tocsc()
     P.resize(C.shape[1], C.shape[1])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/solvers/contacts.ipynb #da6229b0
+# %% ../../nbs/internals/solvers/contacts.ipynb #4d78d00c
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from cpspline_nb.pspline.banded import band_times, cholesky, solve_factored
 from cpspline_nb.pspline.basis import Floats
 from cpspline_nb.pspline.extrema import horner
 from cpspline_nb.pspline.least_squares import LeastSquares
-from cpspline_nb.pspline.rows import Rows, band_sum, inverse_band, stacked
+from cpspline_nb.pspline.rows import Rows, band_sum, edf_shares, inverse_band, stacked
 from cpspline_nb.pspline.term import to_x
 from cpspline_nb.solvers.moving_cuts import (
     MovingCuts,
@@ -88,7 +88,7 @@ def contacts(constraints: Constraints, coef: Floats, free: Floats) -> Contacts:
     conditions = [condition for each in found for condition in each.condition]
     return Contacts(stacked([each.rows for each in found]), conditions, np.vstack(places))
 
-# %% ../../nbs/internals/solvers/contacts.ipynb #2da7b785
+# %% ../../nbs/internals/solvers/contacts.ipynb #ac894721
 # A binding constraint is made this much stiffer than the data.
 PIN_STIFFNESS = 1e9
 
@@ -107,8 +107,7 @@ def constrained_edf(problem: LeastSquares, constraints: Constraints, coef: Float
     stiff = band_sum(problem.hessian, held)
     stiff[size:, 0] += weight / PIN_STIFFNESS  # a floor that nothing touches is held by nothing
     factor, gram = cholesky(stiff), problem.normal.gram
-    products = inverse_band(factor)[:size, : gram.shape[1]] * gram
-    edf = band_times(products, np.ones(size))
+    edf = edf_shares(inverse_band(factor), gram)
     if is_long.any():
         rows = equalities[is_long].matrix().toarray()
         solved = np.array([solve_factored(factor, row) for row in rows])

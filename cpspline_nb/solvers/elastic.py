@@ -44,9 +44,9 @@ from cpspline_nb.solvers.moving_cuts import (
 from cpspline_nb.solvers.repair import repaired
 from cpspline_nb.solvers.solve import SURFACE_GAP, Solver, distance_from, needs_no_solver
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #24d710af
+# %% ../../nbs/internals/solvers/elastic.ipynb #655622ae
 @dataclass(frozen=True)
-class CheckLoss:
+class QuantileProblem:
     """The weighted check loss, whose minimum is the quantile `tau`, with its penalties."""
 
     rows: Rows  # the design matrix
@@ -120,19 +120,17 @@ class ElasticSystem(NewtonSystem):
         multipliers = np.concatenate([on_cuts, -on_cuts[self.elastic]])
         return Iterate(x, aim - multipliers * self.compliance, multipliers, on_equalities)
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #56761686
+# %% ../../nbs/internals/solvers/elastic.ipynb #282e049b
 def elastic_objective(
-    loss: CheckLoss, constraints: Constraints, reach: float
+    loss: QuantileProblem, constraints: Constraints, reach: float
 ) -> tuple[Quadratic, Floats]:
     """The smooth part of the objective, and the weights of the heavy rows among its equalities."""
     size, length = constraints.size, constraints.length
     is_wide = np.ptp(loss.rows.places[:: len(loss.y) // 100 + 1], axis=1).max() >= NARROW_BAND
     limit = HEAVY_PENALTY * (1e3 if is_wide else 1) * loss.weights.sum() / size / reach
-    bands, rows, heavy = (
-        [np.pad(np.full((length - size, 1), TETHER), ((size, 0), (0, 0)))],
-        [],
-        [np.zeros(0)],
-    )
+    bands = [np.pad(np.full((length - size, 1), TETHER), ((size, 0), (0, 0)))]
+    rows = []
+    heavy = [np.zeros(0)]
     for penalty in loss.penalties:
         if (band := 2 * penalty.lam**2 * penalty.rows.band)[:, 0].max() > limit:
             rows.append(penalty.rows)
@@ -148,9 +146,9 @@ def elastic_objective(
     )
     return objective, weights
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #6c333c94
+# %% ../../nbs/internals/solvers/elastic.ipynb #0d230775
 def elastic_program(
-    loss: CheckLoss, constraints: Constraints, cuts: Cuts | None, margin: float
+    loss: QuantileProblem, constraints: Constraints, cuts: Cuts | None, margin: float
 ) -> tuple[Program, Floats]:
     """The program in the coefficients themselves, and the weights of its heavy rows."""
     pieces, zero, count = constraints.pieces, np.zeros(constraints.length), len(loss.y)
@@ -178,8 +176,8 @@ def elastic_program(
     )
     return program, heavy
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #65c4edcd
-def dual_bound(loss: CheckLoss, system: ElasticSystem, clearances: Floats) -> float:
+# %% ../../nbs/internals/solvers/elastic.ipynb #ebec24b0
+def dual_bound(loss: QuantileProblem, system: ElasticSystem, clearances: Floats) -> float:
     """The Lagrangian at the iterate, less the charge for its imbalance."""
     now, heavy = system.now, system.heavy
     on_heavy, on_equalities = np.split(now.equality_multipliers, [len(heavy)])
@@ -192,7 +190,7 @@ def dual_bound(loss: CheckLoss, system: ElasticSystem, clearances: Floats) -> fl
     lagrangian -= on_equalities @ misses + on_heavy @ (differences - on_heavy / heavy / 2)
     return float(lagrangian - np.abs(system.imbalance) @ np.maximum(np.abs(now.x), 1))
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #3872435d
+# %% ../../nbs/internals/solvers/elastic.ipynb #0df5cfda
 # The gaps that are aimed at in the fit itself, and while lambda is chosen.
 QUANTILE_GAP, TUNING_GAP = 2e-7, 1e-5
 # A run that has not closed its gap ends after so many iterations, or so many without progress.
@@ -200,7 +198,7 @@ MOST_QUANTILE_ITERATIONS, MOST_STALLS = 200, 15
 
 
 def elastic_run(
-    loss: CheckLoss,
+    loss: QuantileProblem,
     constraints: Constraints,
     program: Program,
     heavy: Floats,
@@ -226,10 +224,8 @@ def elastic_run(
             # Until a point is feasible, its size may be far from the optimum's, so keep no bound.
             bound = max(bound if best else 0.0, dual_bound(loss, system, clearances))
             if slackness < 1e4 * aim * size or stalls or best is None:
-                value, missed = (
-                    loss.objective(now.x),
-                    np.abs(constraints.misses(now.x)).max(initial=0),
-                )
+                value = loss.objective(now.x)
+                missed = np.abs(constraints.misses(now.x)).max(initial=0)
                 is_met = missed <= (
                     1e-11 if constraints.parts or constraints.patches else 3e-14
                 ) * np.abs(now.x).max(initial=1)
@@ -261,13 +257,13 @@ class QuantileFit(NamedTuple):
     bound: float
     subgradients: Floats
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #57a15bfe
+# %% ../../nbs/internals/solvers/elastic.ipynb #f2e29580
 class ElasticPath:
     """The check loss under pieces and cuts. `found` is the last fit, with the best bound so far."""
 
     moves_cuts = True
 
-    def __init__(self, loss: CheckLoss, constraints: Constraints, density: int) -> None:
+    def __init__(self, loss: QuantileProblem, constraints: Constraints, density: int) -> None:
         self.loss, self.constraints, self.density, self.bound = loss, constraints, density, 0.0
 
     def __call__(
@@ -286,7 +282,7 @@ class ElasticPath:
         cuts = cuts and cuts._replace(multipliers=on_cuts)
         return Relaxed(best.x, cuts, loss.unit(bound), Solution(coef, 0.0, 0 * coef, pull))
 
-# %% ../../nbs/internals/solvers/elastic.ipynb #e1a9867e
+# %% ../../nbs/internals/solvers/elastic.ipynb #28671db2
 def fit_quantile(
     rows: Rows,
     y: Floats,
@@ -297,7 +293,7 @@ def fit_quantile(
     aim: float,
 ) -> QuantileFit:
     """The best feasible fit of up to three runs, with their highest dual bound."""
-    loss, fits, solver = CheckLoss(rows, y, weights, tau, penalties), [], Solver(constraints)
+    loss, fits, solver = QuantileProblem(rows, y, weights, tau, penalties), [], Solver(constraints)
     aim = max(aim, SURFACE_GAP / 4) if constraints.patches else aim
     for density in DENSITIES if constraints.pieces.maps.shape[1] > 2 else DENSITIES[:1]:
         relax = ElasticPath(loss, constraints, density)
@@ -310,10 +306,8 @@ def fit_quantile(
         elif not needs_no_solver(constraints, coef, misses=100):
             coef = solver(distance_from(coef)).coef
         fits.append(relax.found._replace(coef=coef))
-        best, bound = (
-            min(fits, key=lambda fit: loss.objective(fit.coef)),
-            max(fit.bound for fit in fits),
-        )
+        best = min(fits, key=lambda fit: loss.objective(fit.coef))
+        bound = max(fit.bound for fit in fits)
         if loss.objective(best.coef) - bound < max(
             10 * aim * (not constraints.patches), 3 * aim
         ) * loss.unit(bound):

@@ -179,7 +179,7 @@ WIDEST_MARGIN = 2e-8
 # A curve takes a handful of rounds, and a surface five to ten. So many mean that the loop is stuck.
 MOST_ROUNDS = 50
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #f7799b61
+# %% ../../nbs/internals/solvers/exchange.ipynb #092465d8
 class Exchange:
     """The cuts that have been found for some constraints, and the loop that finds more."""
 
@@ -206,7 +206,7 @@ class Exchange:
                 fresh, depth = cuts_on_patches(self, point, margin, allowed)
             else:  # the cuts of an earlier run have not yet been tried on this objective
                 fresh, depth = [], 0.0
-            if found and not fresh:
+            if found and not fresh and margin <= 2 * affordable:  # or it cost more than foreseen
                 break
             report_step(SOLVING)
             parts = [self.cuts, *fresh] if self.cuts else fresh
@@ -217,12 +217,10 @@ class Exchange:
                 solved = relax(point, cuts, margin, depth, gap)
             if solved is None or (found and solved.point.tobytes() == point.tobytes()):
                 break
-            found, point, self.cuts, self.rounds = (
-                solved,
-                solved.point,
-                solved.cuts,
-                self.rounds + 1,
-            )
+            found = solved
+            point = solved.point
+            self.cuts = solved.cuts
+            self.rounds = self.rounds + 1
             affordable = self.affordable(found, gap, weight)
             allowed = affordable if relax.moves_cuts else min(negligible, affordable)
         self.last = found
@@ -234,7 +232,7 @@ class Exchange:
         margin = cost / (found.solution.pull + 2 * math.sqrt(cost * weight))
         return min(margin, 0.1 if self.constraints.patches else WIDEST_MARGIN)
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #4bd30f55
+# %% ../../nbs/internals/solvers/exchange.ipynb #3a554374
 class NearestPoint:
     """Least squares under cuts, by DAQP. `unit` replaces the objective as the measure of a gap."""
 
@@ -262,22 +260,19 @@ class NearestPoint:
             warm = np.concatenate([warm, cuts.multipliers > 0])
         if not len(rows) or (found := nearest_point(rows, levels, warm, fixed)) is None:
             return None
-        coef, slackness, push, pull = (
-            self.free + self.inverse @ found.point,
-            0.0,
-            np.zeros(size),
-            0.0,
-        )
+        coef = self.free + self.inverse @ found.point
+        slackness, push, pull = 0.0, np.zeros(size), 0.0
         if fixed:
             slackness = float(found.multipliers[:fixed] @ constraints.misses(coef))
             push = constraints.equalities.transposed_times(found.multipliers[:fixed])
         if cuts:
             on_cuts = np.maximum(found.multipliers[fixed:], 0)
-            slackness += float(on_cuts @ (cuts.rows.times(coef) - cuts.levels))
-            push = push + cuts.rows.transposed_times(on_cuts)
-            pull, is_kept = float(on_cuts @ cuts.shares), on_cuts > 0
+            is_kept = on_cuts > 0
             is_kept[::5] = True
             cuts = cuts._replace(multipliers=on_cuts).only(is_kept.nonzero()[0])
+            slackness += float(cuts.multipliers @ (cuts.rows.times(coef) - cuts.levels))
+            push = push + cuts.rows.transposed_times(cuts.multipliers)
+            pull = float(cuts.multipliers @ cuts.shares)
         objective = self.unit or self.least + float(found.point @ found.point)
         return Relaxed(coef, cuts, objective, Solution(coef, slackness, push, pull))
 
@@ -306,7 +301,7 @@ def proof_of(
     size = constraints.size
     return Solution(point[:size], slackness, push[:size], float(on_cuts @ shares))
 
-# %% ../../nbs/internals/solvers/exchange.ipynb #017fd13f
+# %% ../../nbs/internals/solvers/exchange.ipynb #3aae0acb
 class CentralPath:
     """Least squares under pieces and cuts, by the interior-point method."""
 
@@ -315,12 +310,10 @@ class CentralPath:
     def __init__(
         self, problem: LeastSquares, constraints: Constraints, unit: float | None, density: int = 1
     ) -> None:
-        self.problem, self.constraints, self.unit, self.density = (
-            problem,
-            constraints,
-            unit,
-            density,
-        )
+        self.problem = problem
+        self.constraints = constraints
+        self.unit = unit
+        self.density = density
 
     def size_at(self, coef: Floats) -> float:
         """What the gap is a share of, at these coefficients."""
@@ -345,10 +338,8 @@ class CentralPath:
         move = move or scale
         objective = quadratic_of(problem, constraints, point, scale)
         objective.gradient[: len(coef)] = gradient / (weight * scale)
-        program, to_f = (
-            piece_program(objective, pieces, point, dips, move, scale),
-            2 * weight * scale,
-        )
+        program = piece_program(objective, pieces, point, dips, move, scale)
+        to_f = 2 * weight * scale
         if cuts:
             slacks = np.maximum(-clearances, START_SHARE * move * cuts.shares) / scale
             kappas = (START_SHARE * move / scale) ** 2 + cuts.multipliers / to_f * slacks

@@ -93,7 +93,7 @@ def piece_program(
         first_kappas=np.full(len(dips), START_SHARE * (move / scale) * (lever / scale)),
     )
 
-# %% ../../nbs/internals/solvers/moving_cuts.ipynb #400979fb
+# %% ../../nbs/internals/solvers/moving_cuts.ipynb #935ed403
 # Past this diagonal of H, its band has rounded away digits of the data that matter.
 HEAVY_PENALTY = 1e5
 # The stiffness of a floor's tether, as a share of a coefficient's.
@@ -109,11 +109,9 @@ def quadratic_of(
     problem: LeastSquares, constraints: Constraints, centre: Floats, scale: float
 ) -> Quadratic:
     """Half the objective at the point `centre + scale * x`, as if it were least at x = 0."""
-    weight, size, floors = (
-        data_weight(problem),
-        constraints.size,
-        constraints.length - constraints.size,
-    )
+    weight = data_weight(problem)
+    size = constraints.size
+    floors = constraints.length - constraints.size
     hessian = problem.hessian / weight
     if floors:
         hessian = band_sum(hessian, np.pad(np.full((floors, 1), TETHER), ((size, 0), (0, 0))))
@@ -204,17 +202,15 @@ ADDED_CURVATURE = 16
 # Each new try has so many times the fixed cuts, among which one that keeps jumping matters less.
 DENSITIES = (1, 5, 25)
 
-# %% ../../nbs/internals/solvers/moving_cuts.ipynb #a30612fb
+# %% ../../nbs/internals/solvers/moving_cuts.ipynb #78cafa51
 class MovingCuts:
     """The cuts of a program: the moving ones, the fixed ones on its pieces, and then its own."""
 
     def __init__(self, program: Program, move: bool = True, density: int = 1) -> None:
         self.piece, self.t, self.start, self.stop = placed_cuts(program, move, density)
         self.count, (size, width) = len(self.start), program.objective.hessian.shape
-        maps, window = (
-            program.maps.take(self.piece, axis=2),
-            program.window.take(self.piece, axis=1),
-        )
+        maps = program.maps.take(self.piece, axis=2)
+        window = program.window.take(self.piece, axis=1)
         polynomials = program.polynomials.take(self.piece, axis=1)
         on_pieces = FixedCuts(
             Rows(at_places(maps, self.t).T, window.T, size),
@@ -290,7 +286,7 @@ class PathEnd(NamedTuple):
     clearances: Floats
     converged: bool
 
-# %% ../../nbs/internals/solvers/moving_cuts.ipynb #01665d24
+# %% ../../nbs/internals/solvers/moving_cuts.ipynb #76930629
 def follow_path(
     program: Program,
     cuts: MovingCuts,
@@ -314,10 +310,8 @@ def follow_path(
         factor = cholesky(objective.hessian)
         for iteration in range(MOST_ITERATIONS):
             system = NewtonSystem(objective, cuts.rows, clearances, now)
-            size, slackness = (
-                unit or base + max(system.rise, 0),
-                float(now.slacks @ now.multipliers),
-            )
+            size = unit or base + max(system.rise, 0)
+            slackness = float(now.slacks @ now.multipliers)
             if (
                 beyond is not None
                 and slackness < gap * size

@@ -127,7 +127,7 @@ def snapped(constraints: Constraints, coef: Floats) -> tuple[Floats, Flags]:
         proven[mine] = (sign * np.diff(whole[run], order)).min() >= 0
     return whole.astype(float) * quantum, proven
 
-# %% ../../nbs/internals/solvers/repair.ipynb #2bba749b
+# %% ../../nbs/internals/solvers/repair.ipynb #c47e598e
 def nearest_inside(
     constraints: Constraints, coef: Floats, caution: float, keep_equalities: bool
 ) -> Floats:
@@ -136,10 +136,8 @@ def nearest_inside(
     # The unit is a power of two, so that dividing by it is exact.
     unit = 2.0 ** math.frexp(np.abs(coef).max())[1]
     own, centre = Constraints(constraints.terms, kept, implied=False), coef / unit
-    own.pieces, own.targets = (
-        replace(own.pieces, levels=own.pieces.levels / unit),
-        own.targets / unit,
-    )
+    own.pieces = replace(own.pieces, levels=own.pieces.levels / unit)
+    own.targets = own.targets / unit
     margins = rounding_margins(own, centre) + EPSILON**2
     levels = own.pieces.levels.copy()
     levels[:, 0] += margins + 2 * caution * rounding_room(own.pieces, centre, margins)
@@ -184,7 +182,7 @@ def repairs(constraints: Constraints, coef: Floats) -> Iterator[Floats]:
                 yield moved
                 break
 
-# %% ../../nbs/internals/solvers/repair.ipynb #77c4b45e
+# %% ../../nbs/internals/solvers/repair.ipynb #f5f82ea2
 # A move of this share of the range of y could show in a plot.
 VISIBLE_MOVE = 1e-4
 
@@ -194,6 +192,8 @@ def move_inside(constraints: Constraints, coef: Floats, scale: float) -> Floats:
     pieces = constraints.pieces
     if not deficits(constraints, coef, pieces.stated).any() or not np.isfinite(coef).all():
         return coef
+    if np.ptp(coef) <= tolerance(coef, scale / 100):  # only rounding keeps it from being constant
+        coef = np.full(len(coef), coef.mean())
     allowed = np.maximum(np.abs(constraints.misses(coef)), tolerance(coef, scale))
     stated = np.array([bool(condition.label) for condition in constraints.fixed], bool)
     # A move also shifts points and areas, whose users expect more digits than the tolerance.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/internals/solvers/solve.ipynb #a254d4e1
+# %% ../../nbs/internals/solvers/solve.ipynb #686df7da
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +37,7 @@ from cpspline_nb.pspline.penalty import spacings
 from cpspline_nb.pspline.term import Term, basis_on, constant, to_x
 from cpspline_nb.solvers.conic import solve_by_clarabel, solve_by_cvxpy
 from cpspline_nb.solvers.exchange import (
+    MOST_ROUNDS,
     NEGLIGIBLE_WITH_EQUALITIES,
     CentralPath,
     Exchange,
@@ -88,7 +89,7 @@ def shortfall(
     broken = 0.0 if is_mixed else violation(constraints, point, dips) / tolerance(coef)
     return math.inf if math.isnan(broken + doubt) else max(2 * broken, doubt)
 
-# %% ../../nbs/internals/solvers/solve.ipynb #7f16cce1
+# %% ../../nbs/internals/solvers/solve.ipynb #7f183051
 # Up to this many coefficients, DAQP is the fastest, and goes first.
 SMALL = 128
 
@@ -101,7 +102,8 @@ def attempts(
     (size, width), gap = problem.hessian.shape, solver.aimed_gap(problem.normal.count) / 2.5
     is_plain = not constraints.patches and not constraints.floors
     start = constraints.with_floors(problem.free)
-    if is_plain and size <= max(SMALL, 2 * width):
+    # A Newton loop calls this many times, and should not wait each time for a method that is stuck.
+    if is_plain and size <= max(SMALL, 2 * width) and solver.exchange.rounds < 2 * MOST_ROUNDS:
         found = solver.exchange.run(NearestPoint(problem, constraints, unit), start, gap, weight)
         yield found and found.solution
     for density in DENSITIES[:2]:
@@ -246,13 +248,13 @@ def polynomial_candidates(constraints: Constraints) -> Iterator[Floats]:
             used, values = columns[:, :terms], whole.spline(found.point)(x)
             yield used @ np.linalg.lstsq(basis.rows(x) @ used, values)[0]
 
-# %% ../../nbs/internals/solvers/solve.ipynb #322e1cf4
+# %% ../../nbs/internals/solvers/solve.ipynb #a4cd53f2
 # Dips within the tolerance still mean a conflict if they add up to this share of the range.
 CONFLICT_EFFECT = 1e-3
 
 
-def is_feasible(constraints: Constraints) -> bool:
-    """Whether any spline obeys the constraints, whatever the data."""
+def is_feasible(constraints: Constraints, tries: int | None = None) -> bool:
+    """Whether any spline obeys the constraints, as far as so many solvers can find one."""
 
     def obeys(coef: Floats) -> bool:
         allowed, pieces = 10 * tolerance(coef), constraints.pieces
@@ -270,7 +272,8 @@ def is_feasible(constraints: Constraints) -> bool:
     plain = distance_from(np.zeros(constraints.size))
     if obeys(plain.free) or any(map(obeys, polynomial_candidates(constraints))):
         return True
-    return any(found and obeys(found.coef) for found in attempts(Solver(constraints), plain, 1.0))
+    tried = itertools.islice(attempts(Solver(constraints), plain, 1.0), tries)
+    return any(found and obeys(found.coef) for found in tried)
 
 # %% ../../nbs/internals/solvers/solve.ipynb #261c43b0
 def in_conflict(labels: Sequence[str], feasible: Callable[[list[str]], bool]) -> list[str]:

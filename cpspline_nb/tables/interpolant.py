@@ -170,11 +170,15 @@ def constraints_on(
         return None
     return TableConstraints(unknowns.pieces(pieces), list(zip(rows, targets, strict=True)))
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #6680dc98
-Solved = tuple[Term, Floats, float, float]  # the term, its coefficients, their bending and its gap
+# %% ../../nbs/internals/tables/interpolant.ipynb #d6ab519d
+Interpolant = tuple[
+    Term, Floats, float, float
+]  # the term, its coefficients, their bending and its gap
 
 
-def try_knots(table: Table, forced: Forced, job: Job, packing: int, floored: bool) -> Solved | None:
+def try_knots(
+    table: Table, forced: Forced, job: Job, packing: int, floored: bool
+) -> Interpolant | None:
     """The interpolant on one set of knots, with or without floors, or None if there is none."""
     breakpoints, shares = subdivided(table, packing)
     if not (apart := np.diff(breakpoints) > 0).all():
@@ -205,11 +209,11 @@ def try_knots(table: Table, forced: Forced, job: Job, packing: int, floored: boo
     bending, above = float(problem.energies(found.coef).sum()), excess(problem, found, found.coef)
     return term, coef, unit * bending, relative_gap(above, bending, problem.normal.weight)
 
-# %% ../../nbs/internals/tables/interpolant.ipynb #97a7847f
+# %% ../../nbs/internals/tables/interpolant.ipynb #2af2cfb1
 PRESERVE = "shape='preserve'"
 
 
-def solve_table(table: Table, job: Job, preserve: bool) -> Solved:
+def solve_table(table: Table, job: Job, preserve: bool) -> Interpolant:
     """The interpolant on the first knots that have one."""
     bounds = [each for each in job.conditions if each.sign]
     for bound in bounds:

@@ -195,20 +195,20 @@ def read_totals(call: CurveCall, totals: Any) -> tuple[Table, Job]:
     means[edges.searchsorted(ends.values[:-1])] = heights.values
     return Table(edges, values, means, known, ends.axis, call.side.periodic), job
 
-# %% ../../nbs/internals/tables/table.ipynb #7bccc47d
+# %% ../../nbs/internals/tables/table.ipynb #a1d90d6e
 # The relative error that a typed or computed number may carry.
-ROUNDINGS = 4 * EPSILON
+INPUT_ROUNDING = 4 * EPSILON
 
 
-def divided(table: Table, order: int) -> tuple[Floats, Floats]:
+def mean_derivatives(table: Table, order: int) -> tuple[Floats, Floats]:
     """An average of a derivative over each `order + 1` entries, and how much may be rounding."""
     start, stop, heights = table.entries
     if not order:
-        return heights, ROUNDINGS * np.abs(heights) * table.has_totals
+        return heights, INPUT_ROUNDING * np.abs(heights) * table.has_totals
     middles, spreads = (start + stop) / 2, (stop - start) ** 2 / 12
     slopes = np.diff(heights) / (gaps := np.diff(middles))
     in_y = np.abs(heights[1:]) + np.abs(heights[:-1])
-    doubts = ROUNDINGS * (in_y + np.abs(slopes) * np.abs(table.edges).max()) / gaps
+    doubts = INPUT_ROUNDING * (in_y + np.abs(slopes) * np.abs(table.edges).max()) / gaps
     if order == 1:
         return slopes, doubts
     # These are the changes of slope that x^2 / 2 would show. The mean of x^2 over a bin includes
@@ -216,13 +216,13 @@ def divided(table: Table, order: int) -> tuple[Floats, Floats]:
     spans = (middles[2:] - middles[:-2] + np.diff(np.diff(spreads) / gaps)) / 2
     return np.diff(slopes) / spans, (doubts[1:] + doubts[:-1]) / spans
 
-# %% ../../nbs/internals/tables/table.ipynb #f66fd000
+# %% ../../nbs/internals/tables/table.ipynb #51a4b571
 def refuse_broken_rows(table: Table, bound: Condition) -> None:
     """Raises InfeasibleError if neighbouring rows break a bound."""
     (start, stop, _), order = table.entries, bound.order
     if order > min(2, len(start) - 1):
         return
-    averages, doubts = divided(table, order)
+    averages, doubts = mean_derivatives(table, order)
     first, last = bound.on or (-math.inf, math.inf)
     inside = (start[: len(averages)] >= first) & (stop[order:] <= last)
     if (broken := inside & (bound.sign * (averages - bound.level) < -doubts)).any():
@@ -251,13 +251,13 @@ def within(table: Table, bounds: Sequence[Condition], order: int, sign: int) -> 
     shapes = [each for each in bounds if (each.order, each.sign, each.level) == (order, sign, 0)]
     return np.any([np.zeros(len(table.means), bool), *(covered(table, b) for b in shapes)], axis=0)
 
-# %% ../../nbs/internals/tables/table.ipynb #7a624fda
+# %% ../../nbs/internals/tables/table.ipynb #29d7a1dc
 def in_line(table: Table, bounds: Sequence[Condition], flat: Flags) -> Flags:
     """The intervals that convexity or concavity makes straight. A corner between two is refused."""
     straight = flat.copy()
     if not any(bound.order == 2 for bound in bounds) or len(table.rows) < 3:
         return straight
-    bends, doubts = divided(table, 2)
+    bends, doubts = mean_derivatives(table, 2)
     is_line = np.abs(bends) <= doubts
     # The intervals under each three entries in a row: two for points, and three for totals.
     first = np.searchsorted(table.edges, table.entries[0][:-2])
@@ -273,7 +273,7 @@ def in_line(table: Table, bounds: Sequence[Condition], flat: Flags) -> Flags:
         )
     return straight
 
-# %% ../../nbs/internals/tables/table.ipynb #34c3de42
+# %% ../../nbs/internals/tables/table.ipynb #4ef1dbae
 def forced_by(table: Table, bounds: Sequence[Condition], preserve: bool) -> Forced:
     """What follows from the bounds, and from `shape="preserve"`."""
     rising = within(table, bounds, order=1, sign=1) | (preserve & (table.secants >= 0))
@@ -282,19 +282,19 @@ def forced_by(table: Table, bounds: Sequence[Condition], preserve: bool) -> Forc
     level = np.multiply(*table.beside_edges(directions, beyond=0.0)) < 0
 
     # Equal means in two neighbouring intervals are to totals what equal values are to points.
-    tied = np.abs(np.diff(table.means)) <= ROUNDINGS * np.abs(table.means[1:])
+    tied = np.abs(np.diff(table.means)) <= INPUT_ROUNDING * np.abs(table.means[1:])
     tied &= (rising[1:] & rising[:-1]) | (falling[1:] & falling[:-1])
     flat = (rising | falling) & (table.secants == 0)
     flat |= np.append(tied, False) | np.append(False, tied)
     for bound in (each for each in bounds if not each.order):
         inside = covered(table, bound)
-        flat |= inside & (np.abs(table.means - bound.level) <= ROUNDINGS * abs(bound.level))
+        flat |= inside & (np.abs(table.means - bound.level) <= INPUT_ROUNDING * abs(bound.level))
         on_both_sides = np.logical_and(*table.beside_edges(inside, beyond=False))
         level |= on_both_sides & (table.values == bound.level)
 
     heights = table.means if table.has_totals else np.fmin(table.values[:-1], table.values[1:])
     flats = np.where(flat, heights, np.nan)
-    if (jumps := np.abs(np.diff(flats)) > ROUNDINGS * np.abs(flats[1:])).any():
+    if (jumps := np.abs(np.diff(flats)) > INPUT_ROUNDING * np.abs(flats[1:])).any():
         raise table.conflict(
             table.entries[0].searchsorted(table.edges[jumps.argmax()]) + np.arange(2),
             "The constraints make the curve flat on both sides of a step, which no smooth curve can"
@@ -384,7 +384,7 @@ def only(pieces: Pieces, kept: Flags) -> Pieces:
     conditions = tuple(pieces.conditions[owner] for owner in arrays.pop("owner").tolist())
     return Pieces(conditions, np.arange(len(conditions)), **arrays)
 
-# %% ../../nbs/internals/tables/table.ipynb #57136ef2
+# %% ../../nbs/internals/tables/table.ipynb #26f2bff7
 def table_pieces(
     table: Table, forced: Forced, term: Term, bounds: Sequence[Condition], floors: Floats
 ) -> tuple[Pieces, Ints]:
@@ -398,10 +398,8 @@ def table_pieces(
     pieces.maps[:count] *= direction[:count, None, None]
     pieces.levels[:count, 0] = floors * np.diff(edges)
 
-    signs, levels = (
-        np.array([each.sign for each in pieces.conditions])[pieces.owner],
-        pieces.levels[:, 0],
-    )
+    signs = np.array([each.sign for each in pieces.conditions])[pieces.owner]
+    levels = pieces.levels[:, 0]
     ends_obey = (signs * table.values[[interval, interval + 1]] >= levels).all(axis=0)
     is_inside = ((direction != 0) & ends_obey) | (signs * forced.flats[interval] >= levels)
     implied = np.choose(
