@@ -210,3 +210,10 @@ def test_replicates_show_where_the_noise_is_large(rng):
     x = np.repeat(np.arange(8.0), 50)
     low, high = cps.fit(x, rng.normal(x, 0.1 * 1.4**x)).band([0, 7], kind="prediction")
     assert_allclose((high - low) / 4, [0.1, 1.1], rtol=0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_run_of_zeros_does_not_pass_for_exact_data(seed):
+    x = np.linspace(0, 10, 150)
+    y = np.where(x < 7, 0, np.random.default_rng(seed).poisson(30, 150))
+    assert 30 < cps.fit(x, y, family="poisson")(np.linspace(0, 10, 5000)).max() < 1.5 * y.max()

@@ -32,6 +32,7 @@ HARD_SEEDS = {
     "a periodic curve that its shapes leave constant, up to rounding": 15380,
     "a pattern that a few more knots never remove": 11998,
     "a margin that a heavy penalty makes far dearer than foreseen": 43345,
+    "amounts that are nearly all zero": 4160,
 }
 
 

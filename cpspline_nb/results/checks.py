@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['Report']
 
-# %% ../../nbs/internals/results/checks.ipynb #c19fcf98
+# %% ../../nbs/internals/results/checks.ipynb #993eca6e
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -247,7 +247,7 @@ def is_bound_for_nothing(fit: Fit) -> bool:
     room = np.abs(np.subtract(reach_of(fit.terms, fit.coef), bounds)).min()
     return bool(room < SURFACE_GAP * fit.scaling.scale)
 
-# %% ../../nbs/internals/results/checks.ipynb #336da897
+# %% ../../nbs/internals/results/checks.ipynb #74cf3a95
 # The constraints are reported at the first p-value, and can be grave only at the second.
 REPORTED_P_VALUE = 0.01
 GRAVE_P_VALUE = 1e-3
@@ -277,8 +277,8 @@ def contradiction(fit: Fit, conflict: Conflict | None) -> Finding | None:
         return Finding(
             "constraints",
             f"The data oppose {stated}, which flattens all that they show, at {cost}.",
-            f"The shape may be the wrong way round. The fit describes {fit.response}, so"
-            ' "increasing" asks for more of that where a predictor is larger.',
+            "A shape may be the wrong way round, or a bound in other units. The fit describes"
+            f' {fit.response}, and "increasing" means that this rises as a predictor does.',
             is_grave=is_sure,
         )
     if conflict.blames_model:
@@ -401,7 +401,7 @@ def excess_grows(case: Case) -> bool:
     variances *= np.mean(squares / variances)
     return bool(np.sum(np.log(squares.mean() / variances)) > 2)
 
-# %% ../../nbs/internals/results/checks.ipynb #8de6c13e
+# %% ../../nbs/internals/results/checks.ipynb #afe4bd8c
 def uneven_noise(case: Case) -> Finding | None:
     """Noise that differs between the low and the high third of the fit, or of a column."""
     sizes, fit = np.abs(case.residuals), case.fit
@@ -424,8 +424,8 @@ def uneven_noise(case: Case) -> Finding | None:
         else:
             continue
         times = "over 1,000" if ratio == 1000 else f"{float(f'{ratio:.2g}'):g}"
-        side = "high" if high > low else "low"
-        what = f"The noise is {times} times as large where {name} is {side} as at its other end."
+        loud, quiet = ("high", "low") if high > low else ("low", "high")
+        what = f"The noise is {times} times as large where {name} is {loud} as where it is {quiet}."
         return Finding("noise", what, advice)
     return None
 
@@ -475,7 +475,19 @@ def far_from_rest(case: Case, order: Ints) -> list[int]:
             found += [order[index]] * bool(beyond > reach * (1 + gap) and not is_led_to)
     return found
 
-# %% ../../nbs/internals/results/checks.ipynb #f71ee751
+# %% ../../nbs/internals/results/checks.ipynb #840cf586
+def lone_ends(case: Case, order: Ints) -> Iterator[int]:
+    """The first or the last row of a curve, if y jumps there and nothing nearby leads to it."""
+    for rows in order[:12], order[:-13:-1]:
+        steps = np.diff(case.family.stabilised(case.y[rows]))
+        sizes, gaps = np.abs(steps), np.abs(np.diff(case.columns[0][rows]))
+        usual = max(sizes[1:].max(), bool(case.family.link) / 2)  # counts have noise, however alike
+        jumps = sizes[0] * min(gaps[1:].max(), gaps[0]) > OUTLIER_MARGIN * usual * gaps[0]
+        is_led_to = np.sign(steps[0]) * steps[1] > OUTLIER_DEVIATIONS * np.median(sizes)
+        if jumps and not is_led_to and np.ptp(case.y[rows[:2]]) > 10 * LEAST_VISIBLE * case.span:
+            yield rows[0]
+
+# %% ../../nbs/internals/results/checks.ipynb #715f154b
 def outliers(case: Case) -> Finding | None:
     """Points that stand far apart from the rest, in a family that does not resist them."""
     y, family, is_curve = case.y, case.family, case.fit.kind == "curve"
@@ -484,21 +496,21 @@ def outliers(case: Case) -> Finding | None:
     order, misses = case.orders[0] if is_curve else case.eta.argsort(), np.zeros(len(y))
     rows = far_from_fit(case, order)
     misses[rows] = (y - case.fitted)[rows] / case.span
-    if is_curve and (lone := far_from_rest(case, order)):
+    if is_curve and (lone := [*far_from_rest(case, order), *lone_ends(case, order)]):
         misses[lone] = (y[lone] - np.median(y)) / case.span
     if not (count := np.count_nonzero(misses)):
         return None
     worst = np.abs(misses).argmax()
     what = f"{count} point{'s stand' if count > 1 else ' stands'} far from the rest."
     remedies = {
-        "gaussian": ' or pass family="huber"',
-        "poisson": '. If not, family="negative_binomial" gives them less weight',
+        "gaussian": ', or pass family="huber"',
+        "poisson": '. Otherwise family="negative_binomial" gives them less weight',
     }
     return Finding(
         "outliers",
         f"{what} The furthest is {y[worst]:.4g}{place_in_words(case, case.columns, worst)}, where"
         f" the fit is {case.fitted[worst]:.4g}.",
-        f"If they are errors, remove them{remedies.get(family.name, '')}.",
+        f"Remove any that are errors{remedies.get(family.name, '')}.",
         is_grave=bool(misses @ misses > len(y) * np.var(y / case.span) / 2),
         gist=what,
     )

@@ -131,7 +131,7 @@ def solutions(effect: Effect, y: float, nu: int) -> Floats:
         )
     )
 
-# %% ../../nbs/internals/results/curve.ipynb #af76a3b0
+# %% ../../nbs/internals/results/curve.ipynb #c6bcfa69
 def inverse_at(effect: Effect, y: Floats, outside: str) -> Floats:
     """The smallest x at which a monotone curve reaches each y.
 
@@ -151,9 +151,10 @@ def inverse_at(effect: Effect, y: Floats, outside: str) -> Floats:
         )
     past = (sign * y < reached[0] - allowed[0]) | (sign * y > reached[-1] + allowed[-1])
     if outside == "raise" and past.any():
+        shown = np.where(np.abs(heights) > allowed, heights, 0)  # a zero prints as one
         raise InputError(
-            f"y = {y[past][0]:.10g} is outside the curve's range, {heights.min():.10g} to"
-            f' {heights.max():.10g}. Fit with a wider domain=, or pass outside="nan" or "hold".'
+            f"y = {y[past][0]:.10g} is outside the curve's range, {shown.min():.10g} to"
+            f' {shown.max():.10g}. Fit with a wider domain=, or pass outside="nan" or "hold".'
         )
     target = np.clip(sign * y, reached[0], reached[-1])
     after = np.searchsorted(reached[:-1], target)

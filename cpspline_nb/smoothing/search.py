@@ -135,18 +135,26 @@ class Model:
             for rows, design in zip(self.zones, self.designs, strict=True)
         ]
 
-# %% ../../nbs/internals/smoothing/search.ipynb #6f2013fb
+# %% ../../nbs/internals/smoothing/search.ipynb #6bff551a
+def zones_of(job: Job, zone: Ints) -> list[Ints]:
+    """The rows of each zone, given the number of each row's."""
+    has_events = job.family.link and job.y.any()
+    kept = np.flatnonzero(np.bincount(zone[job.y > 0] if has_events else zone))
+    zone = np.searchsorted(kept[:-1], zone)
+    return [np.flatnonzero(zone == each) for each in range(len(kept))]
+
+# %% ../../nbs/internals/smoothing/search.ipynb #a330e641
 # The noise has a level of its own in up to so many zones, if there are as many points for each.
 ZONES = 8
 
 
-def zones_along(ruler: Ruler, y: Floats) -> list[Ints]:
+def zones_along(job: Job, ruler: Ruler) -> list[Ints]:
     """The rows of a curve's zones, which are equally long on its ruler."""
     sites = len(ruler.sites)
-    points = sites if sites >= ZONES**2 else max(sites, len(np.unique(y)))  # a copy adds none
+    points = sites if sites >= ZONES**2 else max(sites, len(np.unique(job.y)))  # a copy adds none
     count = max(min(ZONES, sites, points // ZONES), 1)
-    zone = np.minimum(ruler(ruler.sites) * count, count - 1).astype(np.int8)[ruler.site]
-    return [rows for each in range(count) if len(rows := np.flatnonzero(zone == each))]
+    zone = np.minimum(ruler(ruler.sites) * count, count - 1).astype(np.intp)
+    return zones_of(job, zone[ruler.site])
 
 # %% ../../nbs/internals/smoothing/search.ipynb #9e0d9594
 # A curve starts with this many segments, and the terms of a sum share four times as many.
@@ -184,12 +192,12 @@ def first_term(job: Job, units: Units, request: Request) -> tuple[Term, list[Rul
         term, copies=request.copies, has_missing=request.has_missing, hull=request.hull
     ), rulers
 
-# %% ../../nbs/internals/smoothing/search.ipynb #fe09544f
+# %% ../../nbs/internals/smoothing/search.ipynb #088d2415
 def first_model(job: Job, units: Units) -> Model:
     """All the terms on their first knots."""
     terms, rulers = zip(*(first_term(job, units, request) for request in job.requests), strict=True)
     is_zoned = job.kind == "curve" and job.groups is None
-    zones = zones_along(rulers[0][0], job.y) if is_zoned else [slice(None)]
+    zones = zones_along(job, rulers[0][0]) if is_zoned else [slice(None)]
     return Model(laid_out(terms), rulers, job.columns, zones)
 
 # %% ../../nbs/internals/smoothing/search.ipynb #3f1c497e
@@ -204,20 +212,23 @@ def ties_of(job: Job, model: Model) -> Ints | None:
         site = np.unique(pairs, return_inverse=True)[1]
     return site
 
-# %% ../../nbs/internals/smoothing/search.ipynb #42905d26
+# %% ../../nbs/internals/smoothing/search.ipynb #6993cb97
 # The scatter among all the ties counts as at most so many degrees of freedom.
 TIED_FREEDOM = 10
 
 
 def with_ties_discounted(strata: Strata, model: Model, data: Data) -> Strata:
     """The strata of the zones, with most of the scatter among their ties taken out."""
-    squares, spare, _ = np.transpose([data.scatter[:, rows].sum(axis=1) for rows in model.zones])
+    sums = [data.scatter[:, rows].sum(axis=1) for rows in model.zones]
+    squares, spare, copies = np.transpose(sums)
     if (lost := 1 - TIED_FREEDOM / max(spare.sum(), 1)) <= 0:
         return strata
     normals = [
         replace(normal, square=normal.square - lost * square, count=normal.count - lost * count)
         for normal, square, count in zip(strata.normals, squares, spare, strict=True)
     ]
+    # Where most ties differ, those that agree are no copies, but readings without noise.
+    spare = spare + copies * (spare.sum() > copies.sum())
     ratios = squares / squares.sum() * spare.sum() / np.maximum(spare, 1e-9)
     logs = np.log(ratios + 0.01) * spare / (spare + TIED_FREEDOM)  # few ties say little
     level, *fields = strata.beliefs
@@ -276,7 +287,7 @@ class Found:
         variances[term.index] = np.exp(np.interp(ruler(centres), ruler(ruler.sites[middles]), logs))
         return variances
 
-# %% ../../nbs/internals/smoothing/search.ipynb #7dbbd1db
+# %% ../../nbs/internals/smoothing/search.ipynb #a81d489f
 # Up to this many points, the climb always starts from both sides.
 FEW_POINTS = 60
 # A gain in the evidence that leaves no doubt.
@@ -304,9 +315,11 @@ def fitted_to(
         raise NotDefinite(0)
     best = climbed(first := min(trials, key=lambda trial: trial.score))
     is_stuck = start and start.model is not model and best.score > start.trial.score - DECISIVE_GAIN
-    if scans and (len(data.y) <= FEW_POINTS or is_stuck):
-        rivals = [climbed(wiggly) for wiggly in trials[-2:-1] if wiggly is not first]
-        best = min([best, *rivals], key=lambda trial: trial.score)
+    is_grouped = noise is not independent and evidence.strata.links is None
+    if scans and (len(data.y) <= FEW_POINTS or is_stuck or is_grouped):
+        stiff, wiggly = trials[-5:][0], trials[-2:][0]
+        rival = stiff if first in trials[-3:] and not is_stuck else wiggly
+        best = min(best, climbed(rival), key=lambda trial: trial.score)
     return Found(model, data, noise, best)
 
 # %% ../../nbs/internals/smoothing/search.ipynb #46f96564
@@ -348,13 +361,13 @@ def grown(found: Found, most: int, seeks: bool = True) -> Found:
         if gain < 0.3 and (is_small or not is_patterned):
             return best
 
-# %% ../../nbs/internals/smoothing/search.ipynb #53574d88
+# %% ../../nbs/internals/smoothing/search.ipynb #af0200df
 def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
     """Whether to take the family's word for the noise. Counts may scatter far less, or far more."""
     if not job.family.link or job.family.link.name != "log":
         return True
     scatter = float(working.weights @ (working.y - eta) ** 2) / len(eta)
-    is_wider = job.family.name == "poisson" and working.noise.least > 2
+    is_wider = job.kind == "curve" and job.family.name == "poisson" and working.noise.least > 2
     return not (job.family.relative_weights or is_wider) and scatter > working.noise.least / 2
 
 # %% ../../nbs/internals/smoothing/search.ipynb #486e4b9e
@@ -373,22 +386,22 @@ def settled(job: Job, found: Found, loss: Loss) -> tuple[Found, Loss]:
             break
     return found, loss
 
-# %% ../../nbs/internals/smoothing/search.ipynb #e6135145
-def zoned_by_level(found: Found) -> Found:
+# %% ../../nbs/internals/smoothing/search.ipynb #1ccea0d9
+def zoned_by_level(job: Job, found: Found) -> Found:
     """The fit with zones from its lowest values to its highest, if the noise differs among them."""
     data, count = found.data, min(ZONES, len(found.data.y) // (2 * ZONES))
     is_open = found.noise is independent and data.known is None and found.trial.evidence.split
-    if found.model.is_curve or not is_open or count < 2:
+    if found.model.is_curve or job.family.link or not is_open or count < 2:
         return found
     zone = np.searchsorted(np.quantile(found.fitted, np.arange(1, count) / count), found.fitted)
-    zones = [rows for each in range(count) if len(rows := np.flatnonzero(zone == each))]
+    zones = zones_of(job, zone)
     squares = data.weights * (data.y - found.fitted) ** 2
     variances = [squares[rows].mean() for rows in zones]
     if max(variances) <= 4 * min(variances):
         return found
     return fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #276e6d67
+# %% ../../nbs/internals/smoothing/search.ipynb #b24e9829
 # Each kind of model may grow to so many coefficients.
 MOST_COEFFICIENTS = {"curve": 20_000, "surface": 3_600, "additive": 700}
 
@@ -402,5 +415,5 @@ def searched(
     found, loss = settled(job, found, loss)
     # Groups make the matrices dense, as the terms of an additive model do.
     most = MOST_COEFFICIENTS[job.kind if job.groups is None and not job.sampling else "additive"]
-    found = grown(zoned_by_level(found), min(most, 2 * len(job.y) + 150))
+    found = grown(zoned_by_level(job, found), min(most, 2 * len(job.y) + 150))
     return (found, loss) if found.model.terms is model.terms else settled(job, found, loss)
