@@ -200,7 +200,7 @@ def first_model(job: Job, units: Units) -> Model:
     zones = zones_along(job, rulers[0][0]) if is_zoned else [slice(None)]
     return Model(laid_out(terms), rulers, job.columns, zones)
 
-# %% ../../nbs/internals/smoothing/search.ipynb #3f1c497e
+# %% ../../nbs/internals/smoothing/search.ipynb #f57156b3
 def ties_of(job: Job, model: Model) -> Ints | None:
     """The ties among the rows, if there are any."""
     rulers = [ruler for own in model.rulers for ruler in own]
@@ -210,7 +210,7 @@ def ties_of(job: Job, model: Model) -> Ints | None:
     for ruler in rulers[1:]:
         pairs = site.astype(np.intp) * (len(ruler.sites) + 1) + ruler.site
         site = np.unique(pairs, return_inverse=True)[1]
-    return site
+    return site.astype(np.intp, copy=False)
 
 # %% ../../nbs/internals/smoothing/search.ipynb #6993cb97
 # The scatter among all the ties counts as at most so many degrees of freedom.
