@@ -216,4 +216,77 @@ def test_replicates_show_where_the_noise_is_large(rng):
 def test_a_long_run_of_zeros_does_not_pass_for_exact_data(seed):
     x = np.linspace(0, 10, 150)
     y = np.where(x < 7, 0, np.random.default_rng(seed).poisson(30, 150))
-    assert 30 < cps.fit(x, y, family="poisson")(np.linspace(0, 10, 5000)).max() < 1.5 * y.max()
+    curve = cps.fit(x, y, family="poisson")
+    assert rms(curve(x[x > 7.3]) - 30) < 3 and curve(np.linspace(0, 10, 5000)).max() < 1.5 * y.max()
+
+
+@pytest.mark.parametrize(
+    ("count", "width", "height"), [(400, 1, 15), (2000, 2, 100), (9000, 2, 20)]
+)
+def test_one_narrow_peak_is_not_taken_for_noise(rng, count, width, height):
+    x, middle = np.arange(count), 0.437 * count
+    y = rng.normal(height * np.exp(-(((x - middle) / width) ** 2) / 2))
+    assert cps.fit(x, y)(middle) > 0.75 * height
+
+
+def test_weeks_that_stand_out_every_year_are_kept(rng):
+    x = np.repeat(np.arange(52.0), 10)
+    truth = x / 20 + 6 * (x == 46) + 9 * (x == 50)
+    assert np.abs(cps.fit(x, rng.normal(truth))(x) - truth).max() < 1.5
+
+
+def test_a_clear_wave_is_not_taken_for_correlated_noise(rng):
+    errors = [
+        rms(cps.fit(x, rng.normal(np.sin(25 * x), 0.3))(x) - np.sin(25 * x))
+        for x in rng.random((20, 40))
+    ]
+    assert np.quantile(errors, 0.9) < 0.3
+
+
+def test_a_curve_does_not_swing_beside_a_jump(rng):
+    grid = np.linspace(0.01, 0.99, 50_000)
+    for x in rng.random((6, 600)):
+        y = rng.normal(4 * x % 1, 0.005)
+        curve = cps.fit(x, y, domain=(0, 1))
+        assert np.abs(curve(grid) - 0.5).max() < 0.85
+        assert_allclose(cps.fit(x, y, lam=curve.smoothing)(grid), curve(grid), atol=1e-6)
+
+
+def test_a_wide_gap_may_hide_a_peak(rng):
+    x = np.r_[np.linspace(-1, -0.6, 40), np.linspace(0.6, 1, 40)]
+    assert cps.fit(x, rng.normal(1 - x**2, 0.002))(0) > 0.9
+
+
+def test_a_step_from_exact_zeros_does_not_fight_its_shape(rng):
+    x = np.linspace(0, 1, 250)
+    truth = np.clip((x - 0.3) * 80, 0, 1)
+    for noise in rng.normal(1, 0.3, (5, 250)):
+        assert rms(cps.fit(x, truth * noise, shape="increasing")(x) - truth) < 0.06
+
+
+def test_a_huber_curve_ignores_a_wild_point_on_a_slope(rng):
+    x = np.linspace(0, 1, 40)
+    truth = np.maximum(np.sin(6 * x), 0)
+    for wild in 5, 8, 13:
+        y = rng.normal(truth, 0.002) - 2 * (np.arange(40) == wild)
+        assert np.abs(cps.fit(x, y, family="huber")(x) - truth).max() < 0.05
+
+
+def test_a_burst_of_counts_among_zeros_is_kept(rng):
+    x = np.linspace(0, 1, 600)
+    mean = 0.09 + 90 * np.exp(-(((x - 0.78) / 0.006) ** 2) / 2)
+    for y in rng.poisson(mean, (40, 600)):
+        assert rms(cps.fit(x, y, family="poisson")(x) - mean) < 2
+
+
+def test_a_ridge_on_a_plain_is_not_taken_for_a_noisy_zone(rng):
+    for x, y in rng.random((5, 2, 150)):
+        truth = np.exp(-((x + y - 1) ** 2) / 0.008)
+        assert rms(cps.fit_surface(x, y, rng.normal(truth, 0.03))(x, y) - truth) < 0.1
+
+
+def test_a_narrow_peak_does_not_fight_its_own_shape(rng):
+    for x in rng.random((8, 250)):
+        truth = np.exp(-(((x - 0.3) / 0.012) ** 2) / 2)
+        y = rng.normal(truth, 0.2 * np.sqrt(truth))
+        assert rms(cps.fit(x, y, shape="unimodal")(x) - truth) < 0.06

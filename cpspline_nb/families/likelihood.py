@@ -349,7 +349,10 @@ def safe_step(law: Law, last: Floats | None, eta: Floats) -> Floats:
     """The fitted values `eta`, held near the `last` ones."""
     if last is None:
         return eta
-    return np.where((law.y > 0) & (law.y < law.link.ceiling), np.clip(eta, last - 2, last + 2), eta)
+    guess, is_zero, is_full = law.first_guess(), law.y == 0, law.y == law.link.ceiling
+    low = np.where(is_full, np.minimum(last, guess), np.where(is_zero, -math.inf, last))
+    high = np.where(is_zero, np.maximum(last, guess), np.where(is_full, math.inf, last))
+    return np.clip(eta, low - 2, high + 2)
 
 # %% ../../nbs/internals/families/likelihood.ipynb #0b2c1cf1
 def near_means(loss: LawLoss) -> Normal:

@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/internals/fitting/pipeline.ipynb #35e2f17a
 import copy
 import heapq
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -31,10 +32,11 @@ from cpspline_nb.families.family import Estimate
 from cpspline_nb.inputs.job import Job, Turn
 from cpspline_nb.inputs.words import MAX_SEGMENTS
 from cpspline_nb.pspline.banded import NotDefinite, solve_factored
-from cpspline_nb.pspline.basis import Basis, Floats
+from cpspline_nb.pspline.basis import Basis, Floats, Ints
 from cpspline_nb.pspline.extrema import segment_minima
 from cpspline_nb.pspline.least_squares import LeastSquares
 from cpspline_nb.pspline.qp import Limit
+from cpspline_nb.pspline.rows import Rows, stacked
 from cpspline_nb.pspline.term import Term, constant, equal_basis, penalties_of, to_x
 from cpspline_nb.results.checks import checked
 from cpspline_nb.results.posterior import posterior_of
@@ -235,19 +237,58 @@ def with_more_segments(job: Job, first: int) -> Iterator[Job]:
             yield replace(job, requests=(replace(request, along=(finer,)),))
 
 # %% ../../nbs/internals/fitting/pipeline.ipynb #bf251555
-def overshoots(solved: Solved) -> bool:
-    """Whether a default curve under a log link rises far above its values at the x on each side."""
-    job, link = solved.choice.job, solved.choice.job.family.link
-    along = job.requests[0].along
-    if job.kind != "curve" or not link or link.name != "log" or along[0].lam != "auto":
-        return False
-    (term,), (basis,) = solved.choice.terms, solved.choice.terms[0].bases
-    spline, sites = basis.spline(term.table(solved.estimate.coef)), np.unique(job.columns[0])
-    x = np.clip(to_x(basis, np.arange(0, basis.segments, 0.5)), sites[0], sites[-1])
-    after = np.searchsorted(sites, x)
-    beside = np.maximum(spline(sites[after]), spline(sites[np.maximum(after - 1, 0)]))
-    rises = link.mean(spline(x)) - 1.5 * link.mean(beside)
-    return bool(not along[0].order and rises.max() > job.y.max() / 10 > 0)
+# A curve swings if it leaves the range of its data by this share of that range.
+MOST_SWING = 0.2
+
+
+def swinging_segments(solved: Solved) -> Ints:
+    """The segments on which a curve swings out between two neighbouring x."""
+    job, scaling, (term,) = solved.choice.job, solved.choice.units.scaling, solved.choice.terms
+    (basis,), (column,), link = term.bases, job.columns, job.family.link
+    spline = basis.spline(scaling.centre + scaling.scale * term.table(solved.estimate.coef))
+    places = np.arange(0, basis.segments, 0.25)
+    x = np.clip(to_x(basis, places), column.min(), column.max())
+    values, low, high = job.family.mean(spline(x)), job.y.min(), job.y.max()
+    room = MOST_SWING * (high - low)
+    if not room or (not link and low - room < values.min() and values.max() < high + room):
+        return np.empty(0, np.intp)
+    after = np.searchsorted(sites := np.unique(column), x)
+    ends = sites[[np.maximum(after - 1, 0), after]]
+    beside, widths = job.family.mean(spline(ends)), np.ptp(ends, axis=0)
+    room *= np.clip(widths / np.diff(sites).mean() / 4, 1, 5)  # a wide gap may hide a real peak
+    floor = np.minimum(beside.min(axis=0), low) - room
+    ceiling = np.maximum(beside.max(axis=0), high) + room
+    if link and link.name == "log":
+        ceiling = np.minimum(ceiling, 1.5 * beside.max(axis=0) + high / 10)
+    return places[(values < floor) | (values > ceiling)].astype(np.intp)
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #93fdcce6
+def demands_swing(job: Job, condition: Condition) -> bool:
+    """Whether this condition might force a curve out of the range of its data."""
+    if condition.order or not condition.sign:
+        return not condition.sign or condition.sign * condition.level > 0
+    level = job.family.mean(np.array(condition.level))
+    return bool(level > job.y.max() if condition.sign > 0 else level < job.y.min())
+
+# %% ../../nbs/internals/fitting/pipeline.ipynb #d61c27eb
+def without_swings(solved: Solved) -> Solved:
+    """A default curve with as much more tension as it needs, on just the segments that swing."""
+    job, taut = solved.choice.job, solved
+    if job.kind != "curve" or (along := job.requests[0].along[0]).lam != "auto" or along.order:
+        return solved
+    if any(demands_swing(job, each) for each in job.conditions):
+        return solved
+    for tension in np.logspace(-6, 3, 10):
+        if not len(segments := swinging_segments(taut)):
+            return taut
+        (term,), density = taut.choice.terms, solved.estimate.problem.normal.gram[:, 0].mean()
+        (penalty,), windows = term.penalties, term.windows[np.unique(segments)]
+        pairs = np.column_stack([windows[:, :-1].ravel(), windows[:, 1:].ravel()])
+        steps = np.tile([-1, 1], (len(pairs), 1)) * math.sqrt(tension * density) / penalty.lam
+        rows = stacked([penalty.rows, Rows(steps, pairs, term.copy_size)])
+        terms = (replace(term, penalties=(replace(penalty, rows=rows),)),)
+        taut = solve_under(replace(solved.choice, terms=terms), job.conditions)
+    return taut
 
 # %% ../../nbs/internals/fitting/pipeline.ipynb #91294f31
 UNDETERMINED = {
@@ -268,11 +309,7 @@ def solve_job(job: Job, may_grow: bool = True) -> Solved:
     try:
         choice = choose(job)
         segments = choice.terms[-1].bases[0].segments
-        solved = solve_under(choice, job.conditions)
-        if overshoots(solved):
-            taut = replace(job.requests[0], along=(replace(job.requests[0].along[0], order=1),))
-            choice = replace(choose(replace(job, requests=(taut,))), job=job)
-            solved = solve_under(choice, job.conditions)
+        solved = without_swings(solve_under(choice, job.conditions))
         return with_turn(solved, job.turn) if job.turn else solved
     except InfeasibleError:
         for finer in with_more_segments(job, segments) if may_grow else ():

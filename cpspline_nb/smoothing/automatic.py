@@ -49,7 +49,6 @@ from cpspline_nb.smoothing.search import (
     fitted_to,
     independent,
     searched,
-    ties_of,
 )
 from cpspline_nb.smoothing.stated import settled_loss, stated_choice, stated_loss
 from cpspline_nb.solvers.solve import Solver
@@ -107,12 +106,12 @@ def on_terms(choice: Choice, terms: Sequence[Term]) -> Choice:
     return replace(choice, terms=placed, loss=stated_loss(choice.job, choice.units, loss))
 
 # %% ../../nbs/internals/smoothing/automatic.ipynb #0861b4ca
-def at_constrained_fit(choice: Choice, first: Model, found: Found) -> Found:
+def at_constrained_fit(choice: Choice, found: Found) -> Found:
     """The top of the evidence, on the working data of the fit that obeys the constraints."""
     job, loss, scaling = choice.job, choice.loss, choice.units.scaling
     constraints = Constraints(choice.terms, job.conditions).rescaled(scaling.centre, scaling.scale)
     coef = loss.solved(penalties_of(choice.terms), Solver(constraints)).coef
-    data = data_of(loss.data_for_evidence(loss.fitted_values(coef))[1], ties_of(job, first))
+    data = data_of(loss.data_for_evidence(loss.fitted_values(coef))[1], found.data.ties)
     return fitted_to(found.model, data, found.noise, found)
 
 # %% ../../nbs/internals/smoothing/automatic.ipynb #557b9f29
@@ -122,7 +121,7 @@ def with_shapes_heeded(choice: Choice, first: Model, plain: Found, found: Found)
     if (fight := under_shapes(job, first, plain.data, found)) is None:
         return choice
     if job.family.tau:
-        plain = at_constrained_fit(choice, first, plain)
+        plain = at_constrained_fit(choice, plain)
         fight = under_shapes(job, first, plain.data, plain) or (plain, fight[1])
     sides = zip(terms_of(job, fight[0]), choice.terms, fight[1], strict=True)
     calmer = on_terms(choice, [calm if fights else term for calm, term, fights in sides])

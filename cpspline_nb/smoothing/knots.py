@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import ndtri
 
 from cpspline_nb.inputs.job import Along
@@ -110,8 +110,8 @@ def basis_for(along: Along, breakpoints: Floats) -> Basis:
 def reaching(last: float, step: float, end: float) -> Floats:
     """Breakpoints from just past `last` to `end`, whose steps start near `step` and grow."""
     count = math.ceil(3 * math.log1p(abs(end - last) / step / 3))
-    shares = np.expm1(np.arange(1, count + 1) / 3) / math.expm1(max(count, 1) / 3)
-    return end - (end - last) * (1 - shares)
+    lengths = np.expm1(np.arange(1, count + 1) / 3)
+    return end - (end - last) * (1 - lengths / lengths[-1:])
 
 # %% ../../nbs/internals/smoothing/knots.ipynb #947d6364
 def first_basis(ruler: Ruler, segments: int) -> Basis:
@@ -142,16 +142,20 @@ def first_basis(ruler: Ruler, segments: int) -> Basis:
 # %% ../../nbs/internals/smoothing/knots.ipynb #ff9d6321
 # Residuals without any pattern pass the test for one this often, which costs only time.
 FALSE_ALARM = 0.05
+# The noise is taken to be even over so many neighbours.
+NEIGHBOURHOOD = 32
 
 
 def has_pattern(ruler: Ruler, scores: Floats, segments: int, risk: float = FALSE_ALARM) -> bool:
     """Whether weighted residuals resemble their neighbours, on any scale finer than the knots."""
     sums = np.bincount(ruler.site, scores)[: len(ruler.sites)]
-    products = sums**2 - np.bincount(ruler.site, scores**2)[: len(sums)]  # of the rows at one x
+    squares = np.bincount(ruler.site, scores**2)[: len(sums)]
+    products, shuffled = sums**2 - squares, math.sqrt(2 * squares @ squares)  # of the rows at one x
     scales = math.ceil(math.log2(len(sums) / segments)) + (len(sums) > segments)
     for _ in range(scales):
-        if products.sum() > ndtri(1 - risk / scales) * np.linalg.norm(products):
+        if products.sum() > ndtri(1 - risk / scales) * min(np.linalg.norm(products), shuffled):
             return True
+        shuffled = float(np.linalg.norm(uniform_filter1d(sums**2, NEIGHBOURHOOD)))
         products, sums = sums[1:] * sums[:-1], sums[:-1:2] + sums[1::2]
     return False
 
@@ -168,14 +172,19 @@ def finer_basis(ruler: Ruler, basis: Basis, shares: Floats, misses: Floats, cuts
     is_busy = shares[basis.window(np.arange(basis.segments))].mean(axis=1) > BUSY_SHARE
     firsts = np.searchsorted(ruler.sites, np.append(edges[:-1], np.inf))
     sums = np.append(0, np.bincount(ruler.site, misses**2).cumsum())[firsts]
-    is_missed = np.diff(sums) * len(ruler.sites) > np.diff(firsts) * sums[-1] / 4
+    counts = np.diff(firsts)
+    excess = np.diff(sums) / np.maximum(counts, 1) / (sums[-1] / len(ruler.sites) + 1e-300)
+    is_missed = excess > 1 / 4
     if cuts > 1:  # a pattern that lies wholly by the busy segments is no reason to cut the rest
         is_near = maximum_filter1d(is_busy, 5, mode="wrap" if basis.periodic else "nearest")
-        is_far = np.append(~is_near.repeat(np.diff(firsts)), False)[ruler.site]
+        is_far = np.append(~is_near.repeat(counts), False)[ruler.site]
         is_missed &= is_near | has_pattern(ruler, misses * is_far, basis.segments)
-    pieces = np.maximum(is_missed * np.minimum(2 * np.diff(firsts), cuts), 1 + is_busy)
+    pieces = np.maximum(is_missed * np.minimum(2 * counts, cuts), 1 + is_busy)
     if along.knots == "equal" or np.mean(pieces == pieces.max()) > 0.5:
         pieces[:] = pieces.max()
+    if cuts > 2 and along.knots != "equal":
+        for_peaks = np.minimum(counts, cuts * excess) * (excess > cuts)
+        pieces = np.maximum(pieces, for_peaks.astype(np.intp))
     is_too_fine = np.diff(edges) < CLOSEST * np.abs(edges).max() / 1e3
     if pieces.max() == 1 or is_too_fine.any():
         return basis

@@ -30,7 +30,15 @@ from cpspline_nb.smoothing.choice import (
 )
 from cpspline_nb.smoothing.evidence import Strata
 from cpspline_nb.smoothing.prior import about
-from cpspline_nb.smoothing.search import Data, Found, Model, fitted_to, grown, independent
+from cpspline_nb.smoothing.search import (
+    DECISIVE_GAIN,
+    Data,
+    Found,
+    Model,
+    fitted_to,
+    grown,
+    independent,
+)
 from cpspline_nb.solvers.contacts import nearest_feasible
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #54298b0b
@@ -146,7 +154,9 @@ def is_believed(best: Found, rival: Found) -> bool:
         replace(best.model, terms=rival.model.terms), data, independent, rival, scans=False
     )
     saved = plain.trial.shares.sum() - best.trial.shares.sum()
-    return bool(plain.trial.score - best.trial.score + PARSIMONY * saved > CLEAR_GAIN)
+    erased = min(float(np.mean(residuals**2)), 1) ** 2
+    needed = erased * DECISIVE_GAIN + (1 - erased) * (CLEAR_GAIN - PARSIMONY * saved)
+    return bool(plain.trial.score - best.trial.score > needed)
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #dd774291
 def hidden_memory(found: Found) -> float:
@@ -216,40 +226,48 @@ def felt_variance(found: Found) -> float:
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #224580c6
 def shapes_of(job: Job, found: Found) -> list[Condition]:
-    """The shapes of a job's curves. A turn is put where the free fit has it."""
+    """The shapes of a job's curves. A peak is put where the free fit has it."""
     terms = found.model.terms
     shapes = [
         each
         for each in job.conditions
         if each.order and each.sign and not each.level and len(each.nu) == 1
     ]
-    if turn := job.turn:
+    if (turn := job.turn) and turn.derivative == 1:
         (basis,) = terms[0].bases
-        heights = basis.spline(found.trial.coef)(basis.breakpoints[1:-1], turn.derivative - 1)
-        if len(heights):
-            at = float(basis.breakpoints[1 + np.argmax(turn.sign * heights)])
-            for sign, on in (1, (basis.domain[0], at)), (-1, (at, basis.domain[1])):
-                shapes.append(Condition(sign * turn.sign, 0.0, (turn.derivative,), on))
+        edges = basis.breakpoints
+        top = np.argmax(turn.sign * basis.spline(found.trial.coef)(edges))
+        for sign, side in (1, edges[:top]), (-1, edges[top + 1 :]):
+            if len(side) > 1:
+                on = float(side[0]), float(side[-1])
+                shapes.append(Condition(sign * turn.sign, 0.0, (1,), on))
     return shapes
 
 # %% ../../nbs/internals/smoothing/noise.ipynb #550d4dcc
-def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, float]:
-    """The part of the coefficients that these shapes forbid, and what its loss would cost."""
-    trial, prior, count = found.trial, found.model.prior, len(found.data.y)
-    precision = float(trial.precisions @ trial.evidence.counts) / count
-    gram = band_sum(trial.gram, prior.shared_pins[:, None]) / precision
-    roots, rows = np.sqrt(trial.weights[prior.owner, None] / precision), prior.rows
-    penalty = Penalty(Rows(roots * rows.values, rows.places, rows.size))
-    problem = LeastSquares(Normal(gram, trial.rhs / precision, count, count, count), [penalty])
-    constraints = Constraints(found.model.terms, shapes)
-    change = problem.free - nearest_feasible(problem, constraints, problem.free[None])[0]
-    return change, precision * float(change @ problem.hessian_times(change))
-
-# %% ../../nbs/internals/smoothing/noise.ipynb #ad7ee4c2
 # A smaller change, as a share of the variance of y, cannot be seen in a plot.
 VISIBLE_CHANGE = 1e-4
 
 
+def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, float]:
+    """The part of the coefficients that these shapes forbid, and what its loss would cost."""
+    trial, prior, count = found.trial, found.model.prior, len(found.data.y)
+    evidence, rows = trial.evidence, prior.rows
+    if found.noise is independent:
+        shares, variances = np.ones(len(trial.precisions)), found.variances
+    else:
+        variance = count / (trial.precisions @ evidence.counts)
+        shares, variances = variance * trial.precisions, np.full(rows.size, variance)
+    gram, rhs = (shares @ evidence.grams).reshape(rows.size, -1), shares @ evidence.rhs
+    gram = band_sum(gram, (prior.shared_pins * variances)[:, None])
+    roots = np.sqrt(trial.weights[prior.owner] * variances[rows.places].mean(axis=1))[:, None]
+    penalty = Penalty(Rows(roots * rows.values, rows.places, rows.size))
+    problem = LeastSquares(Normal(gram, rhs, count, count, count), [penalty])
+    constraints = Constraints(found.model.terms, shapes)
+    change = problem.free - nearest_feasible(problem, constraints, problem.free[None])[0]
+    scaled = change / np.maximum(variances, min(variances.max(), VISIBLE_CHANGE))
+    return change, float(scaled @ problem.hessian_times(change))
+
+# %% ../../nbs/internals/smoothing/noise.ipynb #ad7ee4c2
 def under_shapes(job: Job, first: Model, data: Data, found: Found) -> tuple[Found, Flags] | None:
     """The fit that takes what the shapes forbid for noise, and which terms they forbid it to."""
     if not (shapes := shapes_of(job, found)):

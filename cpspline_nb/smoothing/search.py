@@ -16,10 +16,10 @@ import numpy as np
 
 from cpspline_nb.families.family import Loss, SquaredLoss, WorkingData
 from cpspline_nb.inputs.job import Job, Request
-from cpspline_nb.pspline.banded import NotDefinite
+from cpspline_nb.pspline.banded import NotDefinite, solve_triangle
 from cpspline_nb.pspline.basis import Floats, Ints
 from cpspline_nb.pspline.least_squares import Design, Normal
-from cpspline_nb.pspline.term import Term, design_of, laid_out
+from cpspline_nb.pspline.term import Term, design_of, laid_out, model_rows
 from cpspline_nb.smoothing.choice import Units
 from cpspline_nb.smoothing.evidence import (
     LEAST_SQUARE,
@@ -214,7 +214,9 @@ def ties_of(job: Job, model: Model) -> Ints | None:
 
 # %% ../../nbs/internals/smoothing/search.ipynb #6993cb97
 # The scatter among all the ties counts as at most so many degrees of freedom.
-TIED_FREEDOM = 10
+TIED_FREEDOM = 5
+# The scatter of a few ties is pooled with so many degrees of freedom from the rest.
+POOLED_FREEDOM = 10
 
 
 def with_ties_discounted(strata: Strata, model: Model, data: Data) -> Strata:
@@ -230,7 +232,7 @@ def with_ties_discounted(strata: Strata, model: Model, data: Data) -> Strata:
     # Where most ties differ, those that agree are no copies, but readings without noise.
     spare = spare + copies * (spare.sum() > copies.sum())
     ratios = squares / squares.sum() * spare.sum() / np.maximum(spare, 1e-9)
-    logs = np.log(ratios + 0.01) * spare / (spare + TIED_FREEDOM)  # few ties say little
+    logs = np.log(ratios + 0.01) * spare / (spare + POOLED_FREEDOM)  # few ties say little
     level, *fields = strata.beliefs
     fields = [replace(each, mean=logs - logs.mean()) for each in fields]
     return replace(strata, normals=normals, beliefs=(level, *fields))
@@ -315,6 +317,7 @@ def fitted_to(
         raise NotDefinite(0)
     best = climbed(first := min(trials, key=lambda trial: trial.score))
     is_stuck = start and start.model is not model and best.score > start.trial.score - DECISIVE_GAIN
+    is_stuck = is_stuck or (start and start.data.ties is not data.ties)
     is_grouped = noise is not independent and evidence.strata.links is None
     if scans and (len(data.y) <= FEW_POINTS or is_stuck or is_grouped):
         stiff, wiggly = trials[-5:][0], trials[-2:][0]
@@ -355,7 +358,7 @@ def grown(found: Found, most: int, seeks: bool = True) -> Found:
         if model is found.model:
             return best
         is_small = len(model.prior.pins) < 1.5 * len(found.trial.coef)
-        found = fitted_to(model, found.data, found.noise, found, is_patterned and not is_small)
+        found = fitted_to(model, found.data, found.noise, found, is_patterned)
         gain = best.trial.score - found.trial.score
         best = found if gain > (-1 if is_small else 1) else best
         if gain < 0.3 and (is_small or not is_patterned):
@@ -366,7 +369,8 @@ def is_trusted(job: Job, working: WorkingData, eta: Floats) -> bool:
     """Whether to take the family's word for the noise. Counts may scatter far less, or far more."""
     if not job.family.link or job.family.link.name != "log":
         return True
-    scatter = float(working.weights @ (working.y - eta) ** 2) / len(eta)
+    count = np.clip(np.sum(job.y * np.exp(-np.clip(eta, -300, 300))), 1, len(eta))
+    scatter = float(working.weights @ (working.y - eta) ** 2 / count)
     is_wider = job.kind == "curve" and job.family.name == "poisson" and working.noise.least > 2
     return not (job.family.relative_weights or is_wider) and scatter > working.noise.least / 2
 
@@ -386,6 +390,18 @@ def settled(job: Job, found: Found, loss: Loss) -> tuple[Found, Loss]:
             break
     return found, loss
 
+# %% ../../nbs/internals/smoothing/search.ipynb #68638724
+def left_out_error(found: Found) -> float:
+    """The mean square error at a row that is left out of the fit, over at most a thousand rows."""
+    data, model, trial = found.data, found.model, found.trial
+    precisions, some = data.weights.copy(), slice(None, None, len(data.y) // 1000 + 1)
+    for zone, precision in zip(model.zones, trial.precisions, strict=True):
+        precisions[zone] *= precision
+    rows = model_rows(model.terms, [x[some] for x in model.columns]).matrix().toarray()
+    leverages = precisions[some] * np.sum(solve_triangle(trial.factor, rows.T) ** 2, axis=0)
+    misses = (data.y - found.fitted)[some] / np.maximum(1 - leverages, 1e-9)
+    return float(np.mean(data.weights[some] * misses**2))
+
 # %% ../../nbs/internals/smoothing/search.ipynb #1ccea0d9
 def zoned_by_level(job: Job, found: Found) -> Found:
     """The fit with zones from its lowest values to its highest, if the noise differs among them."""
@@ -399,7 +415,33 @@ def zoned_by_level(job: Job, found: Found) -> Found:
     variances = [squares[rows].mean() for rows in zones]
     if max(variances) <= 4 * min(variances):
         return found
-    return fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
+    zoned = fitted_to(replace(found.model, zones=zones), data, independent, found, scans=False)
+    return zoned if left_out_error(zoned) < 2 * left_out_error(found) else found
+
+# %% ../../nbs/internals/smoothing/search.ipynb #bf0e697e
+# A miss stands out if it is this many times both its standard error and the usual miss.
+STANDS_OUT = 6
+
+
+def with_ties_tested(found: Found) -> Found:
+    """The fit, or one that takes ties for independent rows if it misses what they agree on."""
+    data, site = found.data, cast(Ints, found.data.ties)
+    if found.noise is not independent or not data.learns_from_ties:
+        return found
+    squares, spare = (np.bincount(site, each) for each in data.scatter[:2])
+    if spare.sum() <= TIED_FREEDOM:
+        return found
+    variances = (squares + POOLED_FREEDOM * squares.sum() / spare.sum()) / (spare + POOLED_FREEDOM)
+    pulls = np.bincount(site, data.weights * (data.y - found.fitted))
+    misses = pulls**2 / np.bincount(site, data.weights)
+    ratios = misses / variances
+    has_peak = ratios[spare > 0].max() > STANDS_OUT**2 * max(np.median(ratios), 1)
+    is_erased = ratios.mean() > 3 and misses.sum() > (len(site) - squares.sum()) / 2
+    if not (has_peak or is_erased):
+        return found
+    apart = np.where(spare[site] > 0, -1 - np.arange(len(site)), site)  # copies stay together
+    ties = np.unique(apart, return_inverse=True)[1]
+    return fitted_to(found.model, replace(data, ties=ties), independent, found)
 
 # %% ../../nbs/internals/smoothing/search.ipynb #b24e9829
 # Each kind of model may grow to so many coefficients.
@@ -415,5 +457,5 @@ def searched(
     found, loss = settled(job, found, loss)
     # Groups make the matrices dense, as the terms of an additive model do.
     most = MOST_COEFFICIENTS[job.kind if job.groups is None and not job.sampling else "additive"]
-    found = grown(zoned_by_level(job, found), min(most, 2 * len(job.y) + 150))
+    found = grown(zoned_by_level(job, with_ties_tested(found)), min(most, 2 * len(job.y) + 150))
     return (found, loss) if found.model.terms is model.terms else settled(job, found, loss)
