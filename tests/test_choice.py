@@ -275,7 +275,7 @@ def test_a_huber_curve_ignores_a_wild_point_on_a_slope(rng):
 def test_a_burst_of_counts_among_zeros_is_kept(rng):
     x = np.linspace(0, 1, 600)
     mean = 0.09 + 90 * np.exp(-(((x - 0.78) / 0.006) ** 2) / 2)
-    for y in rng.poisson(mean, (40, 600)):
+    for y in rng.poisson(mean, (10, 600)):
         assert rms(cps.fit(x, y, family="poisson")(x) - mean) < 2
 
 

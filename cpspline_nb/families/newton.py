@@ -180,7 +180,9 @@ def newton_minimum(
             break
         # The solver is one step of several, so it is asked for more than the loop itself.
         size = max(unit, min(objective, math.sqrt(unit * start.weight)))
-        examine.solution = solver(problem, size / (4 * margin))
+        # A surface's solver is slow, and need not be exact while the objective still falls fast.
+        rough = min(fall, excess) / (100 * aim) if solver.constraints.patches else 0.0
+        examine.solution = solver(problem, max(size / (4 * margin), rough))
         coef, value, halvings = stepped(loss, penalties, coef, examine.solution.coef)
         fall, objective = objective - value, value
         excess -= fall

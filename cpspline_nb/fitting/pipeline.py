@@ -245,13 +245,15 @@ def swinging_segments(solved: Solved) -> Ints:
     """The segments on which a curve swings out between two neighbouring x."""
     job, scaling, (term,) = solved.choice.job, solved.choice.units.scaling, solved.choice.terms
     (basis,), (column,), link = term.bases, job.columns, job.family.link
-    spline = basis.spline(scaling.centre + scaling.scale * term.table(solved.estimate.coef))
-    places = np.arange(0, basis.segments, 0.25)
-    x = np.clip(to_x(basis, places), column.min(), column.max())
-    values, low, high = job.family.mean(spline(x)), job.y.min(), job.y.max()
+    coef = scaling.centre + scaling.scale * term.table(solved.estimate.coef)
+    low, high = job.y.min(), job.y.max()
     room = MOST_SWING * (high - low)
-    if not room or (not link and low - room < values.min() and values.max() < high + room):
+    # A spline stays within the range of its coefficients, which settles most fits.
+    if not room or (not link and low - room < coef.min() and coef.max() < high + room):
         return np.empty(0, np.intp)
+    spline, places = basis.spline(coef), np.arange(0, basis.segments, 0.25)
+    x = np.clip(to_x(basis, places), column.min(), column.max())
+    values = job.family.mean(spline(x))
     after = np.searchsorted(sites := np.unique(column), x)
     ends = sites[[np.maximum(after - 1, 0), after]]
     beside, widths = job.family.mean(spline(ends)), np.ptp(ends, axis=0)
