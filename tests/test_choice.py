@@ -8,6 +8,7 @@ from scipy.special import expit
 from scipy.stats import gamma
 
 import cpspline_nb as cps
+from cpspline_nb.demo import auto_mpg
 from cpspline_nb.experiments.measure import rms
 
 # These tests are about the curve. What the fit says of such data is tested with the check.
@@ -290,3 +291,13 @@ def test_a_narrow_peak_does_not_fight_its_own_shape(rng):
         truth = np.exp(-(((x - 0.3) / 0.012) ** 2) / 2)
         y = rng.normal(truth, 0.2 * np.sqrt(truth))
         assert rms(cps.fit(x, y, shape="unimodal")(x) - truth) < 0.06
+
+
+def test_the_cars_of_one_engine_size_do_not_make_a_staircase():
+    cars = auto_mpg()
+    assert cps.fit(cars["displacement"], cars["mpg"]).edf < 8
+
+
+def test_a_huber_curve_stays_smooth_where_the_noise_is_large(rng):
+    for x in rng.lognormal(0, 1, (20, 300)):
+        assert cps.fit(x, x * rng.gamma(3, 1, 300), family="huber").edf < 15

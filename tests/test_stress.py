@@ -18,6 +18,8 @@ def test_a_slice():
 
 
 HARD_SEEDS = {
+    "a bound far from a surface's data": 47295,
+    "a fifth derivative on crowded x": 69773,
     "a quantile that its constraints force far from the data": 42858,
     "a fight with the shape, on working data that are all zero": 22575,
     "tension that runs out of digits": 26722,

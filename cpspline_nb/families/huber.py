@@ -139,10 +139,6 @@ class ClippedLoss(SmoothLoss):
         return min(objective, self.threshold**2 * len(self.y))
 
 # %% ../../nbs/internals/families/huber.ipynb #a6e906c3
-# While a curve's smoothness is chosen, an outlier keeps this share of its weight.
-OUTLIER_WEIGHT = 1e-3
-
-
 @dataclass(frozen=True, eq=False)
 class HuberLoss(ClippedLoss):
     """Huber's loss, with the least squares that resemble it."""
@@ -170,11 +166,13 @@ class HuberLoss(ClippedLoss):
         return (loss := self.learnt(eta)), loss.pseudo_data(eta)
 
     def data_for_evidence(self, eta: Floats | None = None) -> tuple[Self, WorkingData]:
-        """For a curve, the data with their outliers all but left out, whatever the fit."""
-        if single_x(self.points) is None:
+        """For a curve, the data with less weight the further an outlier is, whatever the fit."""
+        if (x := single_x(self.points)) is None:
             return self.working_data(eta)
-        shares = np.where(self.start == self.y, 1, OUTLIER_WEIGHT)
-        return self, WorkingData(self.start, shares * self.points.weights)
+        medians = running_median(x, self.y)
+        reach = 3 * self.threshold / THRESHOLD_IN_DEVIATIONS / self.roots
+        y = np.clip(self.y, medians - 1e4 * reach, medians + 1e4 * reach)  # its square stays finite
+        return self, WorkingData(y, self.points.weights / np.fmax(abs(y - medians) / reach, 1) ** 2)
 
     def pseudo_model(self, coef: Floats) -> Normal:
         """The normal equations of the pseudo-data."""

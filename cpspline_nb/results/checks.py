@@ -461,18 +461,21 @@ def far_from_fit(case: Case, order: Ints) -> Ints:
 def far_from_rest(case: Case, order: Ints) -> list[int]:
     """The rows of a curve's least and greatest y, if nothing in the other rows leads to them."""
     x, y, found = case.columns[0][order], case.family.stabilised(case.y[order]), []
-    lowest, low, high, highest = np.partition(y, [0, 1, -2, -1])[[0, 1, -2, -1]]
-    reach = 2 * max(high - low, bool(case.family.link))  # counts have noise, however alike
-    for index, beyond in ((y.argmin(), low - lowest), (y.argmax(), highest - high)):
-        if beyond > reach:
-            others, steps = np.delete(x, index), np.diff(np.delete(y, index))
+    for sign in 1, -1:
+        rows = np.flatnonzero(sign * y == np.max(sign * y))
+        if len(rows) > len(y) / 10:
+            continue
+        index, rest = rows[0], np.delete(sign * y, rows)
+        beyond, spread = sign * y[index] - rest.max(), rest.max() - np.partition(rest, 1)[1]
+        reach = 2 * max(spread, bool(case.family.link))  # counts have noise, however alike
+        if beyond > reach and (spread or len(rows) == 1):
+            others, steps = np.delete(x, rows), np.diff(rest)
             gap = np.abs(others - x[index]).min() / (np.ptp(others) or 1.0)
             beside = np.append(
                 steps[max(index - 2, 0) : max(index - 1, 0)], -steps[index : index + 1]
             )
-            usual = OUTLIER_DEVIATIONS * np.median(np.abs(steps))
-            is_led_to = (np.sign(y[index] - low) * beside > usual).all()
-            found += [order[index]] * bool(beyond > reach * (1 + gap) and not is_led_to)
+            is_led_to = (beside > OUTLIER_DEVIATIONS * np.median(np.abs(steps))).all()
+            found += list(order[rows]) * bool(beyond > reach * (1 + gap) and not is_led_to)
     return found
 
 # %% ../../nbs/internals/results/checks.ipynb #840cf586

@@ -178,10 +178,13 @@ def first_term(job: Job, units: Units, request: Request) -> tuple[Term, list[Rul
     is_stated = any(isinstance(along.lam, float) for along in request.along)
     stated = stated_term(job, units, request) if is_stated else None
     rulers, bases, segments = [], [], first_segments(job, request)
+    # On a very short segment, a fourth or fifth derivative would be lost in rounding.
+    is_delicate = any(condition.order > 3 for condition in job.conditions)
+    is_equal = request.kind != "smooth" or job.sampling or is_delicate
     for axis, along in enumerate(request.along):
         if stated:
             along = replace(along, basis=stated.bases[axis])
-        elif (request.kind != "smooth" or job.sampling) and isinstance(along.knots, str):
+        elif is_equal and isinstance(along.knots, str):
             along = replace(along, knots="equal")
         rulers.append(ruler := ruler_of(along, job.columns[along.column], segments))
         most = max(3 * len(ruler.sites), 12) if job.kind == "curve" else max(len(ruler.sites), 4)
@@ -435,7 +438,8 @@ def with_ties_tested(found: Found) -> Found:
     pulls = np.bincount(site, data.weights * (data.y - found.fitted))
     misses = pulls**2 / np.bincount(site, data.weights)
     ratios = misses / variances
-    has_peak = ratios[spare > 0].max() > STANDS_OUT**2 * max(np.median(ratios), 1)
+    worst, usual = ratios[spare > 0].max(), max(np.median(ratios), 1)
+    has_peak = worst > STANDS_OUT**2 * usual and worst > ratios.sum() / 4
     is_erased = ratios.mean() > 3 and misses.sum() > (len(site) - squares.sum()) / 2
     if not (has_peak or is_erased):
         return found

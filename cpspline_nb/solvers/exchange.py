@@ -333,7 +333,10 @@ class CentralPath:
             push = cuts.rows.transposed_times(cuts.multipliers)[: len(coef)]
             # What the old multipliers leave unexplained says how far this objective has moved.
             unexplained = excess(problem, Solution(coef, 0.0, push), coef) * (not depth)
-            move = max(move, min(depth, 1), margin, math.sqrt(unexplained / problem.normal.weight))
+            # A dip seldom moves the fit by more than the range of y, unless a bound lies further.
+            (floor, ceiling), level = constraints.limits, float(np.median(coef))
+            depth = min(depth, max(1, floor - level, level - ceiling))
+            move = max(move, depth, margin, math.sqrt(unexplained / problem.normal.weight))
         scale = max(math.sqrt(size), move)
         move = move or scale
         objective = quadratic_of(problem, constraints, point, scale)
