@@ -18,6 +18,7 @@ def test_a_slice():
 
 
 HARD_SEEDS = {
+    "a sum whose zones are nearly all exact": 95198,
     "a bound far from a surface's data": 47295,
     "a fifth derivative on crowded x": 69773,
     "a quantile that its constraints force far from the data": 42858,

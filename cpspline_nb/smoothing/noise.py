@@ -258,7 +258,8 @@ def forbidden_by(shapes: Sequence[Condition], found: Found) -> tuple[Floats, flo
         variance = count / (trial.precisions @ evidence.counts)
         shares, variances = variance * trial.precisions, np.full(rows.size, variance)
     gram, rhs = (shares @ evidence.grams).reshape(rows.size, -1), shares @ evidence.rhs
-    gram = band_sum(gram, (prior.shared_pins * variances)[:, None])
+    # In an exact zone the penalty is too weak to hold a coefficient that has no data.
+    gram = band_sum(gram, prior.shared_pins[:, None] + 1e-12 * gram[:, 0].mean())
     roots = np.sqrt(trial.weights[prior.owner] * variances[rows.places].mean(axis=1))[:, None]
     penalty = Penalty(Rows(roots * rows.values, rows.places, rows.size))
     problem = LeastSquares(Normal(gram, rhs, count, count, count), [penalty])
